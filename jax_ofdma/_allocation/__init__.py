@@ -1,0 +1,1 @@
+"""Who gets each subcarrier in one slot, with what power and rate."""

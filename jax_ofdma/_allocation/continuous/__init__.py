@@ -1,0 +1,1 @@
+"""Ergodic Shannon rates, (12)-(25)."""

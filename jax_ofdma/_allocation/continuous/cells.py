@@ -1,0 +1,112 @@
+"""How cells respond to the water level, (16c)-(19).
+
+The level is a scalar e > 0 with λ = peak/(1 + e) nats, where `peak` is the largest weighted
+gain. It is the best cell's water-filling SNR, so it stays precise however low the SNR is.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics.fusion import inside_loop, stored
+from ..._numerics.reductions import best_row, largest, pick, ratio
+from ..._numerics.surplus import snr_slope, surplus_and_snr
+from ..problem import LEAST_GAIN, Problem
+
+BITS_PER_NAT = 1 / math.log(2)
+
+
+@jax.custom_jvp
+def _headroom(strength: Array, peak: Array, level: Array) -> Array:
+    # The best cell's shortfall must be exactly 0, which a fused multiply-add would not give.
+    shortfall = jnp.where(strength >= peak, 0, strength - peak)
+    return strength * (level / peak) + shortfall * (1 / peak)
+
+
+@_headroom.defjvp
+def _headroom_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    strength, peak, level = primals  # `peak` only fixes the level's unit, so it is held
+    return _headroom(*primals), tangents[0] * ((1 + level) / peak) + strength / peak * tangents[2]
+
+
+class Response(NamedTuple):
+    """Each cell's best use of power at one level, or the sum over an assignment."""
+
+    surplus: Array  # weighted nats, less the price of the power
+    power: Array
+    slope: Array  # roughly ∂power/∂level
+
+
+class Cells(NamedTuple):
+    """All cells `[M, K]` of a problem, or the `[K]` of one assignment."""
+
+    gain: Array
+    spread: Array
+    weight: Array  # [M, 1] or [K]
+    peak: Array
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Cells":
+        """Every cell of `problem`."""
+        gain, spread, weight = stored((problem.gain, problem.spread, problem.weights[:, None]))
+        return cls(gain, spread, weight, jnp.maximum(largest(largest(weight * gain)), LEAST_GAIN))
+
+    def assigned(self, user: Array) -> "Cells":
+        """The cell of `user[k]` on each subcarrier."""
+        gain, spread, weight = stored(
+            [pick(x, user) for x in (self.gain, self.spread, self.weight)]
+        )
+        return Cells(gain, spread, weight, self.peak)
+
+    def price(self, level: Array) -> Array:
+        """λ in weighted nats per budget."""
+        return ratio(self.peak, 1 + level)
+
+    def level_range(self) -> tuple[Array, Array]:
+        """Levels that spend no more, and no less, than the budget."""
+        lowest = self.peak / self.gain.shape[-1]
+        return lowest, 8 * jnp.maximum(largest(largest(self.gain)), self.peak)
+
+    def headroom(self, level: Array) -> Array:
+        """Water-filling's SNR, wμ/λ − 1; negative for a cell under its cut-off."""
+        return _headroom(self.weight * self.gain, self.peak, level)
+
+    def offer(self, level: Array) -> tuple[Array, Array, Array]:
+        """Weighted surplus, unweighted rate and power, in a form that can be differentiated."""
+        headroom = self.headroom(level)
+        surplus, snr = surplus_and_snr(headroom, self.spread)
+        gain, growth = jnp.where(headroom > 0, self.gain, 1), 1 + jnp.maximum(headroom, 0)
+        return self.weight * surplus, surplus + ratio(snr, growth), ratio(snr, gain)
+
+    def respond(self, level: Array) -> Response:
+        """(17), and the value that it gives to the inner problem of (16c)."""
+        self = inside_loop(self, level)
+        headroom = self.headroom(level)
+        surplus, snr = surplus_and_snr(headroom, self.spread)
+        # An active cell must outrank an idle one even if its surplus underflows.
+        floor = jnp.where(headroom > 0, jnp.finfo(headroom.dtype).tiny, 0)
+        return Response(
+            jnp.maximum(self.weight * surplus, floor),
+            snr / jnp.where(headroom > 0, self.gain, 1),
+            self.weight / self.peak * snr_slope(headroom, self.spread),
+        )
+
+    def auction(self, level: Array) -> tuple[Array, Response]:
+        """(19): the user with the largest surplus on each subcarrier, and its response."""
+        surplus = stored(self.respond(level).surplus)
+        user = best_row(surplus)
+        return user, self.assigned(user).respond(level)._replace(surplus=largest(surplus))
+
+
+class Solution(NamedTuple):
+    """A solved `Problem`, in nats and fractions of the budget."""
+
+    user: Array  # [K]; any user where there is no power
+    power: Array  # [K]
+    rate: Array  # [K], unweighted
+    level: Array
+    bound: Array
+    iterations: Array

@@ -1,0 +1,1 @@
+"""Tabulated rates under an average BER limit, (26)-(42)."""

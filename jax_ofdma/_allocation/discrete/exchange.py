@@ -1,0 +1,107 @@
+"""Spend the power that the dual solution leaves over.
+
+A move changes one subcarrier's option, and its reduced cost is what it loses at the dual price.
+The optimum is nearly always a few cheap moves away, so all likely sets of those are tried at once.
+"""
+
+import functools
+import itertools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._numerics.fusion import stored
+from ..._numerics.loops import repeat_while
+from ..._numerics.reductions import best_entry, best_row, fold, largest, pick
+from .knapsack import Choice, Knapsack
+
+_BUCKETS = 64  # candidates that are ranked
+_MOVES = 32  # the cheapest of them, dealt alternately into two hands
+_SETS_PER_HAND = 64
+_LARGEST_SET = 3
+_MAX_UPGRADES = 64
+
+
+@functools.cache
+def _likely_sets() -> np.ndarray:
+    """`[moves of a hand, sets]` of 0 and 1: the sets whose ranks add up to least, the empty one first."""
+    moves = range(_MOVES // 2)
+    sets = [
+        chosen for size in range(_LARGEST_SET + 1) for chosen in itertools.combinations(moves, size)
+    ]
+    sets.sort(key=lambda chosen: sum(chosen) + 3 * len(chosen))
+    return np.array([[move in chosen for chosen in sets[:_SETS_PER_HAND]] for move in moves])
+
+
+def _cheap_moves(cost: Array) -> Array:
+    """Indices of about the least entries of `cost`, in order. `lax.top_k` takes five times as long."""
+    buckets = jnp.pad(1 / cost, (0, -len(cost) % _BUCKETS)).reshape(-1, _BUCKETS)
+    buckets = stored(buckets.astype(jnp.float32))
+    place = jnp.arange(_BUCKETS, dtype=jnp.int32)
+    index = jnp.minimum(best_row(buckets) * _BUCKETS + place, len(cost) - 1)
+    key = stored((lax.bitcast_convert_type(largest(buckets), jnp.int32) | (_BUCKETS - 1)) - place)
+    rank = fold(lax.add, (key[:, None] > key).astype(jnp.int32))
+    return jnp.zeros(_BUCKETS, jnp.int32).at[rank].set(index, mode="promise_in_bounds")[:_MOVES]
+
+
+def exchange(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
+    """Make the best feasible set of cheap moves: one likely set from each hand."""
+    subcarriers = len(choice.row)
+    power, value = knapsack.power - choice.power, knapsack.value - choice.value
+    cost = jnp.where((value > 0) | (power < 0), jnp.maximum(price * power - value, 1e-20), jnp.inf)
+    index = stored(_cheap_moves(cost.ravel()))
+    row, subcarrier = stored((index // subcarriers, index % subcarriers))
+    power = knapsack.power[row, subcarrier] - choice.power[subcarrier]
+    value = knapsack.value[row, subcarrier] - choice.value[subcarrier]
+
+    # Moves on one subcarrier exclude each other: `rivals` has a bit for each such move.
+    bit = np.uint32(1) << np.arange(_MOVES, dtype=np.uint32)
+    rivals = fold(lax.add, jnp.where(subcarrier[:, None] == subcarrier, bit[:, None], 0)) - bit
+    members = _likely_sets()
+    power, value = (
+        jnp.dot(x.reshape(-1, 2).T, members.astype(x.dtype), precision="highest")
+        for x in (power, value)
+    )
+    held = np.bitwise_or.reduce(members[:, None] * bit.reshape(-1, 2, 1))
+    barred = fold(lax.bitwise_or, jnp.where(members[:, None], rivals.reshape(-1, 2, 1), 0))
+    power, barred, value = stored((power, barred, jnp.where(held & barred, -jnp.inf, value)))
+    room = jnp.maximum(choice.slack, 0)
+
+    def gain(first: Any, second: Any) -> Array:
+        allowed = (power[0][first] + power[1][second] <= room) & (
+            barred[0][first] & jnp.asarray(held[1])[second] == 0
+        )
+        return jnp.where(allowed, value[0][first] + value[1][second], 0)
+
+    everything = slice(None)
+    second = best_row(largest(gain((everything, None), everything)))
+    first = best_row(gain(everything, second))
+    made = (jnp.asarray(held[0])[first] | jnp.asarray(held[1])[second]) & bit > 0
+    return knapsack.take(
+        choice.row.at[jnp.where(made, subcarrier, subcarriers)].set(row, mode="drop")
+    )
+
+
+def best_upgrade(knapsack: Knapsack, choice: Choice) -> tuple[Choice, Array]:
+    """Make the single most valuable move that fits, and say whether there was one."""
+    fits = knapsack.power - choice.power <= jnp.maximum(choice.slack, 0)
+    gain = jnp.where(fits, knapsack.value - choice.value, 0)
+    row = best_row(gain)
+    gain = pick(gain, row)
+    subcarrier = best_entry(gain)
+    found = gain[subcarrier] > 0
+    here = found & (jnp.arange(len(row), dtype=jnp.int32) == subcarrier)
+    return knapsack.take(jnp.where(here, row, choice.row)), found
+
+
+def spend_leftover(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
+    """Exchange cheap moves, then upgrade greedily until no single move both fits and helps."""
+    (choice, _), _ = repeat_while(
+        lambda state: state[1],
+        lambda state: best_upgrade(knapsack, state[0]),
+        (exchange(knapsack, choice, price), jnp.ones((), bool)),
+        _MAX_UPGRADES,
+    )
+    return choice

@@ -1,0 +1,75 @@
+"""(37) as a multiple-choice knapsack: one option per subcarrier, under one budget."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics.fusion import stored
+from ..._numerics.reductions import best_row, exact_total, largest, pick, total
+from ..problem import Problem
+from .table import RateTable, snr_and_rate
+
+CAPACITY = 1 + 5e-7  # what fits exactly must not be lost to rounding; the excess is scaled away
+
+
+class Choice(NamedTuple):
+    """One option on each subcarrier."""
+
+    row: Array  # [K]
+    power: Array  # [K]
+    value: Array  # [K]
+
+    @property
+    def slack(self) -> Array:
+        """The power left, negative when over budget."""
+        return CAPACITY - exact_total(self.power)
+
+
+class Knapsack(NamedTuple):
+    """Options `[1 + L·M, K]`: row 0 is idle, and row 1 + l·M + m is user m at zero-based level l."""
+
+    power: Array  # fraction of the budget
+    value: Array  # weighted rate
+
+    @classmethod
+    def of(
+        cls, problem: Problem, table: RateTable, objective: str, limit: float = CAPACITY
+    ) -> "Knapsack":
+        """Price every option by (33) and (34); those needing over `limit` become worthless."""
+        gain, spread = stored((problem.gain, problem.spread))
+        index = jnp.arange(len(table.bits), dtype=jnp.int32)[:, None, None]
+        snr, rate = snr_and_rate(table, index, spread, objective)
+        weights = problem.weights[:, None]
+        useful = (snr <= gain * limit) & (weights > 0) & (problem.budget > 0)
+        options = stored(
+            (jnp.where(useful, snr / gain, 2 * limit), jnp.where(useful, weights * rate, 0))
+        )
+        subcarriers = gain.shape[1]
+        return cls(
+            *stored([jnp.pad(x.reshape(-1, subcarriers), ((1, 0), (0, 0))) for x in options])
+        )
+
+    def take(self, row: Array) -> Choice:
+        """The options that `row` `[K]` names."""
+        return Choice(row, pick(self.power, row), pick(self.value, row))
+
+    def best_rows(self, price: Array) -> Array:
+        """(39) and (40): the most value net of power's price, on each subcarrier."""
+        return best_row(self.value - price * self.power)
+
+    def dual(self, price: Array) -> Array:
+        """The objective of (38), an upper bound at any price."""
+        return price * CAPACITY + total(largest(self.value - price * self.power))
+
+    def most_valuable(self) -> Array:
+        """The best rows if power were free; the thriftiest among equals."""
+        return best_row(
+            jnp.where((self.value >= largest(self.value)) & (self.value > 0), 1 / self.power, 0)
+        )
+
+
+def owner_and_level(row: Array, users: int) -> tuple[Array, Array]:
+    """`user` (-1 if idle) and `level` (0 if idle) of each row."""
+    level = (row + users - 1) // users
+    return jnp.where(row > 0, row - 1 - (level - 1) * users, -1), level

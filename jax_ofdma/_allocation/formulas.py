@@ -1,0 +1,103 @@
+"""The paper's per-subcarrier formulas, in the caller's units. Arguments broadcast.
+
+Throughout, `cnr` is γ̂ and `error` is ρ, both per unit of `power`. Negative or non-finite
+arguments give NaN.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics import ergodic
+from .._numerics.reductions import ratio
+from .._support.checks import as_real, check_option
+from .continuous.cells import BITS_PER_NAT
+from .discrete.table import RateTable, cast, resolve, snr_and_rate
+
+
+def _arrays(cnr: Any, **others: Any) -> list[Array]:
+    cnr = as_real("cnr", cnr, group_axes=2)
+    return jnp.broadcast_arrays(
+        cnr, *(as_real(*item, cnr.dtype, group_axes=2) for item in others.items())
+    )
+
+
+def _mean_and_spread(cnr: Array, error: Array, *others: Array) -> tuple[Array, Array]:
+    valid = functools.reduce(
+        jnp.logical_and, [(x >= 0) & (x < jnp.inf) for x in (cnr, error, *others)]
+    )
+    mean = jnp.where(valid, cnr + error, jnp.nan)
+    return mean, ratio(error, jnp.where(mean == 0, 1, mean))
+
+
+@jax.jit
+def _expected_rate(cnr: Array, error: Array, power: Array) -> Array:
+    mean, spread = _mean_and_spread(cnr, error, power)
+    return ergodic.moments(power * mean, spread)[0] * BITS_PER_NAT
+
+
+def expected_rate(cnr: Any, error: Any, power: Any) -> Array:
+    """E log₂(1 + pγ) in bit/s/Hz, under the Ricean density (11).
+
+    >>> print(f"{expected_rate(10.0, 0.3, power=1.0):.4f}")
+    3.4632
+    """
+    return _expected_rate(*_arrays(cnr, error=error, power=power))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _optimal_power(cnr: Array, error: Array, cutoff: Array, method: str) -> Array:
+    mean, spread = _mean_and_spread(cnr, error, cutoff)
+    idle = mean <= cutoff
+    mean, cutoff = jnp.where(idle, 1, mean), jnp.where(idle, 0.5, cutoff)
+    if method == "exact":
+        snr = ergodic.optimal_snr(ratio(cutoff, mean), spread)
+    else:
+        snr = ergodic.gamma_snr(ratio(mean - cutoff, cutoff), spread)
+    return jnp.where(idle, 0, jnp.where(cutoff == 0, mean * jnp.inf, ratio(snr, mean)))
+
+
+def optimal_power(cnr: Any, error: Any, cutoff: Any, *, method: str = "exact") -> Array:
+    """The power function (17), for the cut-off CNR γ0 = λ ln 2/w.
+
+    `method` is "exact", or "gamma" for the paper's approximation (24).
+
+    >>> print(f"{optimal_power(2.0, 1.0, cutoff=0.5):.4f}")
+    1.4551
+    """
+    check_option("method", method, ("exact", "gamma"))
+    return _optimal_power(*_arrays(cnr, error=error, cutoff=cutoff), method)
+
+
+@jax.jit
+def _levels(cnr: Array, error: Array, table: RateTable) -> tuple[Array, Array]:
+    mean, spread = (x[..., None] for x in _mean_and_spread(cnr, error))
+    table = cast(table, cnr.dtype)
+    snr, rate = snr_and_rate(table, jnp.arange(len(table.bits), dtype=jnp.int32), spread)
+    return ratio(snr, mean), jnp.where(mean > 0, rate, mean)
+
+
+def required_power(cnr: Any, error: Any, table: RateTable | None = None) -> Array:
+    """`[..., L]` power (33) at which each level's average BER meets the table's target.
+
+    >>> print(f"{required_power(10.0, 0.3)[0]:.4f}")
+    1.1371
+    """
+    return _levels(*_arrays(cnr, error=error), resolve(table))[0]
+
+
+def average_rate(cnr: Any, error: Any, table: RateTable | None = None) -> Array:
+    """`[..., L]` rate (34) in bits, for each level sent at its `required_power`."""
+    return _levels(*_arrays(cnr, error=error), resolve(table))[1]
+
+
+def average_ber(cnr: Any, error: Any, power: Any, table: RateTable | None = None) -> Array:
+    """`[..., L]` average BER (32) of each level at `power` `[...]`."""
+    cnr, error, power = (x[..., None] for x in _arrays(cnr, error=error, power=power))
+    mean, spread = _mean_and_spread(cnr, error, power)
+    table = cast(resolve(table), cnr.dtype)
+    shrink = 1 / (1 + table.b * (power * mean) * spread)
+    return table.a * shrink * jnp.exp(-table.b * (power * cnr) * shrink)

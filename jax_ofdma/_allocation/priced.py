@@ -1,0 +1,95 @@
+"""Allocation at a given λ, for a budget that binds only on average."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._channel.csi import CSI
+from .._support.checks import check_option
+from . import driver
+from .continuous.cells import BITS_PER_NAT, Cells, Solution
+from .continuous.allocate import describe_solution
+from .discrete.allocate import OBJECTIVES, describe_choice, table_status
+from .discrete.knapsack import Knapsack
+from .discrete.table import RateTable, cast, resolve
+from .problem import Inputs, gather_inputs, normalise, summarise
+from .result import Allocation, DiscreteAllocation, Status
+
+RATES = ("continuous", "discrete")
+
+
+@dataclasses.dataclass(frozen=True)
+class _PricedSolver:
+    """A `driver.Solver` whose inputs hold λ in place of the budget."""
+
+    objective: str | None
+
+    def working_cells(self, cells: int, settings: Any) -> int:
+        return cells
+
+    def solve(self, inputs: Inputs, table: RateTable | None) -> tuple[Allocation, None]:
+        multiplier = inputs.budget
+        valid = (multiplier > 0) & (multiplier < jnp.inf)
+        status = jnp.where(valid, 0, Status.BAD_MULTIPLIER.value).astype(jnp.int32)
+        if table is not None:
+            table = cast(table, multiplier.dtype)
+            status = jnp.maximum(status, table_status(table))
+        # Measure power in the unit that makes its price 1.
+        weight_unit = normalise(inputs._replace(budget=jnp.zeros_like(multiplier))).weight_unit
+        problem = normalise(
+            inputs._replace(budget=jnp.where(valid, weight_unit / multiplier, 0)), status
+        )
+        price, steps = jnp.ones_like(multiplier), jnp.zeros((), jnp.int32)
+        kind: Any = Allocation
+        if table is None or self.objective is None:
+            cells = Cells.of(problem)
+            level = cells.peak * BITS_PER_NAT - 1
+            user, _ = cells.auction(level)
+            _, rate, power = cells.assigned(user).offer(level)
+            fields = describe_solution(problem, Solution(user, power, rate, level, price, steps))
+        else:
+            knapsack = Knapsack.of(problem, table, self.objective, limit=1e6)
+            kind, fields = (
+                DiscreteAllocation,
+                describe_choice(problem, table, knapsack.take(knapsack.best_rows(price))),
+            )
+        # Whatever power it spends, the allocation is optimal for that budget.
+        return kind(
+            **fields | summarise(problem, fields["user_rate"], 0 * price, price, steps)
+        ), None
+
+    def linearise(
+        self, inputs: Inputs, settings: Any, result: Any, notes: None
+    ) -> dict[str, Array]:
+        raise ValueError(
+            "allocate_at_price has no gradient: use a soft allocator, or stop_gradient"
+        )
+
+
+def allocate_at_price(
+    csi: CSI,
+    multiplier: Any,
+    weights: Any = None,
+    *,
+    rates: str = "continuous",
+    table: RateTable | None = None,
+    objective: str = "expected",
+) -> Allocation:
+    """Maximise weighted rate less `multiplier` × power: (19), or (39)-(42), with no search.
+
+    Args:
+        csi: `[..., M, K]` channel knowledge.
+        multiplier: `[...]` λ > 0, in weighted bit/s/Hz per unit of power.
+        weights: `[..., M]`; by default 1/M.
+        rates: "continuous", or "discrete" with `table` and `objective` as in `allocate_discrete`.
+    """
+    check_option("rates", rates, RATES)
+    check_option("objective", objective, OBJECTIVES)
+    inputs = gather_inputs(csi, multiplier, weights, "multiplier")
+    if rates == "discrete":
+        return driver.run(_PricedSolver(objective), inputs, resolve(table))
+    if table is not None:
+        raise ValueError('a rate table needs rates="discrete"')
+    return driver.run(_PricedSolver(None), inputs)

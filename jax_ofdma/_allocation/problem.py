@@ -1,0 +1,150 @@
+"""One M×K problem: checked, and stripped of its units."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._support.checks import as_real
+from .._channel.csi import CSI, compact_fields
+from .._numerics.reductions import fold, largest, pick, ratio, total
+from .result import Status
+
+LEAST_GAIN = 1e-30  # a cell whose SNR at full power is lower counts as having no channel
+_GREATEST_GAIN = 1e30
+
+
+class Inputs(NamedTuple):
+    """An allocator's arguments. All have the same number of batch axes, each full or of size 1."""
+
+    cnr: Array  # [..., M, K]
+    error: Array  # [..., M or 1, K or 1]
+    mask: Array | None  # like error
+    budget: Array  # [...]
+    weights: Array | None  # [..., M]
+
+
+class Problem(NamedTuple):
+    """A problem whose budget and largest weight are 1. An invalid one is emptied."""
+
+    gain: Array  # [M, K] mean SNR with the whole budget, (γ̂ + ρ)P
+    spread: Array  # [M, K] κ = ρ/(γ̂ + ρ)
+    weights: Array  # [M]
+    budget: Array  # the caller's; where it is 0, `gain` is per unit of power
+    weight_unit: Array  # the caller's largest weight
+    status: Array
+
+
+def gather_inputs(csi: CSI, budget: Any, weights: Any, budget_name: str = "budget") -> Inputs:
+    """Check shapes and types, and line up the batch axes."""
+    cnr, error, mask = compact_fields(csi)
+    budget = as_real(budget_name, budget, cnr.dtype)
+    batches = {"csi": cnr.shape[:-2], budget_name: budget.shape}
+    if weights is not None:
+        weights = as_real("weights", weights, cnr.dtype, group_axes=1)
+        if weights.shape[-1:] != cnr.shape[-2:-1]:
+            raise ValueError(
+                f"weights must have shape [..., {cnr.shape[-2]}], one per user, not {weights.shape}"
+            )
+        batches["weights"] = weights.shape[:-1]
+    try:
+        rank = len(jnp.broadcast_shapes(*batches.values()))
+    except ValueError:
+        found = ", ".join(f"{name} {shape}" for name, shape in batches.items())
+        raise ValueError(f"batch axes do not broadcast: {found}") from None
+
+    def lift(array: Any, own_axes: int) -> Any:
+        if array is None or array.ndim == rank + own_axes:
+            return array
+        return array.reshape((1,) * (rank + own_axes - array.ndim) + array.shape)
+
+    return Inputs(lift(cnr, 2), lift(error, 2), lift(mask, 2), lift(budget, 0), lift(weights, 1))
+
+
+def _is_valid(values: Array) -> Array:
+    return (values >= 0) & (values < jnp.inf)
+
+
+def _unmasked(inputs: Inputs) -> tuple[Array, Array, Array]:
+    """CNRs, errors and weights, with 0 in place of whatever the mask hides."""
+    cnr, error, mask, _, weights = inputs
+    present = jnp.ones(len(cnr), bool)
+    if mask is not None:
+        cnr, error = jnp.where(mask, cnr, 0), jnp.where(mask, error, 0)
+        present &= mask.any(1)
+    if weights is None:
+        weights = 1 / jnp.maximum(present.sum(), 1).astype(cnr.dtype)
+    return cnr, jnp.broadcast_to(error, cnr.shape), jnp.where(present, weights, 0)
+
+
+def _diagnose(cnr: Array, error: Array, budget: Array, weights: Array) -> Array:
+    """The lowest status code that applies."""
+    faults = {
+        Status.BAD_CNR: ~_is_valid(cnr),
+        Status.BAD_ERROR: ~_is_valid(error),
+        Status.BAD_BUDGET: ~_is_valid(budget),
+        Status.BAD_WEIGHTS: ~_is_valid(weights)[:, None],
+        Status.OUT_OF_RANGE: (cnr + error) * budget > _GREATEST_GAIN,
+    }
+    urgency = jnp.zeros(cnr.shape, jnp.int32)
+    for code, found in reversed(faults.items()):
+        urgency = jnp.where(found, len(Status) - code, urgency)
+    return -fold(lax.max, fold(lax.max, urgency)) % len(Status)
+
+
+def normalise(inputs: Inputs, status: Array | int = 0) -> Problem:
+    """The `Problem` of unbatched inputs; `status` is a fault that the caller found."""
+    cnr, error, weights = _unmasked(inputs)
+    own = _diagnose(cnr, error, inputs.budget, weights)
+    return _strip_units(cnr, error, inputs.budget, weights, jnp.where(own == 0, status, own))
+
+
+def owned_cells(inputs: Inputs, user: Array, status: Array) -> Problem:
+    """The `Problem` of just the cells that `user` `[K]` names: gain and spread are `[K]`."""
+    cnr, error, weights = _unmasked(inputs)
+    owner = jnp.maximum(user, 0)
+    return _strip_units(pick(cnr, owner), pick(error, owner), inputs.budget, weights, status)
+
+
+def _strip_units(cnr: Array, error: Array, budget: Array, weights: Array, status: Array) -> Problem:
+    cnr, error, budget, weights = (
+        jnp.where(status == 0, x, 0) for x in (cnr, error, budget, weights)
+    )
+    power_unit = jnp.where(budget > 0, budget, 1)
+    gain = jnp.minimum((cnr + error) * power_unit, _GREATEST_GAIN)
+    alive = gain >= LEAST_GAIN
+    spread = ratio(error * power_unit, jnp.where(alive, gain, 1))
+    top = largest(weights)
+    unit = lax.stop_gradient(jnp.where(top > 0, top, 1))
+    return Problem(jnp.where(alive, gain, 0), spread, weights / unit, budget, unit, status)
+
+
+def per_user(values: Array, user: Array, users: int) -> Array:
+    """Sum `[..., K]` values into `[..., M]` by owner; idle subcarriers count for nobody."""
+    owned = user[..., None, :] == jnp.arange(users, dtype=user.dtype)[:, None]
+    return total(jnp.where(owned, values[..., None, :], 0))
+
+
+def summarise(
+    problem: Problem, user_rate: Array, bound: Array, multiplier: Array, iterations: Array
+) -> dict[str, Array]:
+    """The result fields that every allocator shares, back in the caller's units."""
+    objective = total(problem.weights * user_rate)
+    bound = jnp.where(bound > objective, bound, objective)
+    sent = objective > 0
+    gap = jnp.where(sent, ratio(bound - objective, jnp.where(sent, objective, 1)), 0)
+    gap = jnp.where(~sent & (bound > 0), jnp.inf, gap)
+    figures = {
+        "objective": objective * problem.weight_unit,
+        "bound": bound * problem.weight_unit,
+        "gap": gap,
+        "multiplier": ratio(
+            multiplier * problem.weight_unit, jnp.where(problem.budget > 0, problem.budget, 1)
+        ),
+    }
+    return {
+        **{name: jnp.where(problem.status == 0, x, jnp.nan) for name, x in figures.items()},
+        "user_rate": user_rate,
+        "iterations": iterations,
+        "status": problem.status,
+    }

@@ -1,0 +1,123 @@
+"""What the allocators return, and what its status codes mean."""
+
+import dataclasses
+import enum
+
+import jax
+import numpy as np
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """Outcome of one problem. Any code but 0 comes with no power and a NaN objective."""
+
+    SOLVED = 0
+    BAD_CNR = 1
+    BAD_ERROR = 2
+    BAD_BUDGET = 3
+    BAD_WEIGHTS = 4
+    OUT_OF_RANGE = 5
+    BAD_TABLE = 6
+    BAD_TEMPERATURE = 7
+    BAD_MULTIPLIER = 8
+
+    @property
+    def message(self) -> str:
+        """The cause, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SOLVED: "solved",
+    Status.BAD_CNR: "a CNR is negative, NaN or infinite: convert dB to linear, "
+    "mask unused cells, and check that the noise power is positive",
+    Status.BAD_ERROR: "an error variance is negative, NaN or infinite: give it as a linear power",
+    Status.BAD_BUDGET: "the budget is negative, NaN or infinite: give it as a linear power",
+    Status.BAD_WEIGHTS: "a weight is negative, NaN or infinite",
+    Status.OUT_OF_RANGE: "CNR times budget exceeds 1e30: check their units",
+    Status.BAD_TABLE: "the rate table needs rising rates and thresholds, and 0 < ber < a",
+    Status.BAD_TEMPERATURE: "the temperature must be positive and finite",
+    Status.BAD_MULTIPLIER: "the multiplier must be positive and finite",
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Allocation:
+    """A decision for each problem of a batch; a pytree.
+
+    Attributes:
+        user: `[..., K]` owner of each subcarrier, -1 where idle.
+        power: `[..., K]` in the budget's unit.
+        rate: `[..., K]` bit/s/Hz under the chosen objective, unweighted.
+        user_rate: `[..., M]` `rate` summed per user.
+        objective: `[...]` weighted sum of `user_rate`.
+        bound: `[...]` upper bound on the optimum.
+        gap: `[...]` (bound − objective)/objective, (25); 0 where nothing can be sent.
+        multiplier: `[...]` λ, in objective per unit of power.
+        iterations: `[...]` steps of the search for λ.
+        status: `[...]` a `Status` code.
+    """
+
+    user: Array
+    power: Array
+    rate: Array
+    user_rate: Array
+    objective: Array
+    bound: Array
+    gap: Array
+    multiplier: Array
+    iterations: Array
+    status: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class DiscreteAllocation(Allocation):
+    """An `Allocation` with a modulation on each subcarrier.
+
+    Attributes:
+        level: `[..., K]` row of the rate table, counted from 1; 0 where idle.
+        bits: `[..., K]` bits transmitted per symbol.
+    """
+
+    level: Array
+    bits: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SoftAllocation:
+    """A time-shared allocation, smooth in every input; a pytree.
+
+    Attributes:
+        share: `[..., M, K]` fraction of each subcarrier that each user holds.
+        power: `[..., K]` mean power over the shares, in the budget's unit.
+        rate: `[..., K]` mean rate over the shares, bit/s/Hz.
+        cell_power: `[..., M, K]` each user's part of `power`.
+        user_rate, objective, bound, gap, multiplier, iterations, status: as in `Allocation`.
+    """
+
+    share: Array
+    power: Array
+    rate: Array
+    cell_power: Array
+    user_rate: Array
+    objective: Array
+    bound: Array
+    gap: Array
+    multiplier: Array
+    iterations: Array
+    status: Array
+
+
+def raise_for_status(result: Allocation | SoftAllocation) -> None:
+    """Raise `ValueError` if any problem failed, naming each cause. Call it outside `jit`."""
+    status = np.asarray(result.status)
+    causes = []
+    for code in np.unique(status[status != Status.SOLVED]):
+        failed = np.argwhere(status == code)
+        place = f"{len(failed)} of {status.size} problems, first at index {failed[0].tolist()}: "
+        causes.append((place if status.ndim else "") + Status(code).message)
+    if causes:
+        raise ValueError("; ".join(causes))

@@ -1,0 +1,1 @@
+"""Fading channels, their prediction, and what the base station knows of them."""

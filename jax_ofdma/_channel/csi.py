@@ -1,0 +1,190 @@
+"""What the base station knows of the channel, (9)-(11)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics.reductions import ratio
+from .._support.checks import as_numbers, as_real, check_per_cell, float_type, is_traced
+
+
+def _check_cells(name: str, shape: tuple[int, ...]) -> None:
+    if len(shape) < 2 or 0 in shape[-2:]:
+        raise ValueError(
+            f"{name} must have shape [..., users, subcarriers] with at least one of each, "
+            f"not {shape}"
+        )
+
+
+def _as_mask(mask: Any, cells: tuple[int, ...]) -> Any:
+    mask = as_numbers("mask", mask)
+    if mask.dtype != bool and (is_traced(mask) or not np.isin(mask, (0, 1)).all()):
+        raise ValueError("mask must be boolean, True where a cell may be used")
+    check_per_cell("mask", mask.shape, cells)
+    return mask.astype(bool)
+
+
+def _physical(
+    estimate: tuple[str, Any], variance: tuple[str, Any], noise_power: Any, mask: Any
+) -> tuple[Any, Any, np.dtype]:
+    """|h|²/σ_w² and variance/σ_w², in float64 on the host unless JAX arrays were given."""
+    names = (estimate[0], variance[0], "noise_power")
+    given = (estimate[1], variance[1], noise_power)
+    gain, *powers = (as_numbers(*pair) for pair in zip(names, given, strict=True))
+    _check_cells(names[0], gain.shape)
+    dtype = float_type(gain)
+    on_host = not any(isinstance(x, Array) for x in (gain, *powers, mask))
+    xp: Any = np if on_host else jnp
+    for name, power in zip(names[1:], powers, strict=True):
+        check_per_cell(name, power.shape, gain.shape)
+        if jnp.iscomplexobj(power):
+            raise ValueError(f"{name} is a power, so it must be real")
+    real, imag, error, noise = (
+        np.asarray(x, float) if on_host else as_real(name, x, dtype, group_axes=2)
+        for name, x in zip((names[0], *names), (gain.real, gain.imag, *powers), strict=True)
+    )
+    if mask is not None:  # before any arithmetic, so that junk cannot reach a gradient
+        mask = _as_mask(mask, gain.shape)
+        real, imag, error = (xp.where(mask, x, 0) for x in (real, imag, error))
+        noise = xp.where(mask, noise, 1)
+    divide: Any = np.divide if on_host else ratio
+    with np.errstate(all="ignore"):  # a bad value becomes a status
+        amplitude = xp.sqrt(noise)  # dividing before squaring avoids underflow
+        cnr = divide(real, amplitude) ** 2 + divide(imag, amplitude) ** 2
+        return cnr, divide(error, noise), dtype
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class CSI:
+    """Partial channel state of M users on K subcarriers; a pytree.
+
+    Attributes:
+        cnr: `[..., M, K]` estimated channel-to-noise ratio |ĥ|²/σ_w², linear, per unit power.
+        error: `[..., M, K]` error variance over noise power, ρ; 0 is perfect CSI.
+        mask: `[..., M, K]`, True where a cell may be used, or None. Whatever the other cells
+            hold is ignored.
+
+    `error` and `mask` are broadcast to `cnr`; give one value per user as `[M, 1]`.
+
+    >>> CSI([[4.0, 1.0, 9.0], [2.0, 8.0, 3.0]], [[0.1], [0.5]]).error.shape
+    (2, 3)
+    """
+
+    cnr: Array
+    error: Array
+    mask: Array | None
+    _compact: tuple[Array, Array | None]
+
+    def __init__(self, cnr: Any, error: Any = 0.0, mask: Any = None) -> None:
+        cnr, error = as_numbers("cnr", cnr), as_numbers("error", error)
+        _check_cells("cnr", cnr.shape)
+        check_per_cell("error", error.shape, cnr.shape)
+        if mask is not None:
+            mask = _as_mask(mask, cnr.shape)
+            if not is_traced(mask):  # masked junk must not fail the range check
+                cnr, error = (
+                    np.where(mask, x, 0) if isinstance(x, np.ndarray) else x for x in (cnr, error)
+                )
+            mask = jnp.asarray(mask)
+        cnr = as_real("cnr", cnr, group_axes=2)
+        error = as_real("error", error, cnr.dtype, group_axes=2)
+        # Broadcast fields can be sliced and vmapped; the allocators read the compact ones.
+        vars(self).update(
+            cnr=cnr,
+            error=jnp.broadcast_to(error, cnr.shape),
+            mask=None if mask is None else jnp.broadcast_to(mask, cnr.shape),
+            _compact=(error, mask),
+        )
+
+    @classmethod
+    def from_estimate(
+        cls, h_hat: Any, error_variance: Any, noise_power: Any, *, mask: Any = None
+    ) -> "CSI":
+        """CSI from a conditional-mean (MMSE) estimate in physical units.
+
+        Args:
+            h_hat: `[..., M, K]` complex amplitude gain.
+            error_variance: E|h − ĥ|², a power gain; broadcast to `h_hat`.
+            noise_power: per subcarrier, in the budget's unit; broadcast to `h_hat`.
+            mask: True where a cell may be used.
+        """
+        cnr, error, dtype = _physical(
+            ("h_hat", h_hat), ("error_variance", error_variance), noise_power, mask
+        )
+        return cls(as_real("|h_hat|²/noise_power", cnr, dtype, group_axes=2), error, mask)
+
+    @classmethod
+    def from_least_squares(
+        cls,
+        h_ls: Any,
+        error_variance: Any,
+        noise_power: Any,
+        *,
+        channel_power: Any,
+        correlation: Any = 1.0,
+        mask: Any = None,
+    ) -> "CSI":
+        """CSI from a least-squares estimate h + e of a Rayleigh channel.
+
+        Such an estimate overstates strong cells, which are the ones that get chosen. The
+        conditional mean is rS/(S + σ_e²) times it, and leaves a variance S − r²S²/(S + σ_e²).
+
+        Args:
+            h_ls: `[..., M, K]` complex amplitude gain: received pilot over sent pilot.
+            error_variance: σ_e² = E|e|², noise power over pilot power.
+            noise_power: per subcarrier, in the budget's unit.
+            channel_power: S = E|h|², usually `[M, 1]`.
+            correlation: r in [-1, 1], between the channel then and at transmission.
+            mask: True where a cell may be used.
+        """
+        cnr, pilot_error, dtype = _physical(
+            ("h_ls", h_ls), ("error_variance", error_variance), noise_power, mask
+        )
+        _, mean, _ = _physical(("h_ls", h_ls), ("channel_power", channel_power), noise_power, mask)
+        cnr, pilot_error, mean, correlation = (
+            as_real(name, x, dtype, group_axes=2)
+            for name, x in [
+                ("|h_ls|²/noise_power", cnr),
+                ("error_variance/noise_power", pilot_error),
+                ("channel_power/noise_power", mean),
+                ("correlation", correlation),
+            ]
+        )
+        check_per_cell("correlation", correlation.shape, cnr.shape)
+        observed = mean + pilot_error
+        trust = ratio(mean, jnp.where(observed == 0, 1, observed))
+        error = trust * pilot_error + trust * mean * (1 - correlation**2)
+        valid = (pilot_error >= 0) & (mean >= 0) & (jnp.abs(correlation) <= 1)
+        return cls((trust * correlation) ** 2 * cnr, jnp.where(valid, error, jnp.nan), mask)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("CSI is immutable: build a new one")
+
+    def __repr__(self) -> str:
+        return f"CSI(cnr={self.cnr!r}, error={self.error!r}, mask={self.mask!r})"
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], None]:
+        """Pytree protocol."""
+        names = ("cnr", "error", "mask")
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Any) -> "CSI":
+        """Pytree protocol; JAX passes placeholders, which cannot be checked."""
+        csi = object.__new__(cls)
+        cnr, error, mask = leaves
+        vars(csi).update(cnr=cnr, error=error, mask=mask, _compact=(error, mask))
+        return csi
+
+
+def compact_fields(csi: CSI) -> tuple[Array, Array, Array | None]:
+    """`cnr`, and `error` and `mask` before they were broadcast."""
+    if not isinstance(csi, CSI):
+        raise ValueError(f"csi must be a CSI, as in CSI(cnr, error), not {type(csi).__name__}")
+    _check_cells("cnr", np.shape(csi.cnr))
+    cnr = as_real("cnr", csi.cnr, group_axes=2)
+    error, mask = csi._compact
+    return cnr, as_real("error", error, cnr.dtype, group_axes=2), mask

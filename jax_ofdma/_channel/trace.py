@@ -1,0 +1,40 @@
+"""A recorded channel, replayed through the same `init` and `step` as a modelled one."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._support.checks import as_real
+from .csi import CSI
+from .model import Draw
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Trace:
+    """Slots of a recorded channel, from the first, starting over at the end; a pytree.
+
+    Attributes:
+        csi: `[slots, M, K]` what the base station knew.
+        true_cnr: `[slots, M, K]` |h|²/σ_w², linear.
+    """
+
+    csi: CSI
+    true_cnr: Any
+
+    def init(self, key: Array) -> Array:
+        """The first slot's index."""
+        known, true = self.csi.cnr.shape, as_real("true_cnr", self.true_cnr).shape
+        if len(known) != 3 or known != true or not known[0]:
+            raise ValueError(
+                f"a trace needs csi and true_cnr as [slots, M, K], not {known} and {true}"
+            )
+        return jnp.zeros((), jnp.int32)
+
+    def step(self, key: Array, state: Array) -> tuple[Array, Draw]:
+        """The next slot's index, and this slot's channel."""
+        slots = Draw(self.csi, as_real("true_cnr", self.true_cnr, self.csi.cnr.dtype, group_axes=3))
+        return (state + 1) % len(slots.true_cnr), jax.tree.map(lambda leaf: leaf[state], slots)

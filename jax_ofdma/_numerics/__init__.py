@@ -1,0 +1,1 @@
+"""Loops, reductions and special functions; nothing here knows about users."""

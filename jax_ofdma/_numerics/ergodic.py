@@ -1,0 +1,95 @@
+"""Expectations over the Ricean CNR (11), exactly and by the Gamma approximation (24).
+
+Everything is normalised by the mean CNR μ = γ̂ + ρ. X = γ/μ has mean 1, `spread` is
+κ = ρ/μ (0 for perfect CSI, 1 for Rayleigh), `snr` is s = pμ, and `cutoff` is t = γ0/μ.
+
+With G the Laplace transform of X, E ln(1 + sX) = ∫ (1 − G(sx)) e⁻ˣ dx/x. The trapezoid rule
+in ln x converges geometrically, and no Bessel function is needed.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .loops import bisect, repeat
+
+NEWTON_STEPS = 6
+Moments = tuple[Any, Any, Any]
+
+
+def integrands(snr: Any, spread: Any, x: Any) -> Moments:
+    """The integrands of `moments` with respect to ln x; NumPy or JAX."""
+    xp = snr.__array_namespace__()
+    shrink = 1 / (1 + snr * x * spread)
+    direct, diffuse = (1 - spread) * shrink * shrink, spread * shrink
+    log_transform = -snr * x * (1 - spread) * shrink - xp.log1p(snr * x * spread)
+    weight, scaled = xp.exp(-x), (1 + snr) * x
+    density = weight * xp.exp(log_transform)
+    decay = (direct + diffuse) * scaled
+    bend = decay * decay + (diffuse * scaled) * ((2 * direct + diffuse) * scaled)
+    return -weight * xp.expm1(log_transform), density * decay, density * xp.minimum(bend, 1e30)
+
+
+def moments(snr: Array, spread: Array) -> Moments:
+    """E ln(1 + sX), E Y and E Y², where Y = (1 + s)X/(1 + sX) stays near 1 at any SNR."""
+    snr, spread = jnp.broadcast_arrays(snr, spread)
+    nodes = 256 if snr.dtype == jnp.float64 else 96
+    top = math.log(40.0)
+    span = top - math.log(jnp.finfo(snr.dtype).eps / 4) + lax.stop_gradient(jnp.log1p(snr))
+    step = span / nodes
+
+    def add(node: Array, sums: Moments) -> Moments:
+        terms = integrands(snr, spread, jnp.exp(top - step * node.astype(snr.dtype)))
+        return sums[0] + step * terms[0], sums[1] + step * terms[1], sums[2] + step * terms[2]
+
+    return repeat(add, (jnp.zeros_like(snr),) * 3, nodes)
+
+
+def newton_step(snr: Any, cutoff: Any, evaluate: Callable[[Any], Moments]) -> Any:
+    """One step towards (17), on the reciprocal of the marginal rate, which is nearly linear."""
+    _, first, second = evaluate(snr)
+    return snr + first * (first / cutoff - (1 + snr)) / second
+
+
+def optimal_snr(cutoff: Array, spread: Array) -> Array:
+    """The s that solves (17), E X/(1 + sX) = t, for t in (0, 1]."""
+
+    def improve(_: Array, snr: Array) -> Array:
+        return jnp.maximum(newton_step(snr, cutoff, lambda s: moments(s, spread)), 0)
+
+    return repeat(improve, (1 / cutoff - 1) * (1 - spread / 2), NEWTON_STEPS)
+
+
+def gamma_marginal(snr: Array, spread: Array) -> Array:
+    """E X/(1 + sX) when X is Gamma distributed with the same mean and variance, (24).
+
+    The closed form is e^z E_{α+1}(z) α/s with z = α/s, whose factors overflow. Their product
+    is the integral of exp(−z(e^v − 1) − αv) over v > 0, which a short Gauss rule resolves.
+    """
+    shape = 1 / jnp.maximum(spread * (2 - spread), 1e-9)
+    snr = jnp.maximum(snr, 1e-20)
+    decades = 17.0
+    reach = jnp.minimum(decades, shape * jnp.log1p(decades * snr / shape))
+    nodes, weights = (jnp.asarray(x, snr.dtype) for x in np.polynomial.legendre.leggauss(20))
+
+    def add(node: Array, integral: Array) -> Array:
+        v = reach * (nodes[node] + 1) / 2
+        return integral + weights[node] * jnp.exp(-shape / snr * jnp.expm1(v / shape) - v)
+
+    return repeat(add, jnp.zeros_like(reach), len(nodes)) * reach / (2 * snr)
+
+
+def gamma_snr(headroom: Array, spread: Array) -> Array:
+    """Solve (17) by bisection on (24), given `headroom` = 1/t − 1 ≥ 0."""
+    # The answer lies between half of water-filling's and all of it.
+    fraction, _ = bisect(
+        lambda f: gamma_marginal(f * headroom, spread) * (1 + headroom) - 1,
+        jnp.full_like(headroom, 0.5),
+        1.0,
+        max_steps=18,
+    )
+    return fraction * headroom

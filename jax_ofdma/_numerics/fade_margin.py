@@ -1,0 +1,94 @@
+"""The power (33) that holds an average BER, and the rate (34) that the paper credits to it.
+
+With u = ln(1 + bρp) and c = ln(a/BER), (33) reads u + K(1 − e⁻ᵘ) = c. That is Lambert's
+equation without its factor e^K, which overflows. `spread` is κ = 1/(1 + K).
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+import scipy.special
+from jax import Array, lax
+
+from .reductions import ratio
+
+_INTERVALS = 256
+_LEAST_SPREAD = 1e-16  # indistinguishable from 0+ in (33) and (34)
+
+
+def _decay_per_unit(u: Array) -> Array:
+    """(1 − e⁻ᵘ)/u, with a derivative that survives small u."""
+    small = u < (0.25 if u.dtype == jnp.float32 else 0.01)
+    series = 1 + u * (-1 / 2 + u * (1 / 6 + u * (-1 / 24 + u * (1 / 120 - u / 720))))
+    safe = jnp.where(small, 1, u)
+    return jnp.where(small, series, (1 - jnp.exp(-safe)) / safe)
+
+
+def required_snr(spread: Array, exponent: Array) -> tuple[Array, Array]:
+    """bpμ from (33), and u, for κ = `spread` and c = `exponent`; bpμ = c when κ = 0."""
+    # The unknown is u/κ, which stays finite for perfect CSI.
+    direct = 1 - spread
+    safe = lax.stop_gradient(jnp.maximum(spread, _LEAST_SPREAD))
+    scaled = lax.stop_gradient(jnp.maximum(exponent, (exponent - direct / safe) / safe))
+    steps = 4 if spread.dtype == jnp.float32 else 6
+    for step in range(steps):
+        if step == steps - 1:  # at the root, one Newton step has the implicit derivative
+            scaled = lax.stop_gradient(scaled)
+        u = spread * scaled
+        decay = _decay_per_unit(u)
+        slope = lax.stop_gradient(spread + direct * (1 - u * decay))
+        scaled -= ratio(u + direct * scaled * decay - exponent, slope)
+    u = spread * scaled
+    return scaled * _decay_per_unit(u) * jnp.exp(u), u
+
+
+def _marcum_q(a: Any, offset: Any) -> Any:
+    """Q₁(a, a + offset) by a Gauss rule on the nearer tail; NumPy or JAX.
+
+    Taking the offset keeps its precision when both arguments are huge.
+    """
+    xp = offset.__array_namespace__()
+    i0e = scipy.special.i0e if xp is np else jax.scipy.special.i0e
+    nodes, weights = (x.astype(offset.dtype) for x in np.polynomial.legendre.leggauss(24))
+    a, start = a[..., None], xp.clip(offset, -7, 7)[..., None]
+    above = start > 0
+    end = xp.where(above, 7, xp.maximum(-a, -7))
+    distance = start + (end - start) * (nodes + 1) / 2
+    density = (a + distance) * xp.exp(-distance * distance / 2) * i0e(a * (a + distance))
+    tail = ((end - start) / 2 * weights * density).sum(-1)
+    return xp.where(above[..., 0], tail, 1 + tail)
+
+
+def tabulate_credit(bits: Any, threshold: Any, exponent: Any) -> Any:
+    """(34) for each of L levels as cubic pieces `[4, L, intervals]` in (u/c)^¼; NumPy or JAX."""
+    xp = threshold.__array_namespace__()
+    # Every piece passes through four equally spaced points of its own.
+    position = np.maximum(np.linspace(0, 1, 3 * _INTERVALS + 1), 1e-4).astype(threshold.dtype)
+    c = exponent[:, None, None]  # axes: level sent, position, level credited
+    u = c * position[:, None] ** 4
+    ricean = xp.maximum((c - u) / -xp.expm1(-u), 1e-30)
+    own = c / xp.expm1(u)  # the sent level's threshold over pρ
+    extra = own * ((threshold - threshold[:, None]) / threshold[:, None])[:, None]
+    excess = u / -xp.expm1(-u) - c + extra  # threshold over pρ, minus K, without cancellation
+    offset = math.sqrt(2) * excess / (xp.sqrt(own + extra) + xp.sqrt(ricean))
+    increments = xp.diff(bits, prepend=xp.zeros(1, bits.dtype))
+    credit = (_marcum_q(xp.sqrt(2 * ricean), offset) * increments).sum(-1)
+
+    points = credit[:, 3 * np.arange(_INTERVALS) + np.arange(4)[:, None]]
+    to_powers = np.linalg.inv(np.vander(np.arange(4) / 3)).astype(credit.dtype)
+    return (to_powers[:, None, :, None] * points).sum(2)
+
+
+def credited_rate(pieces: Array, level: Array, u: Array, exponent: Array) -> Array:
+    """Read (34) from `tabulate_credit`, for zero-based levels."""
+    position = jnp.sqrt(jnp.sqrt(jnp.maximum(u / exponent, _LEAST_SPREAD))) * _INTERVALS
+    piece = jnp.clip(position.astype(jnp.int32), 0, _INTERVALS - 1)
+    within, index = position - piece.astype(u.dtype), level * _INTERVALS + piece
+    cubic, square, linear, constant = (
+        row.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for row in pieces
+    )
+    return ((cubic * within + square) * within + linear) * within + constant

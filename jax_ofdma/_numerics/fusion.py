@@ -1,0 +1,41 @@
+"""Two hints that keep XLA's CPU kernels vectorised. Neither changes a value."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+Tree = TypeVar("Tree")
+
+
+def on_cpu() -> bool:
+    """Whether programs are being built for a CPU."""
+    return jax.default_backend() == "cpu"
+
+
+@jax.custom_jvp
+def stored(values: Tree) -> Tree:
+    """Compute `values` once, into memory.
+
+    Otherwise XLA copies their arithmetic into every kernel that reads them, and if that is a
+    reduction, compiles it as scalar code.
+    """
+    if not on_cpu():
+        return values
+    if jax.__version_info__ >= (0, 11):
+        return lax.optimization_barrier(values)
+    # Older versions drop barriers before they fuse, but keep a loop that never runs.
+    never = lax.optimization_barrier(jnp.zeros((), bool))
+    return lax.while_loop(lambda state: state[0], lax.optimization_barrier, (never, values))[1]
+
+
+stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
+
+
+def inside_loop(constants: Tree, variable: jax.Array) -> Tree:
+    """Keep work on `constants` in the loop that changes `variable`.
+
+    Hoisted out, a polynomial's rows become a dozen arrays that cost more to read than to redo.
+    """
+    return lax.optimization_barrier((constants, variable))[0]

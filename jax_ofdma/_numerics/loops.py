@@ -1,0 +1,139 @@
+"""`lax` loops with step caps: the general one, bisection and golden section."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+State = TypeVar("State")
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def choose(condition: ArrayLike, if_true: State, if_false: State) -> State:
+    """`jnp.where` on every leaf of two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def per_device(state: State) -> State:
+    """Let a loop's initial state differ between devices, as `jax.shard_map` requires."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    if not axes:
+        return state
+
+    def cast(leaf: Array) -> Array:
+        kind: Any = jax.typeof(leaf)
+        varying = kind.manual_axis_type.varying
+        return lax.pcast(leaf, tuple(axis for axis in axes if axis not in varying), to="varying")
+
+    return jax.tree.map(cast, state)
+
+
+def repeat_while(
+    unfinished: Callable[[State], Array],
+    step: Callable[[State], State],
+    state: State,
+    max_steps: int,
+) -> tuple[State, Array]:
+    """Apply `step` while `unfinished`, at most `max_steps` times; return state and count."""
+    return lax.while_loop(
+        lambda carry: unfinished(carry[0]) & (carry[1] < max_steps),
+        lambda carry: (step(carry[0]), carry[1] + 1),
+        per_device((state, jnp.zeros((), jnp.int32))),
+    )
+
+
+def repeat(step: Callable[[Array, State], State], state: State, steps: int) -> State:
+    """Apply `step(index, state)` a fixed number of times; differentiable in reverse mode."""
+    indices = jnp.arange(steps, dtype=jnp.int32)
+    return lax.scan(lambda carry, i: (step(i, carry), None), per_device(state), indices)[0]
+
+
+def _interval(lower: ArrayLike, upper: ArrayLike) -> list[Array]:
+    dtype = jnp.result_type(lower, upper, float)
+    return jnp.broadcast_arrays(jnp.asarray(lower, dtype), jnp.asarray(upper, dtype))
+
+
+def bisect(
+    function: Callable[[Array], Array],
+    lower: ArrayLike,
+    upper: ArrayLike,
+    *,
+    tolerance: float = 0.0,
+    max_steps: int = 64,
+) -> tuple[Array, Array]:
+    """Find, element by element, where a monotone `function` changes sign.
+
+    Args:
+        function: maps `[...]` to `[...]`; rising or falling.
+        lower, upper: `[...]` ends of the bracket.
+        tolerance: stop once every bracket is this narrow.
+        max_steps: stop after this many halvings in any case.
+
+    Returns:
+        The roots `[...]` (an end of the bracket if it holds none), and the steps spent.
+
+    >>> root, _ = bisect(lambda x: x * x - 2, 0.0, 2.0)
+    >>> print(f"{root:.5f}")
+    1.41421
+    """
+    low, high = _interval(lower, upper)
+    rising = function(high) > function(low)
+
+    def halve(bracket: list[Array]) -> list[Array]:
+        low, high = bracket
+        middle = (low + high) / 2
+        return choose((function(middle) > 0) == rising, [low, middle], [middle, high])
+
+    (low, high), steps = repeat_while(
+        lambda bracket: jnp.any(bracket[1] - bracket[0] > tolerance),
+        halve,
+        [jnp.broadcast_to(end, rising.shape) for end in (low, high)],
+        max_steps,
+    )
+    return (low + high) / 2, steps
+
+
+def golden_section(
+    function: Callable[[Array], Array],
+    lower: ArrayLike,
+    upper: ArrayLike,
+    *,
+    tolerance: float = 1e-4,
+    max_steps: int = 64,
+) -> tuple[Array, Array]:
+    """Minimise a unimodal scalar `function` on `[lower, upper]`.
+
+    Stops when the bracket is narrower than `tolerance`, or after `max_steps` evaluations.
+    Returns the best point seen and the number of evaluations.
+
+    >>> point, _ = golden_section(lambda x: (x - 1) ** 2, -3.0, 4.0)
+    >>> print(f"{point:.3f}")
+    1.000
+    """
+
+    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, best, lowest = state
+        far = jnp.where(high - best > best - low, high, low)
+        probe = jnp.where(lowest == jnp.inf, best, best + (1 - _GOLDEN) * (far - best))
+        value = function(probe).astype(lowest.dtype)
+        best, worse = choose(value < lowest, (probe, best), (best, probe))
+        low, high = jnp.where(worse < best, worse, low), jnp.where(worse > best, worse, high)
+        return low, high, best, jnp.minimum(value, lowest)
+
+    # The first point is evaluated inside the loop too, so `function` is compiled once.
+    low, high = _interval(lower, upper)
+    start: tuple[Array, ...] = (
+        low,
+        high,
+        high - _GOLDEN * (high - low),
+        jnp.full_like(low, jnp.inf),
+    )
+    (_, _, best, _), steps = repeat_while(
+        lambda state: state[1] - state[0] > tolerance, narrow, start, max_steps
+    )
+    return best, steps

@@ -1,0 +1,101 @@
+"""Sums, maxima and look-ups, in the forms that XLA vectorises.
+
+On CPU, `argmax` and floating-point `max` and `sum` turn the arithmetic that feeds them into
+scalar or interpreted code, several times slower. Integer maxima and dot products do not.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_LONGEST_DOT = 512  # a dot product adds in sequence, so its rounding error grows with length
+_SPARE_BITS = 6  # ranking may ignore this many mantissa bits: 8e-6 relative in float32
+_BLOCK = 32
+
+
+def total(values: Array) -> Array:
+    """Sum over the last axis."""
+    if values.shape[-1] > _LONGEST_DOT:
+        return values.sum(-1)
+    return jnp.dot(values, jnp.ones(values.shape[-1], values.dtype), precision="highest")
+
+
+def exact_total(shares: Array) -> Array:
+    """Sum over the last axis to the last bit, for shares that add up to about 1."""
+    coarse = jnp.round(shares * 2.0**20) * 2.0**-20  # these add without rounding
+    return total(coarse) + total(shares - coarse)
+
+
+def running_total(values: Array) -> Array:
+    """Cumulative sum of a vector, as products with a triangular matrix."""
+    (size,) = values.shape
+    if size <= 2 * _BLOCK:
+        return jnp.dot(values, np.tri(size, dtype=values.dtype).T, precision="highest")
+    within = jax.vmap(running_total)(jnp.pad(values, (0, -size % _BLOCK)).reshape(-1, _BLOCK))
+    before = running_total(jnp.pad(within[:-1, -1], (1, 0)))
+    return (within + before[:, None]).ravel()[:size]
+
+
+def fold(combine: Callable[[Array, Array], Array], values: Array) -> Array:
+    """Reduce integers over axis 0 by an operation whose identity is 0."""
+    if _BLOCK < len(values) <= 2 * _BLOCK:  # XLA would make a slow windowed reduction of these
+        return combine(fold(combine, values[:_BLOCK]), fold(combine, values[_BLOCK:]))
+    return lax.reduce(values, np.zeros((), values.dtype), combine, (0,))
+
+
+def _as_integers(values: Array) -> Array:
+    """Non-negative floats have the order of their bit patterns."""
+    return lax.bitcast_convert_type(lax.stop_gradient(values), f"int{8 * values.dtype.itemsize}")
+
+
+def largest(values: Array) -> Array:
+    """The maximum over axis 0, or 0 if that is greater; without a gradient."""
+    return lax.bitcast_convert_type(fold(lax.max, _as_integers(values)), values.dtype)
+
+
+def best_row(values: Array) -> Array:
+    """`argmax` over axis 0, with negative values read as 0 and ties going to the first row."""
+    rows = len(values)
+    bits = (rows - 1).bit_length()
+    keys = jnp.maximum(_as_integers(values), 0)
+    if bits > _SPARE_BITS:  # make room for the row number: keep only the distance to the top
+        reach = 2 ** (29 - bits)
+        keys = (jnp.clip(keys - fold(lax.max, keys), -reach, reach) + reach) << bits
+    low_bits = 2**bits - 1
+    row = lax.broadcasted_iota(keys.dtype, keys.shape, 0)
+    return (low_bits - (fold(lax.max, (keys | low_bits) - row) & low_bits)).astype(jnp.int32)
+
+
+def best_entry(values: Array) -> Array:
+    """The index of a vector's largest entry, with negative values read as 0; 0 if all are."""
+    if len(values) <= 2 * _BLOCK:
+        return best_row(values)
+    blocks = jnp.pad(values, (0, -len(values) % _BLOCK)).reshape(-1, _BLOCK)
+    column = best_row(largest(blocks))
+    return best_row(blocks[:, column]) * _BLOCK + column
+
+
+@jax.jit
+def pick(table: Array, row: Array) -> Array:
+    """`table[row[k], k]` for a table `[N, K]` or `[N, 1]` and rows `[K]` within it."""
+    if len(table) <= 8:  # selections vectorise and look-ups do not
+        picked = jnp.broadcast_to(table[0], row.shape)
+        for index in range(1, len(table)):
+            picked = jnp.where(row == index, table[index], picked)
+        return picked
+    return jnp.take_along_axis(table, row[None], 0, mode="promise_in_bounds")[0]
+
+
+@jax.custom_jvp
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """A quotient whose derivative never squares the denominator, which could overflow."""
+    return numerator / denominator
+
+
+@ratio.defjvp
+def _ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    quotient = ratio(*primals)
+    return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]

@@ -1,0 +1,1 @@
+"""Argument checks and host-side plumbing that every layer may use."""

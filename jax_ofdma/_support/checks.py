@@ -1,0 +1,122 @@
+"""Turn what users pass into JAX arrays, without silently changing a value."""
+
+import reprlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any value is abstract, so that it cannot be checked on the host."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def as_numbers(name: str, value: Any) -> Any:
+    """A JAX array if it is or holds one, else a NumPy array at its own precision."""
+    if isinstance(value, Array):
+        return value
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise ValueError(f"{name} must hold numbers, not {reprlib.repr(value)}")
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} is a masked array: pass its data, and its mask as CSI's `mask`")
+    return array
+
+
+def float_type(value: Any) -> np.dtype:
+    """float64 for 64-bit numbers if JAX has it enabled, else float32."""
+    wide = value.dtype in (np.float64, np.complex128, np.int64, np.uint64)
+    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+
+
+def as_real(name: str, value: Any, dtype: Any = None, *, group_axes: int = 0) -> Array:
+    """Convert to `dtype` (by default `float_type`), refusing what would be misread.
+
+    An entry may underflow only beside a larger one in its last `group_axes` axes.
+    """
+    array = as_numbers(name, value)
+    if jnp.iscomplexobj(array):
+        raise ValueError(
+            f"{name} is complex, but must be real; for complex gains use CSI.from_estimate"
+        )
+    dtype = float_type(array) if dtype is None else dtype
+    if array.dtype == np.float64 and dtype == np.float32 and not is_traced(array):
+        size = np.abs(np.nan_to_num(np.asarray(array), nan=0, posinf=0, neginf=0))
+        size = size.max(tuple(range(-min(group_axes, size.ndim), 0)), initial=0)
+        limits = np.finfo(np.float32)
+        outside = size[(size > limits.max) | ((size > 0) & (size < limits.tiny))]
+        if outside.size:
+            raise ValueError(
+                f"{name} holds {outside[0]:.3g}, beyond float32's range: change its unit, "
+                "or use float64 with jax.config.update('jax_enable_x64', True)"
+            )
+    return jnp.asarray(array, dtype)
+
+
+def check_per_cell(name: str, shape: tuple[int, ...], cells: tuple[int, ...]) -> None:
+    """Raise unless `shape` broadcasts to `cells` = `[..., M, K]` in one way only."""
+    users, subcarriers = cells[-2:]
+    if shape == (users,) and users > 1:
+        raise ValueError(
+            f"{name} has shape {shape}, which would run along subcarriers: give shape "
+            f"({users}, 1) for one value per user, or (1, {subcarriers}) for one per subcarrier"
+        )
+    fits = all(own in (1, full) for own, full in zip(shape[::-1], cells[::-1], strict=False))
+    if len(shape) > len(cells) or not fits:
+        raise ValueError(f"{name} has shape {shape}, which does not broadcast to {cells}")
+
+
+def check_option(name: str, value: object, options: tuple[str, ...]) -> None:
+    """Raise unless `value` is one of `options`."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    """Raise unless `value` is an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+
+
+def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
+    """Raise unless every entry of `value` is finite and positive; traced values pass."""
+    array = as_numbers(name, value)
+    if is_traced(array):
+        return
+    array = np.asarray(array)
+    if not np.all(np.isfinite(array) & ((array >= 0) if or_zero else (array > 0))):
+        kind = "not negative" if or_zero else "positive"
+        raise ValueError(f"{name} must be finite and {kind}, not {value}")
+
+
+def check_finite(
+    name: str, value: Any, *, least: float = -np.inf, most: float = np.inf
+) -> np.ndarray:
+    """`value` as a float64 array on the host, once it is known to be real and within limits."""
+    if is_traced(value):
+        raise ValueError(
+            f"{name} is needed at set-up, so it cannot be traced: build this outside jit"
+        )
+    array = np.asarray(as_numbers(name, value))
+    if array.dtype.kind not in "iuf" or not np.isfinite(array).all():
+        raise ValueError(f"{name} must be real and finite, not {value!r}")
+    if (array < least).any() or (array > most).any():
+        limits = f"at least {least:g}" if most == np.inf else f"from {least:g} to {most:g}"
+        raise ValueError(f"{name} must be {limits}, not {value!r}")
+    return array.astype(float)
+
+
+def check_number(name: str, value: Any, *, above: float = -np.inf, **limits: float) -> float:
+    """`check_finite` for a single number, which must also exceed `above`."""
+    number = check_finite(name, value, **limits)
+    if number.ndim:
+        raise ValueError(f"{name} must be one number, not {value!r}")
+    if number <= above:
+        raise ValueError(f"{name} must be above {above:g}, not {value!r}")
+    return float(number)
