@@ -25,38 +25,72 @@ from ._channel.csi import CSI
 from ._channel.model import Channel, Draw
 from ._channel.ofdm import PROFILES, Numerology, Pilots, Profile
 from ._channel.trace import Trace
+from ._files.allocation import load_allocation, save_allocation
+from ._files.channel import ChannelFile, read_channel
+from ._files.plots import plot_allocation, plot_study
+from ._files.study import load_study, read_scenario, save_study
 from ._numerics.loops import bisect, golden_section
+from ._scheduling.long_run import LongRunPlan, plan_long_run
+from ._scheduling.policies import best_cnr, max_weight, proportional_fair, round_robin
+from ._scheduling.scheduler import Scheduler, ScheduleReport, SlotInfo, SlotState
+from ._scheduling.traffic import Traffic
+from ._simulation.engine import simulate
+from ._simulation.scenario import Scenario
+from ._simulation.study import Study
 
 __all__ = [
-    "fading_inversion",
-    "water_filling",
-    "allocate_continuous",
-    "allocate_discrete",
-    "RateTable",
-    "average_ber",
-    "average_rate",
-    "expected_rate",
-    "optimal_power",
-    "required_power",
-    "allocate_at_price",
-    "Allocation",
-    "DiscreteAllocation",
-    "SoftAllocation",
-    "Status",
-    "raise_for_status",
-    "Score",
-    "score",
-    "soft_allocate_continuous",
-    "soft_allocate_discrete",
-    "straight_through",
     "CSI",
-    "Channel",
-    "Draw",
     "PROFILES",
+    "Allocation",
+    "Channel",
+    "ChannelFile",
+    "DiscreteAllocation",
+    "Draw",
+    "LongRunPlan",
     "Numerology",
     "Pilots",
     "Profile",
+    "RateTable",
+    "Scenario",
+    "ScheduleReport",
+    "Scheduler",
+    "Score",
+    "SlotInfo",
+    "SlotState",
+    "SoftAllocation",
+    "Status",
+    "Study",
     "Trace",
+    "Traffic",
+    "allocate_at_price",
+    "allocate_continuous",
+    "allocate_discrete",
+    "average_ber",
+    "average_rate",
+    "best_cnr",
     "bisect",
+    "expected_rate",
+    "fading_inversion",
     "golden_section",
+    "load_allocation",
+    "load_study",
+    "max_weight",
+    "optimal_power",
+    "plan_long_run",
+    "plot_allocation",
+    "plot_study",
+    "proportional_fair",
+    "raise_for_status",
+    "read_channel",
+    "read_scenario",
+    "required_power",
+    "round_robin",
+    "save_allocation",
+    "save_study",
+    "score",
+    "simulate",
+    "soft_allocate_continuous",
+    "soft_allocate_discrete",
+    "straight_through",
+    "water_filling",
 ]

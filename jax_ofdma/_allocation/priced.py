@@ -9,15 +9,21 @@ from jax import Array
 from .._channel.csi import CSI
 from .._support.checks import check_option
 from . import driver
-from .continuous.cells import BITS_PER_NAT, Cells, Solution
 from .continuous.allocate import describe_solution
+from .continuous.cells import BITS_PER_NAT, Cells, Solution
 from .discrete.allocate import OBJECTIVES, describe_choice, table_status
 from .discrete.knapsack import Knapsack
 from .discrete.table import RateTable, cast, resolve
 from .problem import Inputs, gather_inputs, normalise, summarise
 from .result import Allocation, DiscreteAllocation, Status
 
-RATES = ("continuous", "discrete")
+
+def check_rates(rates: str, table: RateTable | None, objective: str) -> None:
+    """Raise unless the three options go together."""
+    check_option("rates", rates, ("continuous", "discrete"))
+    check_option("objective", objective, OBJECTIVES)
+    if table is not None and rates != "discrete":
+        raise ValueError('a rate table needs rates="discrete"')
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,11 +91,8 @@ def allocate_at_price(
         weights: `[..., M]`; by default 1/M.
         rates: "continuous", or "discrete" with `table` and `objective` as in `allocate_discrete`.
     """
-    check_option("rates", rates, RATES)
-    check_option("objective", objective, OBJECTIVES)
+    check_rates(rates, table, objective)
     inputs = gather_inputs(csi, multiplier, weights, "multiplier")
     if rates == "discrete":
         return driver.run(_PricedSolver(objective), inputs, resolve(table))
-    if table is not None:
-        raise ValueError('a rate table needs rates="discrete"')
     return driver.run(_PricedSolver(None), inputs)

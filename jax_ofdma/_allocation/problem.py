@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._support.checks import as_real
 from .._channel.csi import CSI, compact_fields
 from .._numerics.reductions import fold, largest, pick, ratio, total
+from .._support.checks import as_real
 from .result import Status
 
 LEAST_GAIN = 1e-30  # a cell whose SNR at full power is lower counts as having no channel

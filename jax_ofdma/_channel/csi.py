@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics.reductions import ratio
-from .._support.checks import as_numbers, as_real, check_per_cell, float_type, is_traced
+from .._support.checks import as_mask, as_numbers, as_real, check_per_cell, float_type, is_traced
 
 
 def _check_cells(name: str, shape: tuple[int, ...]) -> None:
@@ -17,14 +17,6 @@ def _check_cells(name: str, shape: tuple[int, ...]) -> None:
             f"{name} must have shape [..., users, subcarriers] with at least one of each, "
             f"not {shape}"
         )
-
-
-def _as_mask(mask: Any, cells: tuple[int, ...]) -> Any:
-    mask = as_numbers("mask", mask)
-    if mask.dtype != bool and (is_traced(mask) or not np.isin(mask, (0, 1)).all()):
-        raise ValueError("mask must be boolean, True where a cell may be used")
-    check_per_cell("mask", mask.shape, cells)
-    return mask.astype(bool)
 
 
 def _physical(
@@ -47,7 +39,7 @@ def _physical(
         for name, x in zip((names[0], *names), (gain.real, gain.imag, *powers), strict=True)
     )
     if mask is not None:  # before any arithmetic, so that junk cannot reach a gradient
-        mask = _as_mask(mask, gain.shape)
+        mask = as_mask(mask, gain.shape)
         real, imag, error = (xp.where(mask, x, 0) for x in (real, imag, error))
         noise = xp.where(mask, noise, 1)
     divide: Any = np.divide if on_host else ratio
@@ -83,7 +75,7 @@ class CSI:
         _check_cells("cnr", cnr.shape)
         check_per_cell("error", error.shape, cnr.shape)
         if mask is not None:
-            mask = _as_mask(mask, cnr.shape)
+            mask = as_mask(mask, cnr.shape)
             if not is_traced(mask):  # masked junk must not fail the range check
                 cnr, error = (
                     np.where(mask, x, 0) if isinstance(x, np.ndarray) else x for x in (cnr, error)

@@ -108,7 +108,10 @@ class Channel:
         modes = Modes(*map(np.stack, zip(*each, strict=True)))
         error_variance = np.einsum("mkn,mn->mk", np.abs(modes.basis) ** 2, modes.error)
         timing = np.array(pilots.spacing, float), np.array(pilots.ages[0])
-        self._arrays = _Arrays(modes, noise_power, pilot_error, error_variance, doppler, *timing)
+        arrays = _Arrays(modes, noise_power, pilot_error, error_variance, doppler, *timing)
+        self._arrays = jax.tree.map(
+            lambda x: x.astype(jax.dtypes.canonicalize_dtype(x.dtype)), arrays
+        )
 
     @property
     def users(self) -> int:

@@ -72,6 +72,15 @@ def check_per_cell(name: str, shape: tuple[int, ...], cells: tuple[int, ...]) ->
         raise ValueError(f"{name} has shape {shape}, which does not broadcast to {cells}")
 
 
+def as_mask(mask: Any, cells: tuple[int, ...]) -> Any:
+    """A boolean array that broadcasts to `cells`."""
+    mask = as_numbers("mask", mask)
+    if mask.dtype != bool and (is_traced(mask) or not np.isin(mask, (0, 1)).all()):
+        raise ValueError("mask must be boolean, True where a cell may be used")
+    check_per_cell("mask", mask.shape, cells)
+    return mask.astype(bool)
+
+
 def check_option(name: str, value: object, options: tuple[str, ...]) -> None:
     """Raise unless `value` is one of `options`."""
     if not isinstance(value, str) or value not in options:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._support.checks import check_option
 from ..._channel.csi import CSI
 from ..._numerics.reductions import pick, total
+from ..._support.checks import check_option
 from .. import driver
 from ..problem import (
     LEAST_GAIN,
@@ -109,7 +109,7 @@ def allocate_continuous(
 
     >>> result = allocate_continuous(CSI([[4.0, 1.0, 9.0], [2.0, 8.0, 3.0]], 0.1), budget=3.0)
     >>> print(result.user, f"{result.objective:.3f}")
-    [0 1 0] 4.407
+    [0 1 0] 4.415
     """
     check_option("method", method, tuple(_METHODS))
     return driver.run(ContinuousSolver(method), gather_inputs(csi, budget, weights))

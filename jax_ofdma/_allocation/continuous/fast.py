@@ -46,8 +46,8 @@ def _search(cells: Cells, level: Array) -> tuple[Filling, Array, Array]:
     """The hard cases: the optimum lies at or beyond a change of owner."""
     user, level, bound, steps = minimise_dual(cells, level)
     filling = fill(cells, user, level)
-    if len(user) <= _REASSIGN_UP_TO_SUBCARRIERS:
-        filling = reassign(cells, filling, bound)
+    if len(cells.gain) > 1 and len(user) <= _REASSIGN_UP_TO_SUBCARRIERS:
+        filling = reassign(cells, filling)
     return filling, bound, steps
 
 

@@ -1,17 +1,18 @@
 """Spend exactly the budget on an assignment, and improve one that leaves a duality gap."""
 
+import itertools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from ..._numerics.loops import choose, repeat_while
-from ..._numerics.reductions import best_row, total
+from ..._numerics.reductions import total
 from .cells import Cells, Response
 
 _MAX_LEVEL_STEPS = 30
-_REASSIGN_ABOVE_GAP = 1e-5
-_MAX_REASSIGNMENTS = 8
 
 
 class Filling(NamedTuple):
@@ -60,33 +61,25 @@ def fill(cells: Cells, user: Array, level: Array) -> Filling:
     )[0]
 
 
-def _best_takeover(cells: Cells, current: Filling, tried: Array) -> Array:
-    """The flat index of the untried cell that promises most as its subcarrier's owner."""
-    options = cells.respond(current.level)
-    is_held = jnp.arange(len(tried), dtype=jnp.int32)[:, None] == current.user
-    held_slope = jnp.where(is_held, options.slope, 0).sum(0)
-    # As in water-filling, moving the level by a fraction r to make room costs W(r − ln(1 + r)).
-    slope = jnp.maximum(total(held_slope) + options.slope - held_slope, 1e-30)
-    move = jnp.maximum((current.power - options.power) / slope / (1 + current.level), -0.9)
-    loss = slope * cells.peak * (move - jnp.log1p(move)) + current.surplus - options.surplus
-    promise = 1 / jnp.maximum(1 + loss / current.value(cells), 1e-3)
-    return best_row(jnp.where(tried | is_held | (options.power == 0), 0, promise).ravel())
+def reassign(cells: Cells, filling: Filling) -> Filling:
+    """Try every combination of the few cheapest changes of owner, and keep the best."""
+    users, subcarriers = cells.gain.shape
+    count = min(6 if subcarriers <= 8 else 4, (users - 1) * subcarriers)
+    # Among idle cells, the one nearest its cut-off comes first: the level may rise to it.
+    lag = jnp.minimum(cells.headroom(filling.level), 0) * filling.surplus.sum() * 1e-3
+    merit = cells.respond(filling.level).surplus + lag
+    base = jnp.where(filling.power > 0, filling.user, merit.argmax(0).astype(jnp.int32))
+    is_held = jnp.arange(users, dtype=jnp.int32)[:, None] == base
+    _, moves = lax.top_k(jnp.where(is_held, -jnp.inf, merit - merit.max(0)).ravel(), count)
+    taker, subcarrier = jnp.divmod(moves, subcarriers)
 
+    def attempt(made: Array) -> tuple[Filling, Array]:
+        user = base.at[jnp.where(made, subcarrier, subcarriers)].set(taker, mode="drop")
+        trial = fill(cells, user, filling.level)
+        return trial, jnp.where(is_balanced(trial), trial.value(cells), 0)
 
-def reassign(cells: Cells, filling: Filling, bound: Array) -> Filling:
-    """While `bound` leaves room, try giving one subcarrier to another user."""
-
-    def attempt(state: tuple[Filling, Array]) -> tuple[Filling, Array]:
-        current, tried = state
-        taker, subcarrier = jnp.divmod(_best_takeover(cells, current, tried), len(current.user))
-        trial = fill(cells, current.user.at[subcarrier].set(taker), current.level)
-        better = is_balanced(trial) & (trial.value(cells) > current.value(cells) * (1 + 2e-7))
-        return choose(better, trial, current), tried.at[taker, subcarrier].set(True) & ~better
-
-    (best, _), _ = repeat_while(
-        lambda state: bound > state[0].value(cells) * (1 + _REASSIGN_ABOVE_GAP),
-        attempt,
-        (filling, jnp.zeros(cells.gain.shape, bool)),
-        _MAX_REASSIGNMENTS,
-    )
-    return best
+    combinations = np.array(list(itertools.product([False, True], repeat=count)), bool)
+    trials, values = jax.vmap(attempt)(combinations)
+    best = values.argmax()
+    better = values[best] > filling.value(cells) * (1 + 1e-6)
+    return choose(better, jax.tree.map(lambda leaf: leaf[best], trials), filling)

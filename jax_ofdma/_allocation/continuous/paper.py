@@ -1,5 +1,6 @@
 """`method="paper"`: golden section on λ, bisection on (24), and the rescaling (20)."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,13 +30,20 @@ def solve(cells: Cells) -> Solution:
     lowest, highest = cells.level_range()
     log_level, steps = golden_section(dual, jnp.log(lowest / 2), jnp.log(highest))
     level = jnp.exp(log_level)
-    surplus, power = _respond(cells, level)
-    user = best_row(surplus)
-    power = pick(power, user)
-    power /= jnp.maximum(total(power), jnp.finfo(power.dtype).tiny)
-    power /= jnp.maximum(exact_total(power), 0.5)
-    own = cells.assigned(user)
-    rate = moments(power * own.gain, own.spread)[0]
+
+    def allocate(level: Array) -> tuple[Array, Array, Array, Array]:
+        surplus, power = _respond(cells, level)
+        user = best_row(surplus)
+        power = pick(power, user)
+        power /= jnp.maximum(total(power), jnp.finfo(power.dtype).tiny)
+        power /= jnp.maximum(exact_total(power), 0.5)
+        own = cells.assigned(user)
+        rate = moments(power * own.gain, own.spread)[0]
+        return user, power, rate, total(own.weight * rate)
+
+    # If λ is at a change of owner, rounding must not decide the side: take the better one.
+    *sides, values = jax.vmap(allocate)(level * jnp.array([1 - 3e-4, 1 + 3e-4], level.dtype))
+    user, power, rate = (side[values.argmax()] for side in sides)
     # Approximate powers understate the dual, so the bound takes the exact ones.
     bound = cells.price(level) + total(largest(cells.respond(level).surplus))
     return Solution(user, power, rate, level, bound, steps)

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._support.checks import check_count, check_option
 from ..._channel.csi import CSI
 from ..._numerics.reductions import exact_total, largest, pick, ratio, total
+from ..._support.checks import check_count, check_option
 from .. import driver
 from ..problem import Inputs, Problem, gather_inputs, normalise, owned_cells, per_user, summarise
 from ..result import DiscreteAllocation, Status

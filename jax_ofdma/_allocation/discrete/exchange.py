@@ -22,6 +22,7 @@ _MOVES = 32  # the cheapest of them, dealt alternately into two hands
 _SETS_PER_HAND = 64
 _LARGEST_SET = 3
 _MAX_UPGRADES = 64
+_THRIFT = 1e-3  # of λ, charged for power, so that it and not rounding decides between equal rates
 
 
 @functools.cache
@@ -46,7 +47,7 @@ def _cheap_moves(cost: Array) -> Array:
     return jnp.zeros(_BUCKETS, jnp.int32).at[rank].set(index, mode="promise_in_bounds")[:_MOVES]
 
 
-def exchange(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
+def _exchange(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
     """Make the best feasible set of cheap moves: one likely set from each hand."""
     subcarriers = len(choice.row)
     power, value = knapsack.power - choice.power, knapsack.value - choice.value
@@ -54,7 +55,7 @@ def exchange(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
     index = stored(_cheap_moves(cost.ravel()))
     row, subcarrier = stored((index // subcarriers, index % subcarriers))
     power = knapsack.power[row, subcarrier] - choice.power[subcarrier]
-    value = knapsack.value[row, subcarrier] - choice.value[subcarrier]
+    value = knapsack.value[row, subcarrier] - choice.value[subcarrier] - _THRIFT * price * power
 
     # Moves on one subcarrier exclude each other: `rivals` has a bit for each such move.
     bit = np.uint32(1) << np.arange(_MOVES, dtype=np.uint32)
@@ -84,10 +85,10 @@ def exchange(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
     )
 
 
-def best_upgrade(knapsack: Knapsack, choice: Choice) -> tuple[Choice, Array]:
+def _best_upgrade(knapsack: Knapsack, choice: Choice, price: Array) -> tuple[Choice, Array]:
     """Make the single most valuable move that fits, and say whether there was one."""
-    fits = knapsack.power - choice.power <= jnp.maximum(choice.slack, 0)
-    gain = jnp.where(fits, knapsack.value - choice.value, 0)
+    power, value = knapsack.power - choice.power, knapsack.value - choice.value
+    gain = jnp.where(power <= jnp.maximum(choice.slack, 0), value - _THRIFT * price * power, 0)
     row = best_row(gain)
     gain = pick(gain, row)
     subcarrier = best_entry(gain)
@@ -100,8 +101,8 @@ def spend_leftover(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
     """Exchange cheap moves, then upgrade greedily until no single move both fits and helps."""
     (choice, _), _ = repeat_while(
         lambda state: state[1],
-        lambda state: best_upgrade(knapsack, state[0]),
-        (exchange(knapsack, choice, price), jnp.ones((), bool)),
+        lambda state: _best_upgrade(knapsack, state[0], price),
+        (_exchange(knapsack, choice, price), jnp.ones((), bool)),
         _MAX_UPGRADES,
     )
     return choice

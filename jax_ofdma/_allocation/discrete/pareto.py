@@ -112,9 +112,10 @@ def _compact(states: _Front, keep: Array) -> _Front:
 def _prune(moves: _Moves, stage: Array, states: _Front, record: _Record) -> tuple[_Front, _Record]:
     """Note the best feasible state, and keep at most half of the states."""
     feasible = jnp.where(states.power <= moves.slack, states.value, -jnp.inf)
-    best = feasible.argmax()
+    # Differences within rounding go to the state with less power, or to the one found first.
+    best = (feasible >= feasible.max() - moves.tolerance / 2).argmax()
     found = _Record(feasible[best], stage, states.origin[best], record.dropped)
-    record = choose(found.value > record.value, found, record)
+    record = choose(found.value > record.value + moves.tolerance / 2, found, record)
 
     worth = _reach(moves, states, stage + 1)
     thriftier = jnp.pad(lax.cummax(states.value)[:-1], (1, 0), constant_values=-jnp.inf)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._support.checks import as_numbers, check_count, check_positive, is_traced
 from ..._numerics.fade_margin import credited_rate, required_snr, tabulate_credit
+from ..._support.checks import as_numbers, check_count, check_positive, is_traced
 
 _LEAVES = ("bits", "a", "b", "ber", "_credit")
 
@@ -64,6 +64,8 @@ class RateTable:
 
         That fit is 2 dB too hopeful for order 2, BPSK, which gets b = 1.
         """
+        if np.ndim(orders) != 1:
+            raise ValueError(f"orders must be a list such as [4, 16, 64], not {orders!r}")
         for order in orders:
             check_count("a QAM order", order, least=2)
             if order & (order - 1):
@@ -84,7 +86,10 @@ class RateTable:
 
     def tree_flatten(self) -> tuple[list[Any], bool]:
         """Pytree protocol."""
-        return [getattr(self, name) for name in _LEAVES], self._one_a
+        # JAX remembers how it converted a NumPy array, even once float64 is switched on or off.
+        dtype = jax.dtypes.canonicalize_dtype(float)
+        leaves = (getattr(self, name) for name in _LEAVES)
+        return [x.astype(dtype) if isinstance(x, np.ndarray) else x for x in leaves], self._one_a
 
     @classmethod
     def tree_unflatten(cls, one_a: bool, leaves: Any) -> "RateTable":

@@ -1,0 +1,100 @@
+"""`jax-ofdma allocate`."""
+
+import argparse
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._allocation.continuous.allocate import allocate_continuous
+from .._allocation.discrete.allocate import allocate_discrete
+from .._allocation.discrete.table import RateTable
+from .._allocation.result import Allocation, raise_for_status
+from .._channel.csi import CSI
+from .._files.allocation import ALLOCATION_SUFFIXES, save_allocation
+from .._files.channel import ChannelFile, read_channel
+from .._files.plots import check_plot, plot_allocation
+from .._support.checks import check_finite
+from .._support.host import check_destination, progress_bar
+from .summary import summarise
+
+_CHUNK_CELLS = 2**23
+_OBJECTIVES = {
+    "expected": "maximising the paper's average rate; --objective nominal maximises the bits sent",
+    "nominal": "maximising the bits sent",
+}
+_READER_FLAGS = (
+    *("variable", "axes", "values", "noise_power", "error_variance"),
+    *("mask", "skip_users", "skip_subcarriers", "header", "labels"),
+)
+
+
+def _allocator(arguments: argparse.Namespace) -> tuple[Callable[[CSI], Allocation], str]:
+    """The allocator that the flags ask for, and its description."""
+    if arguments.weights is not None:
+        check_finite("--weights", arguments.weights, least=0)
+    options = {"budget": arguments.budget, "weights": arguments.weights, "method": arguments.method}
+    if arguments.rates == "continuous":
+        for flag in ("objective", "qam", "ber"):
+            if getattr(arguments, flag) is not None:
+                raise ValueError(f"--{flag} needs --rates discrete")
+        if arguments.method == "exact":
+            raise ValueError("--method exact needs --rates discrete")
+        return functools.partial(
+            allocate_continuous, **options
+        ), f"continuous, {arguments.method} method"
+    given = {"orders": arguments.qam, "ber": arguments.ber}
+    table = RateTable.qam(**{name: value for name, value in given.items() if value is not None})
+    objective = arguments.objective or "expected"
+    orders = "/".join(f"{2**bits:.0f}" for bits in table.bits)
+    description = f"{orders}-QAM at average BER {table.ber:g}, {arguments.method} method\n"
+    description += _OBJECTIVES[objective]
+    return functools.partial(
+        allocate_discrete, table=table, objective=objective, **options
+    ), description
+
+
+def _solve_in_chunks(allocate: Callable[[CSI], Allocation], channel: ChannelFile) -> Allocation:
+    batch, cells = channel.cnr.shape[:-2], math.prod(channel.cnr.shape[-2:])
+    count, size = math.prod(batch), max(1, _CHUNK_CELLS // cells)
+    if count <= size:
+        return jax.device_get(allocate(channel.csi))
+    whole: Any = None
+    with progress_bar(count, "problems") as update:
+        for start in range(0, count, size):
+            # The last chunk overlaps its neighbour, so that one program serves all.
+            rows = np.unravel_index(np.arange(size) + min(start, count - size), batch)
+            mask = None if channel.mask is None else channel.mask[rows]
+            part = allocate(CSI(channel.cnr[rows], channel.error[rows], mask))
+            whole = whole or jax.tree.map(lambda x: np.empty(batch + x.shape[1:], x.dtype), part)
+            for name, values in vars(part).items():
+                getattr(whole, name)[rows] = values
+            update(min(size, count - start))
+    return whole
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Read, allocate, write and summarise. Failed problems are kept, and fail the command."""
+    if arguments.float64:
+        jax.config.update("jax_enable_x64", True)
+    allocate, description = _allocator(arguments)
+    if arguments.out:
+        check_destination(arguments.out, ALLOCATION_SUFFIXES)
+    if arguments.plot:
+        check_plot(arguments.plot)
+    channel = read_channel(
+        arguments.file, **{name: getattr(arguments, name) for name in _READER_FLAGS}
+    )
+    result = _solve_in_chunks(allocate, channel)
+    if result.status.size and result.status.all():
+        raise_for_status(result)
+    if arguments.out:
+        save_allocation(arguments.out, result, labels=channel.labels)
+    if arguments.plot:
+        plot_allocation(arguments.plot, result, labels=channel.labels)
+    written = [str(path) for path in (arguments.out, arguments.plot) if path]
+    print(summarise(channel, result, arguments.budget, description, written))
+    raise_for_status(result)

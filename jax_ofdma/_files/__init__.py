@@ -1,0 +1,1 @@
+"""Channels, scenarios and results on disk, and plots."""

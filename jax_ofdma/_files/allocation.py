@@ -1,0 +1,91 @@
+"""Allocations on disk."""
+
+import csv
+import dataclasses
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import scipy.io
+
+from .._allocation.result import Allocation, DiscreteAllocation
+from .._support.host import PathLike, atomic_write, check_destination, naming
+from .._support.text import as_csv_text, check_version
+from .archives import open_arrays
+
+ALLOCATION_SUFFIXES = (".npz", ".mat", ".csv")
+_VERSION = 1
+_PER_SUBCARRIER = ("user", "power", "rate", "level", "bits")
+
+
+def _write_csv(file: IO[str], fields: dict[str, np.ndarray], labels: Sequence[str] | None) -> None:
+    """One row per subcarrier; a problem's own figures are repeated on each of its rows."""
+    count, subcarriers = fields["status"].size, fields["user"].shape[-1]
+    names = [name for name in fields if name != "user_rate"]
+    flat = [
+        fields[name].reshape(count, subcarriers if name in _PER_SUBCARRIER else 1) for name in names
+    ]
+    owners = [*map(as_csv_text, labels or ()), ""]  # the last is for user -1
+    writer = csv.writer(file)
+    writer.writerow(
+        ["problem", "subcarrier", *(["label"] if labels else []), *names, "format_version"]
+    )
+    for problem in range(count):
+        columns = [np.broadcast_to(values[problem].astype(str), subcarriers) for values in flat]
+        if labels:
+            columns.insert(0, np.array(owners)[flat[0][problem]])
+        writer.writerows(
+            [problem, k, *row, _VERSION] for k, row in enumerate(zip(*columns, strict=True))
+        )
+
+
+def save_allocation(
+    path: PathLike, allocation: Allocation, *, labels: Sequence[str] | None = None
+) -> None:
+    """Write a .npz, .mat or .csv file, atomically. `labels` name the users in a CSV file."""
+    suffix = check_destination(path, ALLOCATION_SUFFIXES).suffix.lower()
+    if not isinstance(allocation, Allocation):
+        raise ValueError(f"only an Allocation can be saved, not a {type(allocation).__name__}")
+    fields: dict[str, Any] = {name: np.asarray(values) for name, values in vars(allocation).items()}
+    if labels is not None and len(labels) != fields["user_rate"].shape[-1]:
+        raise ValueError(
+            f"there are {len(labels)} labels for {fields['user_rate'].shape[-1]} users"
+        )
+    with atomic_write(path, text=suffix == ".csv") as file:
+        if suffix == ".csv":
+            _write_csv(file, fields, labels)
+        elif suffix == ".npz":
+            np.savez(file, **fields, format_version=_VERSION)
+        else:  # MATLAB has no arrays of under two axes, so the shapes are kept too
+            shape = np.array(fields["user"].shape, np.int64)
+            scipy.io.savemat(file, fields | {"user_shape": shape, "format_version": _VERSION})
+
+
+def load_allocation(path: PathLike) -> Allocation:
+    """Read a .npz or .mat file of `save_allocation`; the fields are NumPy arrays."""
+    path = Path(path)
+    with naming(path):
+        if path.suffix.lower() not in (".npz", ".mat"):
+            raise ValueError("only .npz and .mat files load as an Allocation")
+        with open_arrays(path) as arrays:
+            kind = DiscreteAllocation if "level" in arrays else Allocation
+            names = [field.name for field in dataclasses.fields(kind)]
+            if "format_version" in arrays:
+                check_version(arrays["format_version"].read().item(), _VERSION)
+            if missing := [name for name in (*names, "format_version") if name not in arrays]:
+                raise ValueError(f"this is not a saved allocation: it lacks {missing[0]}")
+            fields: dict[str, Any] = {name: arrays[name].read() for name in names}
+            if "user_shape" in arrays:
+                *batch, subcarriers = arrays["user_shape"].read().ravel()
+                users = (
+                    fields["user_rate"].size // math.prod(batch)
+                    if all(batch)
+                    else fields["user_rate"].shape[-1]
+                )
+                last = dict.fromkeys(_PER_SUBCARRIER, (subcarriers,)) | {"user_rate": (users,)}
+                fields = {
+                    name: x.reshape((*batch, *last.get(name, ()))) for name, x in fields.items()
+                }
+    return kind(**fields)

@@ -1,0 +1,267 @@
+"""Make sense of a channel file: which array, which axes, which units."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._channel.csi import CSI
+from .._support.checks import as_mask, as_real, check_option, check_per_cell
+from .._support.host import PathLike, naming
+from .archives import Stored, open_arrays
+from .csv_grid import read_grid
+
+_VALUES = {"gain": "complex gains", "linear": "linear CNRs", "db": "CNRs in dB"}
+_STANDARD = {"h_hat": "gain", "cnr": "linear"}
+_TEXT = (".csv", ".tsv", ".txt")
+
+
+@dataclasses.dataclass(frozen=True)
+class ChannelFile:
+    """A file's channel as it was understood, still on the host.
+
+    Attributes:
+        cnr, error: `[..., M, K]` NumPy arrays, as in `CSI`.
+        mask: like them, or None.
+        labels: the users' names, if a CSV table gave any.
+        description: which array was read, and as what.
+    """
+
+    cnr: np.ndarray
+    error: np.ndarray
+    mask: np.ndarray | None
+    labels: list[str] | None
+    description: str
+
+    @property
+    def csi(self) -> CSI:
+        """The whole channel, for an allocator."""
+        return CSI(self.cnr, self.error, self.mask)
+
+
+def _listing(arrays: dict[str, Stored]) -> str:
+    return ", ".join(f"{name} {entry.shape}" for name, entry in arrays.items()) or "no array"
+
+
+def _named(arrays: dict[str, Stored], name: str) -> np.ndarray:
+    if name not in arrays:
+        raise ValueError(f"there is no {name!r}; the file holds {_listing(arrays)}")
+    return arrays[name].read()
+
+
+def _choose_variable(arrays: dict[str, Stored]) -> str:
+    standard = [name for name in _STANDARD if name in arrays]
+    grids = [name for name, entry in arrays.items() if sum(size > 1 for size in entry.shape) >= 2]
+    candidates = standard or grids or list(arrays)
+    if len(candidates) != 1:
+        raise ValueError(f"name the channel with --variable; the file holds {_listing(arrays)}")
+    return candidates[0]
+
+
+def _axis_order(axes: str | Sequence[str], shape: tuple[int, ...]) -> list[int]:
+    """The permutation that puts batch axes first, then users, then subcarriers."""
+    roles = [role.strip() for role in (axes.split(",") if isinstance(axes, str) else axes)]
+    for role in roles:
+        check_option("each of --axes", role, ("batch", "users", "subcarriers"))
+    if len(roles) != len(shape) or roles.count("subcarriers") != 1 or roles.count("users") > 1:
+        raise ValueError(
+            f"--axes must name each axis of {shape}, with subcarriers once and users at most once"
+        )
+    return sorted(
+        range(len(roles)), key=lambda i: ("batch", "users", "subcarriers").index(roles[i])
+    )
+
+
+def _excluded(flag: str, indices: Sequence[int], size: int) -> np.ndarray:
+    if outside := [index for index in indices if index not in range(size)]:
+        raise ValueError(f"{flag} counts from 0 to {size - 1}, so {outside[0]} does not exist")
+    return np.isin(np.arange(size), indices)
+
+
+@contextlib.contextmanager
+def _open(
+    path: Path, header: bool | None, labels: bool | None
+) -> Iterator[tuple[dict[str, Stored], list[str] | None, list[str]]]:
+    suffix = path.suffix.lower()
+    if suffix in _TEXT:
+        grid = read_grid(path, header, labels)
+        yield (
+            {"table": Stored("table", grid.values.shape, None, lambda: grid.values)},
+            grid.labels,
+            grid.skipped,
+        )
+    elif suffix in (".npz", ".npy", ".mat"):
+        with open_arrays(path) as arrays:
+            yield arrays, None, []
+    else:
+        raise ValueError(f"the name must end in .npz, .npy, .mat, {', '.join(_TEXT)}")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Layout:
+    """Brings the channel, and every array that goes with it, to `[..., M, K]`."""
+
+    shape: tuple[int, ...]
+    order: list[int]
+    has_users: bool
+    is_matlab: bool
+
+    def arrange(self, name: str, array: np.ndarray) -> np.ndarray:
+        if array.size == 1:
+            array = array.reshape((1,) * len(self.shape))
+        elif self.is_matlab and self.order != sorted(self.order):  # it drops trailing axes of 1
+            array = array.reshape(array.shape + (1,) * (len(self.shape) - array.ndim))
+        elif array.ndim < len(self.shape) and self.order != sorted(self.order):
+            raise ValueError(
+                f"{name} has shape {array.shape}: with --axes it needs every axis of {self.shape}, if only of size 1"
+            )
+        if self.has_users or array.ndim > 1:
+            check_per_cell(name, array.shape, self.shape)
+        array = array.reshape((1,) * (len(self.shape) - array.ndim) + array.shape).transpose(
+            self.order
+        )
+        return array if self.has_users else array[..., None, :]
+
+
+def _to_csi_units(
+    data: np.ndarray, values: str, error: np.ndarray, noise: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Linear CNR and ρ, in slices: float64 cannot overflow here, but takes twice the memory."""
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    scale = np.broadcast_to(np.ones(()) if noise is None else noise, data.shape)
+    cnr = np.empty(data.shape, dtype)
+    rows = max(1, 2**22 // max(1, math.prod(data.shape[1:]))) if data.ndim > 2 else len(data)
+    with np.errstate(all="ignore"):  # a bad value becomes a status
+        for start in range(0, len(data), rows):
+            part = slice(start, start + rows)
+            wide = data[part].astype(np.result_type(data, float))
+            power = (
+                abs(wide) ** 2
+                if values == "gain"
+                else 10 ** (wide / 10)
+                if values == "db"
+                else wide
+            )
+            cnr[part] = as_real(
+                "the CNR",
+                np.where(scale[part] > 0, power / scale[part], np.nan),
+                dtype,
+                group_axes=2,
+            )
+        return cnr, np.asarray(
+            as_real(
+                "the error",
+                error if noise is None else error / noise.astype(float),
+                dtype,
+                group_axes=2,
+            )
+        )
+
+
+def read_channel(
+    path: PathLike,
+    *,
+    variable: str | None = None,
+    axes: str | Sequence[str] | None = None,
+    values: str | None = None,
+    noise_power: float | str | None = None,
+    error_variance: float | str | None = None,
+    mask: str | None = None,
+    skip_users: Sequence[int] = (),
+    skip_subcarriers: Sequence[int] = (),
+    header: bool | None = None,
+    labels: bool | None = None,
+) -> ChannelFile:
+    """Read a .npz, .npy, .mat or CSV file. What is ambiguous is asked for, never guessed.
+
+    The options are the flags of `jax-ofdma allocate`, by which messages name them.
+
+    Args:
+        variable: the channel's array; by default `h_hat`, `cnr`, or the only candidate.
+        axes: "batch", "users" or "subcarriers" for each of its axes.
+        values: "gain" (amplitudes), "linear" (CNRs) or "db" (CNRs in dB).
+        noise_power: for gains; a number, or the name of an array.
+        error_variance: a number or a name. For gains it is a power gain; for CNRs it is the
+            linear ρ, and is looked for as `error`.
+        mask: the name of an array that is true where a cell may be used.
+        skip_users, skip_subcarriers: indices, from 0, to mask.
+        header, labels: whether a CSV table's first row, or column, is not data.
+    """
+    path = Path(path)
+    with naming(path), _open(path, header, labels) as (arrays, names, skipped):
+        variable = variable or _choose_variable(arrays)
+        data = _named(arrays, variable)
+        is_complex = np.iscomplexobj(data)
+        values = values or _STANDARD.get(variable) or ("gain" if is_complex else None)
+        if values is None:
+            raise ValueError(
+                f"say what {variable} holds with --values linear or db (CNRs), or gain (amplitudes)"
+            )
+        check_option("--values", values, tuple(_VALUES))
+        if is_complex and values != "gain":
+            raise ValueError(f"{variable} is complex, so it is no CNR: use --values gain")
+        if axes is None:
+            if data.ndim < 2 or (data.ndim > 2 and variable not in _STANDARD):
+                example = ",".join(
+                    ["batch"] * (data.ndim - 2) + ["users", "subcarriers"][-data.ndim :]
+                )
+                raise ValueError(
+                    f"{variable} has shape {data.shape}: name its axes in order, as in --axes {example}"
+                )
+            axes = ["batch"] * (data.ndim - 2) + ["users", "subcarriers"]
+        order = _axis_order(axes, data.shape)
+        layout = _Layout(data.shape, order, "users" in axes, path.suffix.lower() == ".mat")
+        if names and order != sorted(order):
+            names = None  # they label subcarriers
+
+        def companion(
+            given: float | str | None, default: str, advice: str
+        ) -> tuple[np.ndarray, str]:
+            if given is None and default not in arrays:
+                raise ValueError(f"there is no {default!r}: {advice}")
+            source = default if given is None else given
+            array = _named(arrays, source) if isinstance(source, str) else np.asarray(source, float)
+            if np.iscomplexobj(array):
+                raise ValueError(f"{source} is a power, so it must be real")
+            if array.size == 1 and not (
+                0 <= array.item() < np.inf and (array.item() or default != "noise_power")
+            ):
+                raise ValueError(f"{default} is {array.item():g}, which is not a linear power")
+            shown = f"{array.item():.3g}" if array.size == 1 else f"from {source} {array.shape}"
+            return layout.arrange(default, array), f"{default.replace('_', ' ')} {shown}"
+
+        notes, noise = [f"{variable} {data.shape} as {_VALUES[values]}"], None
+        if values == "gain":
+            noise, note = companion(noise_power, "noise_power", "give it with --noise-power")
+            notes.append(note)
+        elif noise_power is not None:
+            raise ValueError(
+                "CNRs are already divided by the noise power: --noise-power is for --values gain"
+            )
+        error_name = "error_variance" if values == "gain" else "error"
+        error, note = companion(
+            error_variance, error_name, "give it with --error-variance, 0 for perfect knowledge"
+        )
+        notes += [note, *(f"{line} skipped" for line in skipped)]
+
+        data = layout.arrange(variable, data)
+        users, subcarriers = data.shape[-2:]
+        if not users * subcarriers:
+            raise ValueError(f"{variable} has no users or no subcarriers")
+        usable: Any = None
+        if mask or len(skip_users) or len(skip_subcarriers):
+            usable = ~_excluded("--skip-users", skip_users, users)[:, None] & ~_excluded(
+                "--skip-subcarriers", skip_subcarriers, subcarriers
+            )
+            if mask:
+                usable = usable & as_mask(layout.arrange(mask, _named(arrays, mask)), data.shape)
+            data, error = np.where(usable, data, 0), np.where(usable, error, 0)
+            usable = np.broadcast_to(usable, data.shape)
+            notes.append(f"{1 - usable.sum() / max(usable.size, 1):.1%} of cells masked")
+        cnr, error = _to_csi_units(data, values, error, noise)
+    return ChannelFile(cnr, np.broadcast_to(error, cnr.shape), usable, names, ", ".join(notes))

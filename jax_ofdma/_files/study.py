@@ -1,0 +1,113 @@
+"""Scenarios and studies on disk."""
+
+import csv
+import json
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from .._simulation.chunk import PAIRED
+from .._simulation.scenario import Scenario
+from .._simulation.study import Study
+from .._support.host import PathLike, atomic_write, check_destination, naming
+from .._support.text import as_csv_text, check_version, read_text
+
+STUDY_SUFFIXES = (".json", ".csv")
+_FORMAT, _VERSION = "jax-ofdma study", 1
+
+
+def read_scenario(path: PathLike) -> Scenario:
+    """Read a TOML file whose keys are the fields of `Scenario`."""
+    path = Path(path)
+    with naming(path):
+        text = read_text(path, 2**20)
+        try:
+            data = tomllib.loads(text)
+        except tomllib.TOMLDecodeError as error:
+            raise ValueError(f"not valid TOML: {error}") from None
+        return Scenario.from_dict(data)
+
+
+def study_json(study: Study) -> str:
+    """The text of a .json study."""
+    document = {
+        "format": _FORMAT,
+        "format_version": _VERSION,
+        "scenario": study.scenario.to_dict(),
+        "seed": int(study.scenario.seed),
+        "versions": study.versions,
+        "results": study.results,
+    }
+    return json.dumps(document, indent=1, allow_nan=False)
+
+
+def _statistics(result: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
+    """(scheme, minus, figure, index, value, ci95) for every number of one point."""
+    for scheme, figures in result["schemes"].items():
+        for name, figure in figures.items():
+            if name == "failed":
+                yield scheme, "", name, "", figure, ""
+            elif name.endswith("quantiles"):
+                for index, found in (
+                    enumerate(figure) if isinstance(figure, list) else [("", figure)]
+                ):
+                    yield from (
+                        (scheme, "", f"{name[:-1]}_{q}", index, x, "") for q, x in found.items()
+                    )
+            elif isinstance(figure["mean"], list):
+                pairs = enumerate(zip(figure["mean"], figure["ci95"], strict=True))
+                yield from ((scheme, "", name, index, *pair) for index, pair in pairs)
+            else:
+                yield scheme, "", name, "", figure["mean"], figure["ci95"]
+    for pair in result["differences"]:
+        for name in PAIRED:
+            yield pair["first"], pair["second"], name, "", pair[name]["mean"], pair[name]["ci95"]
+
+
+def save_study(path: PathLike, study: Study) -> None:
+    """Write a .json file, or a .csv file with one statistic per row, atomically."""
+    suffix = check_destination(path, STUDY_SUFFIXES).suffix.lower()
+    with atomic_write(path, text=True) as file:
+        if suffix == ".json":
+            file.write(study_json(study) + "\n")
+            return
+        writer = csv.writer(file)
+        columns = ["draws", "scheme", "minus", "figure", "index", "value", "ci95"]
+        writer.writerow(
+            [*study.scenario.sweep, *columns, "format_version", "seed", "scenario", "versions"]
+        )
+        origin = [json.dumps(study.scenario.to_dict()), json.dumps(study.versions)]
+        for result in study.results:
+            for scheme, minus, *numbers in _statistics(result):
+                names = (as_csv_text(scheme), as_csv_text(minus))
+                writer.writerow(
+                    [
+                        *result["point"].values(),
+                        result["draws"],
+                        *names,
+                        *numbers,
+                        _VERSION,
+                        study.scenario.seed,
+                        *origin,
+                    ]
+                )
+                origin = ["", ""]  # long, and the same for every row
+
+
+def load_study(path: PathLike) -> Study:
+    """Read a .json file of `save_study`, or the output of `jax-ofdma simulate --json`."""
+    path = Path(path)
+    with naming(path):
+        try:
+            document = json.loads(read_text(path, 2**31))
+        except json.JSONDecodeError as error:
+            raise ValueError(f"not valid JSON: {error}") from None
+        if not isinstance(document, dict) or document.get("format") != _FORMAT:
+            raise ValueError("this is not a saved study")
+        check_version(document.get("format_version"), _VERSION)
+        if missing := {"scenario", "results", "versions"} - document.keys():
+            raise ValueError(f"the study lacks {', '.join(sorted(missing))}")
+        return Study(
+            Scenario.from_dict(document["scenario"]), document["results"], document["versions"]
+        )

@@ -1,0 +1,1 @@
+"""Decisions that span many slots: long-run fairness, queues and policies."""

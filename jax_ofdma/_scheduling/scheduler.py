@@ -1,0 +1,217 @@
+"""One cell over time: a channel, traffic queues and an allocator, stepped by weights."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._allocation.continuous.allocate import allocate_continuous
+from .._allocation.discrete.allocate import allocate_discrete
+from .._allocation.discrete.table import RateTable
+from .._allocation.priced import check_rates
+from .._allocation.result import Allocation, Status
+from .._allocation.scoring import score
+from .._allocation.soft import soft_allocate_continuous, soft_allocate_discrete, with_gradient_of
+from .._channel.csi import CSI
+from .._support.checks import as_real, check_count, check_positive
+from .traffic import Traffic
+
+
+class SlotState(NamedTuple):
+    """What a policy may see, and `hidden`, which it should not.
+
+    Attributes:
+        csi: `[M, K]` the estimate for the coming slot.
+        queue: `[M]` bits waiting; all 1 without traffic, when every buffer is full.
+        average_rate: `[M]` bits served per slot, exponentially averaged.
+        waited: `[M]` slots since each user last had a positive weight.
+    """
+
+    csi: CSI
+    queue: Array
+    average_rate: Array
+    waited: Array
+    hidden: Any
+
+
+class SlotInfo(NamedTuple):
+    """What happened in a slot.
+
+    Attributes:
+        allocation: the decision.
+        served, arrived: `[M]` bits.
+        queue: `[M]` bits that were waiting when the slot began.
+        reward: minus the bits left waiting; without traffic, the bits served.
+    """
+
+    allocation: Allocation
+    served: Array
+    arrived: Array
+    queue: Array
+    reward: Array
+
+
+class ScheduleReport(NamedTuple):
+    """Averages over a run.
+
+    Attributes:
+        throughput: `[M]` bits served per slot.
+        delay: `[M]` slots that a bit waits, the one that serves it included, by Little's law on
+            the arrivals; 0 where nothing arrived.
+        mean_delay: the same over all users' bits.
+        fairness: Jain's index of `throughput`, from 1/M to 1.
+        backlog: `[M]` bits still waiting at the end; if it grows with the run, so does `delay`.
+        failed: slots that could not be allocated or scored, in which nothing was served.
+    """
+
+    throughput: Array
+    delay: Array
+    mean_delay: Array
+    fairness: Array
+    backlog: Array
+    failed: Array
+
+
+Policy = Callable[[SlotState], Array]
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=[
+        "channel",
+        "budget",
+        "traffic",
+        "table",
+        "packet_bits",
+        "averaging_slots",
+        "temperature",
+    ],
+    meta_fields=["rates", "objective"],
+)
+@dataclasses.dataclass(frozen=True)
+class Scheduler:
+    """A pure environment for `lax.scan` and `vmap`, whose action is the users' weights; a pytree.
+
+    A slot carries one OFDM symbol's bits: the `user_goodput` of `score` on the true channel.
+
+    Attributes:
+        channel: a `Channel` or a `Trace`.
+        budget: total power per slot.
+        traffic: None for full buffers.
+        rates, table, objective: as in `allocate_at_price`, but bits sent are what queues need.
+        packet_bits: as in `score`.
+        averaging_slots: time constant of `average_rate`.
+        temperature: if given, `served` has the gradient of the soft allocator's rates.
+    """
+
+    channel: Any
+    budget: Any
+    traffic: Traffic | None = None
+    rates: str = "continuous"
+    table: RateTable | None = None
+    objective: str = "nominal"
+    packet_bits: Any = 100
+    averaging_slots: Any = 50.0
+    temperature: Any = None
+
+    def init(self, key: Array) -> SlotState:
+        """Empty queues, and the first slot's channel."""
+        check_rates(self.rates, self.table, self.objective)
+        check_positive("averaging_slots minus 1", self.averaging_slots - 1, or_zero=True)
+        start_key, step_key, traffic_key = jax.random.split(key, 3)
+        source, draw = self.channel.step(step_key, self.channel.init(start_key))
+        nothing = jnp.zeros(len(draw.true_cnr), draw.true_cnr.dtype)
+        bursts = None if self.traffic is None else self.traffic.init(traffic_key, len(nothing))
+        queue = nothing + 1 if self.traffic is None else nothing
+        return SlotState(draw.csi, queue, nothing, nothing, (source, draw.true_cnr, bursts))
+
+    def step(self, key: Array, state: SlotState, weights: Any) -> tuple[SlotState, SlotInfo]:
+        """Serve one slot with `weights` `[M]`; users with empty queues get no subcarrier."""
+        source, true_cnr, bursts = state.hidden
+        dtype = true_cnr.dtype
+        weights = as_real("weights", weights, dtype, group_axes=1)
+        if weights.shape != state.queue.shape:
+            raise ValueError(f"weights must have shape {state.queue.shape}, not {weights.shape}")
+        weights = jnp.where(state.queue > 0, weights, 0)
+        allocation, carried = self._transmit(state.csi, true_cnr, weights)
+
+        channel_key, traffic_key = jax.random.split(key)
+        if self.traffic is None:
+            served, arrived, queue, reward = (
+                carried,
+                jnp.zeros_like(carried),
+                state.queue,
+                carried.sum(),
+            )
+        else:
+            bursts, arrived = self.traffic.step(traffic_key, bursts)
+            served, arrived = jnp.minimum(carried, state.queue), arrived.astype(dtype)
+            left = state.queue - served
+            queue, reward = left + arrived, -left.sum()
+        source, draw = self.channel.step(channel_key, source)
+        average = state.average_rate + (served - state.average_rate) / jnp.asarray(
+            self.averaging_slots, dtype
+        )
+        waited = jnp.where(weights > 0, 0, state.waited + 1)
+        following = SlotState(draw.csi, queue, average, waited, (source, draw.true_cnr, bursts))
+        return following, SlotInfo(allocation, served, arrived, state.queue, reward)
+
+    def run(self, key: Array, policy: Policy, slots: int) -> ScheduleReport:
+        """Follow `policy` from `init`; memory does not grow with `slots`. `vmap` it over keys."""
+        check_count("slots", slots)
+        start_key, key = jax.random.split(key)
+        start = self.init(start_key)
+
+        def advance(carry: tuple[SlotState, Array, Array], slot: Array) -> tuple[Any, None]:
+            state, means, failed = carry
+            state, info = self.step(jax.random.fold_in(key, slot), state, policy(state))
+            latest = jnp.stack([info.served, info.arrived, info.queue])
+            means += (latest - means) / (slot + 1).astype(means.dtype)
+            return (state, means, failed + (info.allocation.status != 0).astype(jnp.int32)), None
+
+        carry = (
+            start,
+            jnp.zeros((3, *start.queue.shape), start.queue.dtype),
+            jnp.zeros((), jnp.int32),
+        )
+        (end, (served, arrived, queue), failed), _ = lax.scan(
+            advance, carry, jnp.arange(slots, dtype=jnp.int32)
+        )
+        return ScheduleReport(
+            throughput=served,
+            delay=_quotient(queue, arrived),
+            mean_delay=_quotient(queue.sum(), arrived.sum()),
+            fairness=_quotient(served.mean() ** 2, (served**2).mean()),
+            backlog=jnp.zeros_like(queue) if self.traffic is None else end.queue,
+            failed=failed,
+        )
+
+    def _transmit(self, csi: CSI, true_cnr: Array, weights: Array) -> tuple[Allocation, Array]:
+        hard: Any = allocate_continuous
+        soft: Any = soft_allocate_continuous
+        options = {}
+        if self.rates == "discrete":
+            hard, soft = allocate_discrete, soft_allocate_discrete
+            options = {"table": self.table, "objective": self.objective}
+        problem = (csi, self.budget, weights)
+        allocation = hard(
+            *(problem if self.temperature is None else lax.stop_gradient(problem)), **options
+        )
+        carried = score(
+            allocation, true_cnr, table=self.table, packet_bits=self.packet_bits
+        ).user_goodput
+        unscored = ~jnp.isfinite(carried).all()
+        status = jnp.where(unscored, Status.BAD_CNR.value, allocation.status)
+        carried = jnp.where(unscored, 0, carried)
+        if self.temperature is not None:
+            smooth = soft(*problem, temperature=self.temperature, **options)
+            carried = with_gradient_of(carried, smooth.user_rate)
+        return dataclasses.replace(allocation, status=status), carried
+
+
+def _quotient(numerator: Array, denominator: Array) -> Array:
+    return jnp.where(denominator > 0, numerator / jnp.where(denominator > 0, denominator, 1), 0)

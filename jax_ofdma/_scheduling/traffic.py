@@ -1,0 +1,54 @@
+"""Bursty arrivals."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._support.checks import check_finite, is_traced
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Traffic:
+    """Each user's source is on or off, for geometric lengths of time; a pytree.
+
+    Attributes are one number, or `[M]`:
+        mean_rate: bits per slot, averaged over on and off.
+        activity: the fraction of time on; 1 gives steady arrivals.
+        burst_slots: the mean length of a burst, at least 1.
+    """
+
+    mean_rate: Any
+    activity: Any = 0.25
+    burst_slots: Any = 5.0
+
+    def init(self, key: Array, users: int) -> Array:
+        """`[M]` whether each source is on, drawn from the steady state."""
+        for name, least, most in (
+            ("mean_rate", 0, np.inf),
+            ("activity", 1e-9, 1),
+            ("burst_slots", 1, np.inf),
+        ):
+            value = getattr(self, name)
+            if not is_traced(value):
+                check_finite(name, value, least=least, most=most)
+            if jnp.asarray(value).shape not in ((), (users,)):
+                raise ValueError(f"{name} must be one number, or one for each of {users} users")
+        return jax.random.uniform(key, (users,), jnp.float32) < jnp.asarray(
+            self.activity, jnp.float32
+        )
+
+    def step(self, key: Array, is_on: Array) -> tuple[Array, Array]:
+        """The sources' next states, and the `[M]` bits that arrive."""
+        rate, activity, length = (
+            jnp.asarray(x, float) for x in (self.mean_rate, self.activity, self.burst_slots)
+        )
+        # A pause lasts at least a slot, so at high activity the bursts get longer instead.
+        stop = jnp.minimum(1 / length, (1 - activity) / activity)
+        chance = jax.random.uniform(key, is_on.shape, rate.dtype)
+        is_on = jnp.where(is_on, chance >= stop, chance * (1 - activity) <= stop * activity)
+        return is_on, jnp.where(is_on, rate / activity, 0)

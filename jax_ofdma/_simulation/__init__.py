@@ -1,0 +1,1 @@
+"""Monte Carlo studies: scenarios, the engine, its statistics and checkpoints."""

@@ -1,0 +1,75 @@
+"""How far a simulation has come, in memory and on disk."""
+
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._support.host import atomic_write
+from .statistics import Tally
+from .study import current_versions
+
+_FORMAT, _VERSION = "jax-ofdma checkpoint", 1
+
+
+class Progress(NamedTuple):
+    """The finished points, and the draws and tally of the one under way."""
+
+    results: list[dict[str, Any]]
+    draws: int
+    tally: Tally
+
+
+def save(path: Path, identity: dict[str, Any], progress: Progress) -> None:
+    """Replace the checkpoint, atomically."""
+    header = {
+        "format": _FORMAT,
+        "format_version": _VERSION,
+        "versions": current_versions(),
+        "identity": identity,
+        "results": progress.results,
+        "draws": progress.draws,
+        "tally": list(progress.tally),
+    }
+    arrays: Any = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **progress.tally}
+    with atomic_write(path) as file:
+        np.savez_compressed(file, **arrays)
+
+
+def load(path: Path, identity: dict[str, Any]) -> Progress:
+    """The progress stored for this very run. The file is never changed."""
+    try:
+        # The archive's checksums catch damage to any array that is read.
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            header = json.loads(archive["header"].tobytes())
+            kind, version = header["format"], header["format_version"]
+            if (kind, version) == (_FORMAT, _VERSION):
+                tally = {name: archive[name] for name in header["tally"]}
+                stored, progress = (
+                    header["identity"],
+                    Progress(header["results"], header["draws"], tally),
+                )
+    except Exception as error:  # a damaged archive can raise nearly anything
+        raise ValueError(
+            f"{path} is damaged or is not a checkpoint: move it away, or name another file"
+        ) from error
+    if (kind, version) != (_FORMAT, _VERSION):
+        raise ValueError(f"{path} is a {kind} of version {version}; this release reads {_VERSION}")
+    # The order of a sweep's keys is the order of its points, so it counts.
+    changed = [
+        key
+        for key in stored
+        if json.dumps(_numbers(stored[key])) != json.dumps(_numbers(identity.get(key)))
+    ]
+    if changed:
+        raise ValueError(
+            f"{path} is the checkpoint of another scenario, with other {', '.join(changed)}: "
+            "run that one, or name another file"
+        )
+    return progress
+
+
+def _numbers(value: Any) -> Any:
+    """The same data with 10 and 10.0 written alike."""
+    return json.loads(json.dumps(value), parse_int=float)

@@ -1,0 +1,204 @@
+"""Draw, allocate, score and reduce one chunk, on every device."""
+
+import functools
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .._allocation.discrete.table import RateTable, resolve
+from .._allocation.scoring import score
+from .._channel.csi import CSI
+from .._channel.model import Channel, Draw
+from .._numerics.reductions import total
+from .scenario import Scenario
+from .schemes import Scheme
+from .statistics import chunk_histogram, chunk_sums
+
+Sampler = Callable[[Array, Channel], Draw]
+PAIRED = ("rate", "weighted_rate", "goodput")
+
+_SPLIT, _WHOLE = PartitionSpec("draws"), PartitionSpec()
+_OVERSPENT = 1 + 1e-4
+
+
+def _independent(key: Array, channel: Channel) -> Draw:
+    return channel.sample(key)
+
+
+def _correlated(key: Array, channel: Channel) -> Draw:
+    start, step = jax.random.split(key)
+    return channel.step(step, channel.init(start))[1]
+
+
+SAMPLERS: dict[str, Sampler] = {"independent": _independent, "correlated": _correlated}
+
+
+class Setting(NamedTuple):
+    """One point of a sweep, as arrays: moving to the next compiles nothing."""
+
+    channel: Channel
+    seed: Any
+    budget: Any
+    weights: Any
+    table: RateTable
+    margin: Any
+    packet_bits: Any
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Setting":
+        """From a scenario without a sweep."""
+        channel = scenario.channel()
+        return cls(
+            channel,
+            np.uint32(scenario.seed),
+            np.float64(channel.budget),
+            scenario.user_weights(),
+            resolve(scenario.table),
+            np.float64(10 ** (scenario.backoff_db / 10)),
+            np.float64(scenario.packet_bits),
+        )
+
+
+class _Decision(NamedTuple):
+    """What is read from any allocator's result; all but the first two may be missing."""
+
+    user: Array
+    power: Array
+    level: Array | None
+    objective: Array | None
+    gap: Array | None
+    iterations: Array | None
+    status: Array | None
+
+
+def _per_device(
+    mesh: Mesh, function: Callable[..., Any], *specs: PartitionSpec
+) -> Callable[..., Any]:
+    return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _draw(
+    mesh: Mesh, sampler: Sampler, size: int, setting: Setting, start: Array, count: Array
+) -> tuple[Draw, Array]:
+    def draw_one(index: Array, setting: Setting) -> Draw:
+        key = jax.random.fold_in(jax.random.key(setting.seed, impl="threefry2x32"), index)
+        draw = sampler(key, setting.channel)
+        cells = (setting.channel.users, setting.channel.subcarriers)
+        if not isinstance(draw, Draw) or not draw.csi.cnr.shape == draw.true_cnr.shape == cells:
+            raise ValueError(f"the sampler must return one Draw of the scenario's shape, {cells}")
+        return Draw(draw.csi, draw.true_cnr)
+
+    def draw_all(offset: Array, setting: Setting, start: Array) -> Draw:
+        return jax.vmap(draw_one, in_axes=(0, None))(start + offset, setting)
+
+    offset = jnp.arange(size, dtype=jnp.uint32)
+    return _per_device(mesh, draw_all, _SPLIT, _WHOLE, _WHOLE)(
+        offset, setting, start
+    ), offset < count
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _inform(mesh: Mesh, knowledge: Callable[[Draw, Array], CSI], draw: Draw, margin: Array) -> CSI:
+    return _per_device(mesh, knowledge, _SPLIT, _WHOLE)(draw, margin)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _allocate(mesh: Mesh, allocate: Callable[..., Any], csi: CSI, setting: Setting) -> _Decision:
+    def decide(csi: CSI, setting: Setting) -> _Decision:
+        result = allocate(csi, setting.budget, setting.weights, setting.table)
+        decision = _Decision(*(getattr(result, name, None) for name in _Decision._fields))  # type: ignore[arg-type]
+        if not np.shape(decision.user) == np.shape(decision.power) == csi.cnr.shape[::2]:
+            raise ValueError("an allocator must return `user` and `power` as [draws, subcarriers]")
+        return decision
+
+    return _per_device(mesh, decide, _SPLIT, _WHOLE)(csi, setting)
+
+
+def _outcomes(
+    decision: _Decision, true_cnr: Array, setting: Setting
+) -> tuple[dict[str, Array], Array]:
+    """Each draw's figures, NaN where one does not apply, and whether the draw was solved."""
+    scored = score(decision, true_cnr, table=setting.table, packet_bits=setting.packet_bits)
+    users, subcarriers = true_cnr.shape[1:]
+    dtype = true_cnr.dtype
+    user_rate = scored.user_rate / subcarriers
+    figures = {
+        "rate": total(user_rate),
+        "weighted_rate": total(user_rate * setting.weights.astype(dtype)),
+        "goodput": total(scored.user_goodput) / subcarriers,
+        "power_used": total(decision.power.astype(dtype)) / setting.budget.astype(dtype),
+        "user_rate": user_rate,
+    }
+    active = decision.user >= 0
+    if decision.level is not None:
+        figures["ber"] = total(scored.ber) / total(active.astype(dtype))
+        figures["subcarrier_ber"] = jnp.where(active, scored.ber, jnp.nan)
+    for name, unit in (("objective", subcarriers), ("gap", 1), ("iterations", 1)):
+        if (values := getattr(decision, name)) is not None:
+            figures[name] = values.astype(dtype) / unit
+    faults = total(((decision.power < 0) | (decision.user >= users)).astype(dtype) + 0 * scored.snr)
+    solved = (faults == 0) & (figures["power_used"] <= _OVERSPENT)
+    return figures, solved if decision.status is None else solved & (decision.status == 0)
+
+
+def _everywhere(mesh: Mesh, values: Any) -> Any:
+    return jax.lax.with_sharding_constraint(values, NamedSharding(mesh, _WHOLE))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _measure(
+    mesh: Mesh, decision: _Decision, true_cnr: Array, wanted: Array, setting: Setting
+) -> tuple[dict[str, Array], Array]:
+    figures, solved = _per_device(mesh, _outcomes, _SPLIT, _SPLIT, _WHOLE)(
+        decision, true_cnr, setting
+    )
+    valid = (wanted & solved)[:, None]
+    sums = {
+        name: chunk_sums(
+            values, jnp.isfinite(values) & (valid if values.ndim == 2 else valid[:, 0])
+        )
+        for name, values in figures.items()
+    }
+    sums["histogram"] = chunk_histogram(jnp.column_stack([figures["user_rate"], figures["rate"]]), valid)
+    paired = jnp.where(valid, jnp.stack([figures[name] for name in PAIRED], 1), jnp.nan)
+    return _everywhere(mesh, sums), paired
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _compare(mesh: Mesh, paired: list[Array]) -> Array:
+    differences = jnp.stack(
+        [first - second for first, second in itertools.combinations(paired, 2)], 1
+    )
+    return _everywhere(mesh, chunk_sums(differences, jnp.isfinite(differences)))
+
+
+def run_chunk(
+    schemes: Mapping[str, Scheme],
+    sampler: Sampler,
+    setting: Setting,
+    size: int,
+    start: int,
+    count: int,
+) -> dict[str, Array]:
+    """Sums over draws `start` to `start + count`, computed in arrays of `size` draws."""
+    mesh = Mesh(np.array(jax.devices()), ("draws",))
+    draw, wanted = _draw(mesh, sampler, size, setting, np.uint32(start), np.uint32(count))
+    sums, paired = {}, []
+    for index, scheme in enumerate(schemes.values()):
+        csi = _inform(mesh, scheme.knowledge, draw, setting.margin)
+        decision = _allocate(mesh, scheme.allocate, csi, setting)
+        own, figures = _measure(mesh, decision, draw.true_cnr, wanted, setting)
+        sums |= {f"{index}/{name}": values for name, values in own.items()}
+        paired.append(figures)
+        if mesh.size > 1 and mesh.devices[0].platform == "cpu":
+            jax.block_until_ready(own)  # CPU collectives must not overtake each other
+    if len(paired) > 1:
+        sums["differences"] = _compare(mesh, paired)
+    return sums

@@ -1,0 +1,68 @@
+"""The allocators that a scenario can name."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._allocation.continuous.allocate import allocate_continuous
+from .._allocation.discrete.allocate import allocate_discrete
+from .._allocation.discrete.table import RateTable
+from .._channel.csi import CSI
+from .._channel.model import Draw
+
+
+def _estimate(draw: Draw, margin: Array) -> CSI:
+    return draw.csi
+
+
+def _trusted_estimate(draw: Draw, margin: Array) -> CSI:
+    return CSI(draw.csi.cnr, 0.0, draw.csi.mask)
+
+
+def _backed_off_estimate(draw: Draw, margin: Array) -> CSI:
+    return CSI(draw.csi.cnr / jnp.asarray(margin, draw.csi.cnr.dtype), 0.0, draw.csi.mask)
+
+
+def _truth(draw: Draw, margin: Array) -> CSI:
+    return CSI(draw.true_cnr, 0.0, draw.csi.mask)
+
+
+class Scheme(NamedTuple):
+    """An allocator, and what it is told. Schemes that share an allocator compile it once."""
+
+    allocate: Callable[[CSI, Array, Array, RateTable], Any]
+    knowledge: Callable[[Draw, Array], CSI] = _estimate
+
+
+@functools.cache
+def _adapt(allocator: Callable[..., Any], **options: str) -> Callable[..., Any]:
+    def allocate(csi: CSI, budget: Array, weights: Array, table: RateTable) -> Any:
+        extra = {"table": table} if allocator is allocate_discrete else {}
+        return allocator(csi, budget, weights, **options, **extra)
+
+    return allocate
+
+
+def own_scheme(allocator: Callable[[CSI, Array, Array], Any]) -> Scheme:
+    """The scheme of a user's `allocator(csi, budget, weights)`."""
+    return Scheme(_adapt(allocator))
+
+
+_CONTINUOUS, _NOMINAL = _adapt(allocate_continuous), _adapt(allocate_discrete, objective="nominal")
+
+SCHEMES = {
+    "mwf_perfect": Scheme(_CONTINUOUS, _truth),
+    "mwf": Scheme(_CONTINUOUS, _trusted_estimate),
+    "continuous": Scheme(_CONTINUOUS),
+    "mfi_perfect": Scheme(_NOMINAL, _truth),
+    "mfi": Scheme(_NOMINAL, _backed_off_estimate),
+    "discrete": Scheme(_adapt(allocate_discrete)),
+    "discrete_nominal": Scheme(_NOMINAL),
+    "continuous_paper": Scheme(_adapt(allocate_continuous, method="paper")),
+    "discrete_paper": Scheme(_adapt(allocate_discrete, method="paper")),
+    "discrete_exact": Scheme(_adapt(allocate_discrete, method="exact")),
+}
+DEFAULT_SCHEMES = tuple(SCHEMES)[:7]

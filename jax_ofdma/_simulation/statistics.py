@@ -1,0 +1,80 @@
+"""Means and quantiles of a stream: reduced per chunk on the device, merged in float64."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import special
+
+Tally = dict[str, np.ndarray]  # moments are [3, ...]: count, mean, summed squared deviation
+QUANTILES = (0.05, 0.5, 0.95)
+
+# Histogram bins are the leading bits of a float32: 256 per octave, from 2⁻¹⁶ to 2⁸.
+_DROPPED_BITS = 15
+_FIRST_BIN = (127 - 16) << 8
+_BINS = 24 << 8
+
+
+def chunk_sums(values: Array, valid: Array) -> Array:
+    """`[4, ...]`: count, rough mean, and the sums of deviations from it and of their squares."""
+    valid = jnp.broadcast_to(valid, values.shape)
+    count = valid.astype(values.dtype).sum(0)
+    centre = jnp.where(valid, values, 0).sum(0) / jnp.maximum(count, 1)
+    deviation = jnp.where(valid, values - centre, 0)
+    return jnp.stack([count, centre, deviation.sum(0), (deviation * deviation).sum(0)])
+
+
+def chunk_histogram(values: Array, valid: Array) -> Array:
+    """Counts `[M, bins]` of values `[draws, M]`; the first bin holds what rounds to 0."""
+    bits = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32)
+    index = jnp.clip((bits >> _DROPPED_BITS) - _FIRST_BIN, 0, _BINS - 1)
+    users = values.shape[1]
+    empty = jnp.zeros((users, _BINS), jnp.int32)
+    return empty.at[jnp.arange(users, dtype=jnp.int32), index].add(valid.astype(jnp.int32))
+
+
+def merge(tally: Tally, chunk: dict[str, Any]) -> Tally:
+    """A new tally with one more chunk's sums and histograms, by Chan's pairwise update."""
+    merged = {}
+    for name, part in chunk.items():
+        if np.issubdtype(part.dtype, np.integer):
+            merged[name] = tally.get(name, 0) + np.asarray(part, np.int64)
+            continue
+        count, centre, first, second = np.asarray(part, float)
+        offset = first / np.maximum(count, 1)
+        old_count, old_mean, old_squares = tally.get(name, (0, 0, 0))
+        weight, change = count / np.maximum(old_count + count, 1), centre + offset - old_mean
+        squares = (
+            old_squares + np.maximum(second - first * offset, 0) + change**2 * old_count * weight
+        )
+        merged[name] = np.stack([old_count + count, old_mean + change * weight, squares])
+    return merged
+
+
+def estimate(moments: np.ndarray) -> dict[str, Any]:
+    """The mean and the half-width of its 95% Student interval; None without enough draws."""
+    count, mean, squares = moments
+    freedom = np.maximum(count - 1, 1)
+    half_width = special.stdtrit(freedom, 0.975) * np.sqrt(squares / freedom / np.maximum(count, 1))
+    missing: Any = None
+    return {
+        "mean": np.where(count > 0, mean, missing).tolist(),
+        "ci95": np.where(count > 1, half_width, missing).tolist(),
+    }
+
+
+def quantiles(counts: np.ndarray) -> dict[str, float | None]:
+    """`QUANTILES` of one histogram, interpolated within a bin, which is 0.4% wide at most."""
+    edges = ((np.arange(_BINS + 1, dtype=np.int32) + _FIRST_BIN) << _DROPPED_BITS).view(np.float32)
+    cumulative = np.cumsum(counts)
+
+    def at(fraction: float) -> float | None:
+        if not cumulative[-1]:
+            return None
+        rank = fraction * cumulative[-1]
+        index = int(np.searchsorted(cumulative, rank))
+        above = (cumulative[index] - rank) / counts[index]
+        return float(edges[index + 1] - above * (edges[index + 1] - edges[index])) if index else 0.0
+
+    return {str(fraction): at(fraction) for fraction in QUANTILES}

@@ -1,0 +1,132 @@
+"""The outcome of a simulation."""
+
+import dataclasses
+import importlib.metadata
+import itertools
+import platform
+from collections.abc import Sequence
+from typing import Any
+
+from .. import __version__
+from .._support.checks import check_option
+from .._support.text import format_table
+from .chunk import PAIRED
+from .scenario import Scenario
+from .statistics import Tally, estimate, quantiles
+
+
+def current_versions() -> dict[str, str]:
+    """The software that results depend on."""
+    packages = {
+        name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")
+    }
+    return {"jax_ofdma": __version__, **packages, "python": platform.python_version()}
+
+
+def summarise_point(
+    point: dict[str, Any], draws: int, names: Sequence[str], tally: Tally
+) -> dict[str, Any]:
+    """One entry of `Study.results`."""
+    schemes = {}
+    for index, name in enumerate(names):
+        prefix = f"{index}/"
+        own = {key.removeprefix(prefix): x for key, x in tally.items() if key.startswith(prefix)}
+        *per_user, summed = own.pop("histogram")
+        schemes[name] = {
+            "failed": draws - int(own["rate"][0]),
+            **{figure: estimate(own[figure]) for figure in sorted(own)},
+            "rate_quantiles": quantiles(summed),
+            "pooled_user_rate_quantiles": quantiles(sum(per_user)),
+            "user_rate_quantiles": [quantiles(counts) for counts in per_user],
+        }
+    differences = [
+        {"first": first, "second": second}
+        | {name: estimate(tally["differences"][:, pair, i]) for i, name in enumerate(PAIRED)}
+        for pair, (first, second) in enumerate(itertools.combinations(names, 2))
+    ]
+    return {"point": point, "draws": draws, "schemes": schemes, "differences": differences}
+
+
+def describe_point(point: dict[str, Any]) -> str:
+    """A point of a sweep in words."""
+    return ", ".join(f"{name} = {value}" for name, value in point.items())
+
+
+def _show(figure: dict[str, Any] | None, value: str = ".4f", width: str = ".4f") -> str:
+    if figure is None or figure["mean"] is None:
+        return "-"
+    return f"{figure['mean']:{value}}" + (
+        "" if figure["ci95"] is None else f" ±{figure['ci95']:{width}}"
+    )
+
+
+def _difference(
+    result: dict[str, Any], first: str, second: str, figure: str
+) -> dict[str, Any] | None:
+    for pair in result["differences"]:
+        if {pair["first"], pair["second"]} == {first, second}:
+            mean = pair[figure]["mean"]
+            return pair[figure] | {
+                "mean": mean if mean is None or pair["first"] == first else -mean
+            }
+    return None
+
+
+def _point_table(result: dict[str, Any]) -> str:
+    rows = [
+        ["scheme", "rate", "difference", "goodput", "5% sum", "5% user", "BER", "objective", "failed"]
+    ]
+    leaders: dict[bool, str] = {}
+    for name, figures in result["schemes"].items():
+        leader = leaders.setdefault("ber" in figures, name)
+        edges = [figures[f"{kind}rate_quantiles"]["0.05"] for kind in ("", "pooled_user_")]
+        objective = figures.get("objective", {}).get("mean")
+        rows.append(
+            [
+                name,
+                _show(figures["rate"]),
+                _show(_difference(result, name, leader, "rate"), "+.4f"),
+                _show(figures["goodput"]),
+                *("-" if edge is None else f"{edge:.3f}" for edge in edges),
+                _show(figures.get("ber"), ".2e", ".0e"),
+                "-" if objective is None else f"{objective:.4f}",
+                str(figures["failed"]),
+            ]
+        )
+    title = ", ".join(filter(None, [describe_point(result["point"]), f"{result['draws']:,} draws"]))
+    return f"{title}\n{format_table(rows)}"
+
+
+_LEGEND = """\
+Rates are bit/s/Hz per subcarrier on the true channel, summed over users; ± is a 95% interval.
+Differences are paired, from the first scheme with the same kind of rate. In 5% of draws the sum,
+or one user's rate, is under the "5%" figures. "objective" is the weighted rate a scheme expects."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """Statistics of a simulation; printing it gives a table.
+
+    Attributes:
+        scenario: what was run, the seed included.
+        results: one dictionary of plain data per point of the sweep.
+        versions: of the software that ran it.
+    """
+
+    scenario: Scenario
+    results: list[dict[str, Any]]
+    versions: dict[str, str]
+
+    def difference(self, first: str, second: str, figure: str = "rate") -> list[dict[str, Any]]:
+        """Mean and `ci95` of `first` minus `second` on the same draws, for each point.
+
+        `figure` is "rate", "weighted_rate" or "goodput".
+        """
+        check_option("figure", figure, PAIRED)
+        found = [_difference(result, first, second, figure) for result in self.results]
+        if None in found:
+            raise ValueError(f"compare two of the schemes {list(self.results[0]['schemes'])}")
+        return [entry for entry in found if entry]
+
+    def __str__(self) -> str:
+        return "\n\n".join([*map(_point_table, self.results), _LEGEND])

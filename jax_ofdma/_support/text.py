@@ -1,0 +1,53 @@
+"""Text as people save it, and tables for them to read."""
+
+import codecs
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    """Decode a file by its byte-order mark, or else as UTF-8, with every line ending in LF."""
+    with path.open("rb") as file:
+        data = file.read(max_bytes + 1) if path.stat().st_size <= max_bytes else None
+    if data is None or len(data) > max_bytes:
+        raise ValueError(f"the file is over the limit of {max_bytes // 2**20} MiB for its kind")
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise ValueError(
+            f"line {line} is not UTF-8 or UTF-16 text: save the file as UTF-8"
+        ) from None
+    if "\0" in text:
+        raise ValueError("this is binary data, or UTF-16 without its mark: save it as UTF-8 text")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def format_table(rows: Sequence[Sequence[str]]) -> str:
+    """Aligned columns: the first to the left, the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    )
+
+
+def as_csv_text(text: str) -> str:
+    """Put an apostrophe before what a spreadsheet would run as a formula or turn into a number."""
+    return f"'{text}" if re.match(r"[=+\-@\t\r]|\s*[\d.][\d.,/:eE\s+-]*$", text) else text
+
+
+def check_version(found: object, readable: int) -> None:
+    """Raise unless a file's format version is one that this release reads."""
+    if found != readable:
+        raise ValueError(
+            f"format_version is {found!r}, and this release reads {readable}: upgrade jax-ofdma"
+        )
