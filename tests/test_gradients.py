@@ -169,3 +169,11 @@ def test_straight_through_is_hard_forward_and_soft_backward():
     assert value == hard(weights).user_rate[:, 0].sum()
     assert_allclose(gradient, first_rate(soft)[1], rtol=1e-5)
     assert gradient[:, 0].sum() > 0
+
+
+def test_second_derivatives_are_refused_rather_than_wrong():
+    csi, weights = paper_problems(8)
+    with pytest.raises(ValueError, match="first derivatives only"):
+        jax.eval_shape(
+            jax.hessian(lambda w: jo.allocate_continuous(csi, 33.0, w).objective), weights
+        )

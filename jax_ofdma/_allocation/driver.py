@@ -6,9 +6,11 @@ import math
 from typing import Any, Protocol
 
 import jax
-import numpy as np
+import jax.numpy as jnp
+from jax import lax
 from jax.sharding import NamedSharding
 
+from .._numerics.loops import per_device
 from .batching import batch_layout, map_devices, map_problems
 from .problem import Inputs
 
@@ -26,19 +28,25 @@ class Solver(Protocol):
         """The working size of a problem with M×K = `cells`."""
 
 
-def _solve_batch(solver: Solver, inputs: Inputs, settings: Any) -> tuple[Any, Any]:
-    cells = solver.working_cells(math.prod(inputs.cnr.shape[-2:]), settings)
-    return map_problems(lambda one: solver.solve(one, settings), inputs, inputs.budget.ndim, cells)
+@jax.custom_jvp
+def _first_order_only(values: Any) -> Any:
+    return values
+
+
+@_first_order_only.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise ValueError("the allocators have first derivatives only")
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _differentiable(solver: Solver, inputs: Inputs, settings: Any) -> Any:
-    return _solve_batch(solver, inputs, settings)[0]
+def _real_fields(solver: Solver, arguments: Any, result: Any, notes: Any) -> dict[str, Any]:
+    """The result's floating-point fields, as a function of the arguments that gave it."""
+    return {name: x for name, x in vars(result).items() if jnp.issubdtype(x.dtype, jnp.floating)}
 
 
-@_differentiable.defjvp
+@_real_fields.defjvp
 def _differentiate(solver: Solver, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    result, notes = _solve_batch(solver, *primals)
+    arguments, result, notes = primals
 
     def near_solution(inputs: Inputs, settings: Any) -> dict[str, Any]:
         return map_problems(
@@ -47,18 +55,24 @@ def _differentiate(solver: Solver, primals: Any, tangents: Any) -> tuple[Any, An
             inputs.budget.ndim,
         )
 
-    def zero(leaf: Any) -> Any:
-        if np.issubdtype(leaf.dtype, np.floating):
-            return jax.numpy.zeros_like(leaf)
-        return np.zeros(leaf.shape, jax.dtypes.float0)
+    fields = _real_fields(solver, *primals)
+    _, changes = jax.jvp(near_solution, _first_order_only(arguments), tangents[0])
+    return fields, jax.tree.map(jnp.zeros_like, fields) | changes
 
-    _, changes = jax.jvp(near_solution, primals, tangents)
-    return result, dataclasses.replace(jax.tree.map(zero, result), **changes)
+
+def _solve_batch(solver: Solver, inputs: Inputs, settings: Any) -> Any:
+    arguments = per_device((inputs, settings))
+    inputs, settings = lax.stop_gradient(arguments)
+    cells = solver.working_cells(math.prod(inputs.cnr.shape[-2:]), settings)
+    result, notes = map_problems(
+        lambda one: solver.solve(one, settings), inputs, inputs.budget.ndim, cells
+    )
+    return dataclasses.replace(result, **_real_fields(solver, arguments, result, notes))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _compiled(solver: Solver, layout: NamedSharding | None, inputs: Inputs, settings: Any) -> Any:
-    return map_devices(functools.partial(_differentiable, solver), inputs, settings, layout)
+    return map_devices(functools.partial(_solve_batch, solver), inputs, settings, layout)
 
 
 def run(solver: Solver, inputs: Inputs, settings: Any = None) -> Any:

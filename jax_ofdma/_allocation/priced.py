@@ -17,6 +17,8 @@ from .discrete.table import RateTable, cast, resolve
 from .problem import Inputs, gather_inputs, normalise, summarise
 from .result import Allocation, DiscreteAllocation, Status
 
+DEAREST_OPTION = 1e6  # in cost over the largest weight, far beyond any rate
+
 
 def check_rates(rates: str, table: RateTable | None, objective: str) -> None:
     """Raise unless the three options go together."""
@@ -56,7 +58,7 @@ class _PricedSolver:
             _, rate, power = cells.assigned(user).offer(level)
             fields = describe_solution(problem, Solution(user, power, rate, level, price, steps))
         else:
-            knapsack = Knapsack.of(problem, table, self.objective, limit=1e6)
+            knapsack = Knapsack.of(problem, table, self.objective, DEAREST_OPTION)
             kind, fields = (
                 DiscreteAllocation,
                 describe_choice(problem, table, knapsack.take(knapsack.best_rows(price))),

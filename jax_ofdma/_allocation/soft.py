@@ -98,8 +98,8 @@ def _mix(menu: _Menu, tau: Array) -> _Mix:
     odds = jnp.where(menu.offered, jnp.exp(ratio(surplus - shift, tau)), 0)
     everyone = odds.sum((0, 1)) + (jnp.exp(ratio(-shift, tau)) if menu.may_idle else 0)
     share = odds / jnp.where(everyone > 0, everyone, 1)
-    parts = ((share * x).sum(0) for x in (1, menu.rate, menu.power))
-    return _Mix(*parts, menu.price, menu.price + total(best))
+    held, rate, power = ((share * x).sum(0) for x in (1, menu.rate, menu.power))
+    return _Mix(held, rate, power, menu.price, menu.price + total(best))
 
 
 def _spent(mix: _Mix) -> Array:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 _SINUSOIDS = 32
@@ -48,7 +49,7 @@ class Fading(NamedTuple):
         return scale(self.phasor * self.to_pilot, self.magnitude).sum(-1)
 
 
-def scale(values: Array, factor: Array) -> Array:
+def scale(values: Array, factor: Array | np.ndarray) -> Array:
     """Complex `values` times a real `factor`."""
     return jax.lax.complex(values.real * factor, values.imag * factor)
 

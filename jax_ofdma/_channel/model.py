@@ -48,9 +48,13 @@ class _Arrays(NamedTuple):
 
 
 def _per_user(name: str, values: Any, users: int) -> list[Any]:
-    if len(values) not in (1, users):
-        raise ValueError(f"{name} has {len(values)} entries for {users} users")
-    return list(values) * (users // len(values))
+    if not isinstance(values, list):
+        return [values] * users
+    if len(values) != users or any(isinstance(entry, list) for entry in values):
+        raise ValueError(
+            f"{name} has {np.size(values)} entries for {users} users: give one, or one each"
+        )
+    return values
 
 
 @jax.tree_util.register_pytree_node_class
@@ -83,15 +87,12 @@ class Channel:
         pilots: Pilots = Pilots(),
     ) -> None:
         given: dict[str, Any] = {
-            "snr_db": np.atleast_1d(check_finite("snr_db", snr_db, least=-200, most=200)),
-            "speed_kmh": np.atleast_1d(check_finite("speed_kmh", speed_kmh, least=0)),
+            "snr_db": check_finite("snr_db", snr_db, least=-200, most=200).tolist(),
+            "speed_kmh": check_finite("speed_kmh", speed_kmh, least=0).tolist(),
+            "profile": list(profile) if isinstance(profile, list | tuple) else profile,
         }
-        for name, values in given.items():
-            if values.ndim != 1:
-                raise ValueError(f"{name} must be one number, or one per user")
-        given["profile"] = profile if isinstance(profile, list | tuple) else [profile]
         if users is None:
-            users = max(2, *map(len, given.values()))
+            users = max((len(x) for x in given.values() if isinstance(x, list) and x), default=2)
         check_count("users", users)
         snr, speed, profiles = (_per_user(name, values, users) for name, values in given.items())
         profiles = [resolve_profile(entry) for entry in profiles]

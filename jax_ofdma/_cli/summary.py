@@ -105,5 +105,7 @@ def summarise(
         lines |= _figures(result, solved, budget)
     if written:
         lines["Wrote"] = ", ".join(written)
-    text = "\n".join(name.ljust(12) + value.replace("\n", "\n" + " " * 12) for name, value in lines.items())
+    text = "\n".join(
+        name.ljust(12) + value.replace("\n", "\n" + " " * 12) for name, value in lines.items()
+    )
     return f"{text}\n\n{_user_table(channel, result, solved, budget)}" if solved.any() else text

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .loops import per_device
+
 Tree = TypeVar("Tree")
 
 
@@ -27,7 +29,8 @@ def stored(values: Tree) -> Tree:
         return lax.optimization_barrier(values)
     # Older versions drop barriers before they fuse, but keep a loop that never runs.
     never = lax.optimization_barrier(jnp.zeros((), bool))
-    return lax.while_loop(lambda state: state[0], lax.optimization_barrier, (never, values))[1]
+    start = per_device((never, values))
+    return lax.while_loop(lambda state: state[0], lax.optimization_barrier, start)[1]
 
 
 stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))

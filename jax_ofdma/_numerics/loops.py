@@ -20,7 +20,7 @@ def choose(condition: ArrayLike, if_true: State, if_false: State) -> State:
 
 
 def per_device(state: State) -> State:
-    """Let a loop's initial state differ between devices, as `jax.shard_map` requires."""
+    """Let values differ between devices, as a loop's state must inside `jax.shard_map`."""
     axes = jax.sharding.get_abstract_mesh().manual_axes
     if not axes:
         return state
@@ -84,15 +84,15 @@ def bisect(
     low, high = _interval(lower, upper)
     rising = function(high) > function(low)
 
-    def halve(bracket: list[Array]) -> list[Array]:
+    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) / 2
-        return choose((function(middle) > 0) == rising, [low, middle], [middle, high])
+        return choose((function(middle) > 0) == rising, (low, middle), (middle, high))
 
     (low, high), steps = repeat_while(
         lambda bracket: jnp.any(bracket[1] - bracket[0] > tolerance),
         halve,
-        [jnp.broadcast_to(end, rising.shape) for end in (low, high)],
+        (jnp.broadcast_to(low, rising.shape), jnp.broadcast_to(high, rising.shape)),
         max_steps,
     )
     return (low + high) / 2, steps

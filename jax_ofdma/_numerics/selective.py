@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .loops import repeat_while
+from .loops import per_device, repeat_while
 
 Result = TypeVar("Result")
 
@@ -29,7 +29,9 @@ def only_where(
 
     @jax.custom_batching.custom_vmap
     def single(needed: Array, operands: Any, otherwise: Any) -> Any:
-        return lax.cond(needed, lambda: function(*operands), lambda: otherwise)
+        return lax.cond(
+            needed, lambda: per_device(function(*operands)), lambda: per_device(otherwise)
+        )
 
     @single.def_vmap
     def batched(size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:

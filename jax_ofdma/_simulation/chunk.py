@@ -166,7 +166,9 @@ def _measure(
         )
         for name, values in figures.items()
     }
-    sums["histogram"] = chunk_histogram(jnp.column_stack([figures["user_rate"], figures["rate"]]), valid)
+    sums["histogram"] = chunk_histogram(
+        jnp.column_stack([figures["user_rate"], figures["rate"]]), valid
+    )
     paired = jnp.where(valid, jnp.stack([figures[name] for name in PAIRED], 1), jnp.nan)
     return _everywhere(mesh, sums), paired
 
@@ -190,7 +192,8 @@ def run_chunk(
     """Sums over draws `start` to `start + count`, computed in arrays of `size` draws."""
     mesh = Mesh(np.array(jax.devices()), ("draws",))
     draw, wanted = _draw(mesh, sampler, size, setting, np.uint32(start), np.uint32(count))
-    sums, paired = {}, []
+    sums: dict[str, Array] = {}
+    paired = []
     for index, scheme in enumerate(schemes.values()):
         csi = _inform(mesh, scheme.knowledge, draw, setting.margin)
         decision = _allocate(mesh, scheme.allocate, csi, setting)

@@ -48,7 +48,7 @@ class Scenario:
     profile: Any = "vehicular_a"
     numerology: Numerology = Numerology()
     pilots: Pilots = Pilots()
-    weights: Sequence[float] | None = None
+    weights: Any = None
     table: RateTable | None = None
     schemes: Sequence[str] = DEFAULT_SCHEMES
     sampler: str = "independent"
@@ -110,10 +110,9 @@ class Scenario:
 
     def channel(self) -> Channel:
         """The users' channel."""
-        per_user = (self.snr_db, self.speed_kmh, self.profile, self.weights)
-        lengths = [len(x) for x in _plain(per_user) if isinstance(x, list)]
+        weighted = np.size(self.weights) if np.ndim(self.weights) else None
         return Channel(
-            self.users or max(lengths, default=2),
+            self.users or weighted or None,
             snr_db=self.snr_db,
             speed_kmh=self.speed_kmh,
             profile=self.profile,
@@ -123,10 +122,10 @@ class Scenario:
 
     def user_weights(self) -> np.ndarray:
         """`[M]` weights, the default filled in."""
+        weights = check_finite("weights", 0 if self.weights is None else self.weights, least=0)
         users = self.channel().users
         if self.weights is None:
             return np.full(users, 1 / users)
-        weights = check_finite("weights", self.weights, least=0)
         if weights.shape != (users,):
             raise ValueError(
                 f"weights must list one number for each of {users} users, not {self.weights}"

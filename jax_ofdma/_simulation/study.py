@@ -7,6 +7,8 @@ import platform
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from .. import __version__
 from .._support.checks import check_option
 from .._support.text import format_table
@@ -36,7 +38,7 @@ def summarise_point(
             "failed": draws - int(own["rate"][0]),
             **{figure: estimate(own[figure]) for figure in sorted(own)},
             "rate_quantiles": quantiles(summed),
-            "pooled_user_rate_quantiles": quantiles(sum(per_user)),
+            "pooled_user_rate_quantiles": quantiles(np.sum(per_user, 0)),
             "user_rate_quantiles": [quantiles(counts) for counts in per_user],
         }
     differences = [
@@ -74,7 +76,17 @@ def _difference(
 
 def _point_table(result: dict[str, Any]) -> str:
     rows = [
-        ["scheme", "rate", "difference", "goodput", "5% sum", "5% user", "BER", "objective", "failed"]
+        [
+            "scheme",
+            "rate",
+            "difference",
+            "goodput",
+            "5% sum",
+            "5% user",
+            "BER",
+            "objective",
+            "failed",
+        ]
     ]
     leaders: dict[bool, str] = {}
     for name, figures in result["schemes"].items():

@@ -79,7 +79,7 @@ def reassign(cells: Cells, filling: Filling) -> Filling:
         return trial, jnp.where(is_balanced(trial), trial.value(cells), 0)
 
     combinations = np.array(list(itertools.product([False, True], repeat=count)), bool)
-    trials, values = jax.vmap(attempt)(combinations)
+    trials, values = jax.vmap(attempt)(jnp.asarray(combinations))
     best = values.argmax()
     better = values[best] > filling.value(cells) * (1 + 1e-6)
     return choose(better, jax.tree.map(lambda leaf: leaf[best], trials), filling)

@@ -70,8 +70,9 @@ def _list_moves(
     )
     order = order[:_MAX_CORE]
     tolerance = _TOLERANCE * (total(base.value) + known)
-    by_stage = (x.T[order] for x in (power, value, cost, base.row))
-    return _Moves(*by_stage, outlook[: len(order) + 1], base.slack, price, tolerance), order
+    power, value, cost, start = (x.T[order] for x in (power, value, cost, base.row))
+    outlook = outlook[: len(order) + 1]
+    return _Moves(power, value, cost, start, outlook, base.slack, price, tolerance), order
 
 
 def _reach(moves: _Moves, states: _Front, stage: Array) -> Array:

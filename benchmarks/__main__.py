@@ -1,0 +1,29 @@
+"""Run the benchmarks, and print their tables as Markdown."""
+
+import argparse
+import os
+import platform
+
+import jax
+
+from . import engine, optimality, scaling, speed
+
+SECTIONS = {
+    "speed": speed.run,
+    "optimality": optimality.run,
+    "scaling": scaling.run,
+    "gradients": scaling.gradients,
+    "engine": engine.run,
+    "massive": engine.massive,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, help="default: all but massive")
+    sections = parser.parse_args().only or [name for name in SECTIONS if name != "massive"]
+    device = jax.devices()[0].device_kind
+    print(
+        f"{device}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}"
+    )
+    for name in sections:
+        SECTIONS[name]()

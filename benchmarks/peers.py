@@ -1,0 +1,82 @@
+"""Other ways to allocate. Each returns `user` and `power`, and assumes perfect CSI."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Decision(NamedTuple):
+    """Owners and powers, `[problems, K]`."""
+
+    user: Any
+    power: Any
+
+
+@jax.jit
+def plain_jax(cnr: Array, budget: float, weights: Array) -> Decision:
+    """Weighted multi-level water-filling, by 24 bisection steps on the logarithm of the level."""
+
+    def solve(cnr: Array, weights: Array) -> Decision:
+        floor, weights = 1 / cnr, weights[:, None]
+
+        def fill(level: Array) -> Decision:
+            power = jnp.maximum(weights * level - floor, 0)
+            user = (weights * jnp.log1p(power * cnr) - power / level).argmax(0)
+            return Decision(user, jnp.take_along_axis(power, user[None], 0)[0])
+
+        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = jnp.sqrt(ends[0] * ends[1])
+            over = fill(middle).power.sum() > budget
+            return jnp.where(over, ends[0], middle), jnp.where(over, middle, ends[1])
+
+        dry = (floor / weights).min()
+        user, power = fill(jax.lax.fori_loop(0, 24, halve, (dry, dry + budget / weights.min()))[0])
+        return Decision(user, power * (budget / power.sum()))
+
+    return jax.vmap(solve)(cnr, weights)
+
+
+def sionna(cnr: np.ndarray, budget: float) -> Callable[[], Decision]:
+    """The best user on each subcarrier, then Sionna's water-filling. It takes no weights."""
+    import sionna.phy
+    import torch
+    from sionna.sys import downlink_fair_power_control
+
+    tensor = torch.tensor(cnr, device=sionna.phy.config.device)
+
+    @torch.inference_mode()
+    def call() -> Decision:
+        best, user = tensor.max(1)
+        power, _ = downlink_fair_power_control(
+            pathloss=1 / best,
+            interference_plus_noise=1.0,
+            num_allocated_re=1,
+            bs_max_power_dbm=float(10 * np.log10(budget) + 30),
+            guaranteed_power_ratio=0.0,
+        )
+        if power.is_cuda:
+            torch.cuda.synchronize()
+        return Decision(user, power)
+
+    return call
+
+
+def cvxpy(cnr: np.ndarray, budget: float) -> Callable[[], Decision]:
+    """The same two steps with CVXPY, whose parametrised problem is compiled once."""
+    import cvxpy as cp
+
+    power, gain = cp.Variable(cnr.shape[-1], nonneg=True), cp.Parameter(cnr.shape[-1], nonneg=True)
+    problem = cp.Problem(
+        cp.Maximize(cp.sum(cp.log1p(cp.multiply(gain, power)))), [cp.sum(power) <= budget]
+    )
+
+    def solve(best: np.ndarray) -> np.ndarray:
+        gain.value = best
+        problem.solve(cp.CLARABEL, max_step_fraction=0.9)
+        return power.value
+
+    return lambda: Decision(cnr.argmax(1), np.array([solve(best) for best in cnr.max(1)]))

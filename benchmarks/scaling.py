@@ -1,0 +1,96 @@
+"""How time, memory and compilation grow, and what gradients cost."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import jax_ofdma as jo
+from experiments.report import print_table
+
+from .common import in_new_process, problems, race
+
+_BASE = (1000, 8, 120)
+_TENFOLD = {"users": (1000, 80, 120), "subcarriers": (1000, 8, 1200), "batch": (10_000, 8, 120)}
+_FIRST_CALL = """
+import time, jax, numpy as np, jax_ofdma as jo
+csi = jo.CSI(np.random.default_rng(0).exponential(10, {shape}), 0.3)
+start = time.perf_counter()
+jax.block_until_ready(jo.allocate_{rates}(csi, 33.0, method="{method}"))
+print(time.perf_counter() - start)
+"""
+
+
+def _working_mebibytes(allocate: Callable[..., Any], count: int) -> str:
+    cells, weights = (
+        jax.ShapeDtypeStruct(shape, "float32") for shape in ((count, 2, 33), (count, 2))
+    )
+    program = jax.jit(lambda cnr, weights: allocate(jo.CSI(cnr, 0.3), 33.0, weights))
+    return f"{program.lower(cells, weights).compile().memory_analysis().temp_size_in_bytes / 2**20:.1f}"
+
+
+def run() -> None:
+    """Print the three tables."""
+    growth, memory = [], []
+    for allocate in (jo.allocate_continuous, jo.allocate_discrete):
+        sizes = [_BASE, *_TENFOLD.values()]
+        times = race(
+            {size: functools.partial(allocate, *problems(*size)) for size in sizes}, rounds=5
+        )
+        growth.append(
+            [allocate.__name__, *(f"{times[size] / times[_BASE] / 10:.2f}" for size in sizes[1:])]
+        )
+        memory.append(
+            [allocate.__name__, *(_working_mebibytes(allocate, n) for n in (20_000, 2_000_000))]
+        )
+    print_table(
+        f"Time per cell at ten times the size, relative to {_BASE}", ["", *_TENFOLD], growth
+    )
+    print_table("Working memory at 2×33, MiB", ["", "20,000 problems", "2,000,000"], memory)
+
+    shapes = [(200, 2, 33), (200, 64, 33), (2, 64, 3300)]
+    rows = [
+        [
+            f"{rates}, {method}",
+            *(
+                f"{in_new_process(_FIRST_CALL.format(shape=shape, rates=rates, method=method)):.1f}"
+                for shape in shapes
+            ),
+        ]
+        for rates, method in (("continuous", "fast"), ("discrete", "fast"), ("discrete", "exact"))
+    ]
+    print_table(
+        "First call in a new process, s", ["", *("×".join(map(str, s)) for s in shapes)], rows
+    )
+
+
+def _gradient_cost(allocate: Callable[..., Any], size: tuple[int, int, int]) -> str:
+    def loss(*arguments: Any) -> jax.Array:
+        result = allocate(*arguments)
+        return result.objective.sum() + jax.numpy.log1p(result.user_rate).sum()
+
+    arguments = problems(*size)
+    programs = {"value": jax.jit(loss), "both": jax.jit(jax.value_and_grad(loss, (0, 1, 2)))}
+    times = race(
+        {name: functools.partial(program, *arguments) for name, program in programs.items()}
+    )
+    return f"{times['both'] / times['value']:.2f} ({times['value'] / np.prod(size) * 1e9:.0f})"
+
+
+def gradients() -> None:
+    """Print the cost of value and gradient, with respect to every input, over that of the value."""
+    allocators = {
+        "continuous": jo.allocate_continuous,
+        "soft continuous": functools.partial(jo.soft_allocate_continuous, temperature=0.1),
+        "soft discrete": functools.partial(jo.soft_allocate_discrete, temperature=0.1),
+    }
+    sizes = [(5000, 2, 33), (200, 8, 301)]
+    rows = [
+        [name, *(_gradient_cost(allocate, size) for size in sizes)]
+        for name, allocate in allocators.items()
+    ]
+    print_table(
+        "Value and gradient / value (ns per cell of the value)", ["", "2×33", "8×301"], rows
+    )

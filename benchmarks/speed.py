@@ -1,0 +1,116 @@
+"""Time and quality of every allocator at four sizes."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+import jax_ofdma as jo
+from experiments.report import figure, print_table, save
+from tests import reference
+
+from . import peers
+from .common import problems, race, timed
+
+SIZES = [(20_000, 2, 33), (1000, 8, 301), (64, 32, 1200), (16, 64, 3300)]
+_JUDGED_CELLS = 30_000  # the slow solvers and the float64 judge see this many, or one problem
+
+
+def _measure(count: int, users: int, subcarriers: int) -> dict[str, tuple[float, str]]:
+    """Seconds per problem, and the shortfall from the optimum, by solver."""
+    csi, budget, weights = problems(count, users, subcarriers)
+    few = max(1, _JUDGED_CELLS // (users * subcarriers))
+    part, part_weights = jax.tree.map(lambda x: x[:few], (csi, weights))
+    cnr, error, host_weights = map(np.asarray, (part.cnr, part.error, part_weights))
+    batched: dict[str, Any] = {
+        "continuous": functools.partial(jo.allocate_continuous, csi, budget, weights),
+        "discrete": functools.partial(jo.allocate_discrete, csi, budget, weights),
+        "plain JAX": functools.partial(peers.plain_jax, csi.cnr, budget, weights),
+    }
+    slow: dict[str, Any] = {
+        f"{allocate.__name__.removeprefix('allocate_')}, paper": functools.partial(
+            allocate, part, budget, part_weights, method="paper"
+        )
+        for allocate in (jo.allocate_continuous, jo.allocate_discrete)
+    }
+    for name, group, peer, given in (
+        ("Sionna", batched, peers.sionna, csi.cnr),
+        ("CVXPY", slow, peers.cvxpy, cnr),
+    ):
+        try:
+            group[name] = peer(np.asarray(given), budget)
+        except ImportError:
+            print(f'{name} is left out: python -m pip install ".[benchmark]"')
+    seconds = {name: time / count for name, time in race(batched).items()}
+    seconds |= {name: time / few for name, time in race(slow, rounds=1).items()}
+    scipy_time, dual = timed(
+        lambda: np.array(
+            [
+                reference.continuous_dual(*cell, budget, w)
+                for *cell, w in zip(cnr, error, host_weights, strict=True)
+            ]
+        )
+    )
+
+    found = {}
+    for name, call in (batched | slow).items():
+        result = call()
+        if name.startswith("discrete"):
+            found[name] = (seconds[name], f"{result.gap.mean():.0e}")
+            continue
+        decision = peers.Decision(
+            *(np.array(x[:few].tolist()) for x in (result.user, result.power))
+        )
+        shortfall = 1 - reference.continuous_objective(part, host_weights, decision) / dual
+        found[name] = (seconds[name], f"{shortfall.mean():.0e}")
+    return found | {"SciPy on (18)": (scipy_time / few, "reference")}
+
+
+def run() -> None:
+    """Print the table, and draw it."""
+    columns = {
+        f"{users}×{subcarriers}": _measure(count, users, subcarriers)
+        for count, users, subcarriers in SIZES
+    }
+    names = list(next(iter(columns.values())))
+    rows = [
+        [
+            name,
+            *(
+                f"{c[name][0] * 1e6:,.{1 if c[name][0] < 1e-4 else 0}f} ({c[name][1]})"
+                for c in columns.values()
+            ),
+        ]
+        for name in names
+    ]
+    for ours, peer in (
+        ("continuous", "plain JAX"),
+        ("continuous", "Sionna"),
+        ("discrete", "plain JAX"),
+    ):
+        if peer in names:
+            rows.append(
+                [
+                    f"**{ours} / {peer}**",
+                    *(f"**{c[ours][0] / c[peer][0]:.2f}**" for c in columns.values()),
+                ]
+            )
+    print_table("µs per problem (mean shortfall)", ["solver", *columns], rows)
+
+    canvas, (axes,) = figure(1, width=7)
+    for name in names:
+        per_cell = [
+            c[name][0] * 1e9 / (m * k) for c, (_, m, k) in zip(columns.values(), SIZES, strict=True)
+        ]
+        ours = name in ("continuous", "discrete")
+        axes.semilogy(
+            list(columns),
+            per_cell,
+            "o-" if ours else ".--",
+            label=name,
+            linewidth=2.5 if ours else 1,
+        )
+    axes.set(xlabel="users × subcarriers", ylabel="ns per cell")
+    canvas.legend(loc="outside right upper")
+    save(canvas, "speed")

@@ -1,0 +1,60 @@
+"""Mean rates and power at given prices, smoothed so that they have useful derivatives."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._allocation.batching import map_problems
+from .._allocation.continuous.cells import BITS_PER_NAT, Cells
+from .._allocation.discrete.knapsack import Knapsack
+from .._allocation.discrete.table import RateTable, cast
+from .._allocation.priced import DEAREST_OPTION
+from .._allocation.problem import Inputs, normalise
+from .._numerics.fusion import stored
+from .._numerics.reductions import largest, total
+from .._numerics.surplus import snr_slope
+
+
+def _respond(
+    inputs: Inputs, temperature: Array, table: RateTable | None, objective: str
+) -> tuple[Array, Array]:
+    # The budget is 1/λ and the largest weight is 1, so power below is what it costs.
+    problem = normalise(inputs)
+    if table is None:
+        cells = Cells.of(problem)
+        level = cells.peak * BITS_PER_NAT - 1
+        _, rate, cost = cells.offer(level)
+        value, cost = stored(((cells.weight * rate * BITS_PER_NAT)[None], cost[None]))
+        bend = cells.weight * snr_slope(cells.headroom(level), cells.spread) * BITS_PER_NAT
+    else:
+        knapsack = Knapsack.of(problem, cast(table, temperature.dtype), objective, DEAREST_OPTION)
+        cost, value = (x[1:].reshape(-1, *problem.gain.shape) for x in knapsack)
+        bend = jnp.zeros_like(problem.gain)
+
+    best = largest(largest(value - cost))
+    odds = stored(jnp.where(value > 0, jnp.exp((value - cost - best) / temperature), 0))
+    share = odds / (odds.sum((0, 1)) + jnp.exp(-best / temperature))
+    # A subcarrier's mean of (weighted rates, minus the cost), and their covariance over its options.
+    mean = jnp.concatenate([(share * value).sum(0), -(share * cost).sum((0, 1))[None]])
+    own, cross, corner = (
+        total((share * (product / temperature + bend)).sum(0))
+        for product in (value * value, value * cost, cost * cost)
+    )
+    second = jnp.diag(jnp.append(own, corner.sum())).at[-1, :-1].set(-cross).at[:-1, -1].set(-cross)
+    return total(mean), second - jnp.dot(mean, mean.T, precision="highest") / temperature
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def smooth_dual(
+    inputs: Inputs, temperature: Array, table: RateTable | None, objective: str
+) -> tuple[Array, Array]:
+    """Gradient `[M + 1]` and Hessian of the mean soft dual, each axis scaled by its price.
+
+    `inputs` has one batch axis, weights whose largest is 1, and 1/λ for its budget. The rates are
+    continuous if `table` is None.
+    """
+    cells = 4 * inputs.cnr.shape[1] * inputs.cnr.shape[2]
+    each = map_problems(lambda one: _respond(one, temperature, table, objective), inputs, 1, cells)
+    return each[0].mean(0), each[1].mean(0)

@@ -1,0 +1,141 @@
+import csv
+import io
+import os
+import sys
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jax_ofdma as jo
+from jax_ofdma._cli import allocate, units
+from jax_ofdma._cli.main import main
+from jax_ofdma._support.host import atomic_write
+
+from .commands import output_of, start
+
+CNR = np.random.default_rng(0).exponential(30, (4, 2, 18))
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.savez("in.npz", cnr=CNR, error=0.1)
+
+    def command(line):
+        try:
+            code = main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return command
+
+
+@pytest.mark.parametrize("rates", ["continuous", "discrete"])
+def test_results_equal_the_librarys_in_every_format(run, rates):
+    expected = getattr(jo, f"allocate_{rates}")(jo.CSI(CNR, 0.1), 10.0)
+    for name in ("out.npz", "out.mat", "out.csv"):
+        code, output, errors = run(f"allocate in.npz --budget 40dBm --rates {rates} --out {name}")
+        assert (code, errors) == (0, "")
+        assert "4 problems of 2 users x 18 subcarriers" in output
+    for name in ("out.npz", "out.mat"):
+        jax.tree.map(
+            lambda a, b: assert_array_equal(a, b, strict=True), jo.load_allocation(name), expected
+        )
+    table = np.genfromtxt("out.csv", delimiter=",", names=True)
+    assert_array_equal(table["power"].astype("float32"), expected.power.ravel())
+
+
+def test_large_files_are_solved_in_chunks_with_a_bar(run, monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    cnr = np.concatenate([CNR, 2 * CNR, CNR[:2] / 2]).reshape(2, 5, 2, 18)
+    np.savez("in.npz", cnr=cnr, error=0.1)
+    monkeypatch.setattr(allocate, "_CHUNK_CELLS", CNR.size)
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    assert run("allocate in.npz --budget 10 --out out.npz --plot out.svg")[0] == 0
+    assert "problems" in sys.stderr.getvalue()
+    whole = jo.allocate_continuous(jo.CSI(cnr[1, 1:], 0.1), 10.0)
+    assert_allclose(jo.load_allocation("out.npz").power[1, 1:], whole.power, atol=1e-5)
+    with open("out.svg") as picture:
+        assert "user 1" in picture.read()
+
+
+def test_labels_stay_text(run):
+    with open("in.csv", "w") as file:
+        file.write("user,a,b,c\n=1+1,90,1,1\n007,1,90,1\nZoë,1,1,90\n")
+    assert (
+        run("allocate in.csv --values linear --error-variance 0 --budget 3 --out out.csv")[0] == 0
+    )
+    with open("out.csv") as file:
+        assert [row["label"] for row in csv.DictReader(file)] == ["'=1+1", "'007", "Zoë"]
+
+
+def test_a_bad_problem_is_reported_and_the_rest_are_kept(run):
+    np.savez("in.npz", cnr=CNR * np.array([1, -1, 1, 1])[:, None, None], error=0.1)
+    code, output, errors = run("allocate in.npz --budget 10 --out out.npz")
+    assert code == 1 and "3 of 4" in output and "index [1]" in errors
+    assert_array_equal(jo.load_allocation("out.npz").status, [0, 1, 0, 0])
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("allocate in.npz", "--budget"),
+        ("allocate in.npz --budget 3dB", "not a power"),
+        ("allocate in.npz --budget -1", "not a power"),
+        ("allocate absent.npz --budget 1", "absent.npz: No such file"),
+        ("allocate in.npz --budget 1 --out in.npz", "overwrite the input"),
+        ("allocate in.npz --budget 1 --out link.npz", "overwrite the input"),
+        ("allocate in.npz --budget 1 --out out.txt", "must end in"),
+        ("allocate in.npz --budget 1 --out no/out.npz", "folder"),
+        ("allocate in.npz --budget 1 --ber 1e-4", "needs --rates discrete"),
+        ("allocate in.npz --budget 1 --weights 1,2,3", "one per user"),
+        ("allocate in.npz --budget 1 --weights -1,2", "--weights must be at least 0"),
+        ("allocate in.npz --budget 1 --rates discrete --ber 0.5", "BER target"),
+        ("simulate in.npz", "UTF-8"),
+        ("simulate --draws 0", "draws"),
+        ("simulate --chunk 0", "chunk"),
+        ("simulate --processes 2", "go together"),
+    ],
+)
+def test_errors_are_one_line_and_change_no_file(run, line, cause):
+    os.symlink("in.npz", "link.npz")
+    code, output, errors = run(line)
+    assert code and not output and errors.count("\n") == 1 and cause in errors
+    assert sorted(os.listdir()) == ["in.npz", "link.npz"]
+    assert jo.read_channel("in.npz").cnr.shape == CNR.shape
+
+
+def test_powers_with_units():
+    typed = ["30dBm", "-90 dBm", "0dBW", "200mW", "1W", "2e-3", "5uW"]
+    assert_allclose([units.power(text) for text in typed], [1, 1e-12, 1, 0.2, 1, 2e-3, 5e-6])
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path):
+    (tmp_path / "a").write_text("old")
+    with pytest.raises(KeyboardInterrupt), atomic_write(tmp_path / "a") as file:
+        file.write(b"new")
+        raise KeyboardInterrupt
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_help_does_not_import_jax():
+    code = "import sys; sys.modules['jax'] = None; from jax_ofdma._cli.main import main; main(['allocate', '--help'])"
+    assert "--budget" in output_of(start("-c", code))
+
+
+def test_the_measured_wifi_channel(run, real_data):
+    flags = "--axes users,subcarriers,batch --noise-power 1 --error-variance 0 --budget 30"
+    code, output, _ = run(f"allocate {real_data / 'wifi_measured.mat'} {flags}")
+    assert code == 0 and "1,000 problems of 3 users x 30 subcarriers" in output
+
+
+def test_the_street_channel_has_the_known_optimum(run, real_data):
+    code, output, _ = run(f"allocate {real_data / 'street_raytraced.npz'} --budget 1 --out out.npz")
+    assert code == 0 and output.count("no channel") == 4
+    assert_allclose(jo.load_allocation("out.npz").objective[0], 35.539886, rtol=1e-6)
