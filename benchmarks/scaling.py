@@ -18,7 +18,7 @@ _FIRST_CALL = """
 import time, jax, numpy as np, jax_ofdma as jo
 csi = jo.CSI(np.random.default_rng(0).exponential(10, {shape}), 0.3)
 start = time.perf_counter()
-jax.block_until_ready(jo.allocate_{rates}(csi, 33.0, method="{method}"))
+jax.block_until_ready(jo.allocate_{rates}(csi, {shape}[-1] * 1.0, method="{method}"))
 print(time.perf_counter() - start)
 """
 
@@ -50,7 +50,7 @@ def run() -> None:
     )
     print_table("Working memory at 2×33, MiB", ["", "20,000 problems", "2,000,000"], memory)
 
-    shapes = [(200, 2, 33), (200, 64, 33), (2, 64, 3300)]
+    shapes = [(8, 2, 33), (8, 64, 33), (2, 64, 3300)]
     rows = [
         [
             f"{rates}, {method}",

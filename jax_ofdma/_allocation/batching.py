@@ -14,7 +14,7 @@ from .._numerics.fusion import on_cpu
 from .._numerics.loops import repeat
 
 # A CPU is fastest on tiles that fit its cache; an accelerator wants as much as fits memory.
-_CPU_TILE_CELLS = 2**18
+_CPU_TILE_CELLS = 2**19
 _ACCELERATOR_TILE_CELLS = 2**26
 
 

@@ -4,12 +4,15 @@ Arrival angles are equally spaced round the circle from a random start. The proc
 Gaussian, and its correlation is J0 to within J_32 at each lag, and exactly J0 on average.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from .._numerics.fusion import stored
 
 _SINUSOIDS = 32
 
@@ -56,7 +59,12 @@ def scale(values: Array, factor: Array | np.ndarray) -> Array:
 
 def complex_normal(key: Array, shape: tuple[int, ...], real_type: jnp.dtype) -> Array:
     """Circular Gaussian numbers of unit power."""
-    return jax.lax.complex(*(jax.random.normal(key, (2, *shape), real_type) * 0.5**0.5))
+    return jax.lax.complex(*normal_parts(key, (2, *shape), real_type))
+
+
+def normal_parts(key: Array, shape: tuple[int, ...], real_type: jnp.dtype) -> Array:
+    """Their real and imaginary parts, drawn as one long row because short ones do not vectorise."""
+    return stored(jax.random.normal(key, (math.prod(shape),), real_type) * 0.5**0.5).reshape(shape)
 
 
 def _turn(angle: Array) -> Array:

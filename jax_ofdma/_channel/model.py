@@ -12,7 +12,7 @@ from jax import Array
 from .._numerics.loops import repeat
 from .._support.checks import as_numbers, check_count, check_finite
 from .csi import CSI
-from .fading import Fading, complex_normal, scale
+from .fading import Fading, complex_normal, normal_parts, scale
 from .ofdm import Numerology, Pilots, Profile, resolve_profile
 from .predictor import Modes, design_predictor
 
@@ -45,6 +45,11 @@ class _Arrays(NamedTuple):
     doppler: Any  # [M] radians per symbol
     slot: Any  # symbols
     delay: Any  # symbols
+
+
+def _side_by_side(values: Array) -> Array:
+    """Real parts, then imaginary parts, along the last axis."""
+    return jnp.concatenate([values.real, values.imag], -1)
 
 
 def _per_user(name: str, values: Any, users: int) -> list[Any]:
@@ -156,7 +161,7 @@ class Channel:
                 f"pilots must end in shape (P, M, K) = {expected}, not {observed.shape}"
             )
         modes = jnp.einsum("...pmk,mkn->...mnp", observed, basis.conj(), precision="highest")
-        return self._to_subcarriers(scale(modes, weights).sum(-1))
+        return self._to_subcarriers(_side_by_side(scale(modes, weights).sum(-1)))
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Draw:
         """Independent draws `[*shape, M, K]` of an estimate and its true channel, by (10)."""
@@ -168,9 +173,10 @@ class Channel:
     @functools.partial(jax.jit, static_argnums=2)
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Draw:
         _, power, _, error = self._arrays.modes
-        known, unknown = complex_normal(key, (2, *shape, *power.shape), power.dtype)
-        estimate = scale(known, jnp.sqrt(jnp.maximum(power - error, 0)))
-        return self._draw(estimate, estimate + scale(unknown, jnp.sqrt(error)))
+        spread = jnp.tile(jnp.sqrt(jnp.stack([jnp.maximum(power - error, 0), error])), 2)
+        parts = normal_parts(key, (*shape, *spread.shape), power.dtype) * spread
+        h_hat, h_error = jnp.moveaxis(self._to_subcarriers(parts), -3, 0)
+        return self._draw(h_hat, h_hat + h_error)
 
     @jax.jit
     def init(self, key: Array) -> Any:
@@ -189,7 +195,8 @@ class Channel:
         state = self._advance(key, state)
         _, power, weights, _ = self._arrays.modes
         estimate = scale(state.pilots, weights).sum(-1)
-        return state, self._draw(estimate, scale(state.fading.now(), jnp.sqrt(power)))
+        truth = scale(state.fading.now(), jnp.sqrt(power))
+        return state, self._draw(*self._to_subcarriers(_side_by_side(jnp.stack([estimate, truth]))))
 
     def sample_path(self, key: Array, slots: int) -> Draw:
         """Time-correlated draws `[slots, M, K]`, one per pilot spacing."""
@@ -210,20 +217,16 @@ class Channel:
         pilot = scale(fading.at_pilot(), jnp.sqrt(power)) + noise
         return _State(fading, jnp.concatenate([pilot[..., None], state.pilots[..., :-1]], -1))
 
-    def _to_subcarriers(self, modes: Array) -> Array:
-        basis = jnp.asarray(self._arrays.modes.basis)
-        # Real products are several times faster than complex ones on a CPU.
-        parts = jnp.concatenate([modes.real, modes.imag], -1)
-        rows = ([basis.real, -basis.imag], [basis.imag, basis.real])
-        return jax.lax.complex(
-            *(
-                jnp.einsum("...mn,mkn->...mk", parts, jnp.concatenate(row, -1), precision="highest")
-                for row in rows
-            )
+    def _to_subcarriers(self, parts: Array) -> Array:
+        """Gains from `_side_by_side` modes: real products are several times faster on a CPU."""
+        basis = jnp.asarray(self._arrays.modes.basis).conj()
+        real, imaginary = (
+            jnp.einsum("...mn,mkn->...mk", parts, _side_by_side(rows), precision="highest")
+            for rows in (basis, 1j * basis)
         )
+        return jax.lax.complex(real, imaginary)
 
-    def _draw(self, estimate: Array, truth: Array) -> Draw:
-        h_hat, h = self._to_subcarriers(estimate), self._to_subcarriers(truth)
+    def _draw(self, h_hat: Array, h: Array) -> Draw:
         cnr, true_cnr = ((x.real**2 + x.imag**2) / self.noise_power for x in (h_hat, h))
         return Draw(CSI(cnr, self.error_variance / self.noise_power), true_cnr, h_hat, h)
 

@@ -4,12 +4,15 @@ On CPU, `argmax` and floating-point `max` and `sum` turn the arithmetic that fee
 scalar or interpreted code, several times slower. Integer maxima and dot products do not.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from .fusion import stored
 
 _LONGEST_DOT = 512  # a dot product adds in sequence, so its rounding error grows with length
 _SPARE_BITS = 6  # ranking may ignore this many mantissa bits: 8e-6 relative in float32
@@ -34,15 +37,22 @@ def running_total(values: Array) -> Array:
     (size,) = values.shape
     if size <= 2 * _BLOCK:
         return jnp.dot(values, np.tri(size, dtype=values.dtype).T, precision="highest")
-    within = jax.vmap(running_total)(jnp.pad(values, (0, -size % _BLOCK)).reshape(-1, _BLOCK))
+    within = jax.vmap(running_total)(_blocks(values))
     before = running_total(jnp.pad(within[:-1, -1], (1, 0)))
     return (within + before[:, None]).ravel()[:size]
+
+
+def _blocks(values: Array) -> Array:
+    """A vector as rows of `_BLOCK`, padded with zeros."""
+    return jnp.pad(values, (0, -len(values) % _BLOCK)).reshape(-1, _BLOCK)
 
 
 def fold(combine: Callable[[Array, Array], Array], values: Array) -> Array:
     """Reduce integers over axis 0 by an operation whose identity is 0."""
     if _BLOCK < len(values) <= 2 * _BLOCK:  # XLA would make a slow windowed reduction of these
         return combine(fold(combine, values[:_BLOCK]), fold(combine, values[_BLOCK:]))
+    if values.ndim == 1 and 2 * _BLOCK < len(values) <= _BLOCK**2:
+        return fold(combine, functools.reduce(combine, _blocks(stored(values))))
     return lax.reduce(values, np.zeros((), values.dtype), combine, (0,))
 
 
@@ -73,7 +83,7 @@ def best_entry(values: Array) -> Array:
     """The index of a vector's largest entry, with negative values read as 0; 0 if all are."""
     if len(values) <= 2 * _BLOCK:
         return best_row(values)
-    blocks = jnp.pad(values, (0, -len(values) % _BLOCK)).reshape(-1, _BLOCK)
+    blocks = _blocks(values)
     column = best_row(largest(blocks))
     return best_row(blocks[:, column]) * _BLOCK + column
 

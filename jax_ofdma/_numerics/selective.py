@@ -46,8 +46,9 @@ def only_where(
         if size == 0:
             return otherwise, everywhere
         count = max(1, min(group(size), size))
-        _, queue = lax.top_k(needed.astype(jnp.float32), size)
-        waiting = needed.sum(dtype=jnp.int32)
+        place = jnp.cumsum(needed, dtype=jnp.int32)
+        members, waiting = jnp.arange(size, dtype=jnp.int32), place[-1]
+        queue = members.at[jnp.where(needed, place - 1, size)].set(members, mode="drop")
 
         def serve(state: tuple[Array, Any]) -> tuple[Array, Any]:
             served, results = state

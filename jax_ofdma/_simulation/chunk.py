@@ -195,7 +195,9 @@ def run_chunk(
     sums: dict[str, Array] = {}
     paired = []
     for index, scheme in enumerate(schemes.values()):
-        csi = _inform(mesh, scheme.knowledge, draw, setting.margin)
+        csi = (
+            _inform(mesh, scheme.knowledge, draw, setting.margin) if scheme.knowledge else draw.csi
+        )
         decision = _allocate(mesh, scheme.allocate, csi, setting)
         own, figures = _measure(mesh, decision, draw.true_cnr, wanted, setting)
         sums |= {f"{index}/{name}": values for name, values in own.items()}

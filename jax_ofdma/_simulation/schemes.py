@@ -14,10 +14,6 @@ from .._channel.csi import CSI
 from .._channel.model import Draw
 
 
-def _estimate(draw: Draw, margin: Array) -> CSI:
-    return draw.csi
-
-
 def _trusted_estimate(draw: Draw, margin: Array) -> CSI:
     return CSI(draw.csi.cnr, 0.0, draw.csi.mask)
 
@@ -34,7 +30,7 @@ class Scheme(NamedTuple):
     """An allocator, and what it is told. Schemes that share an allocator compile it once."""
 
     allocate: Callable[[CSI, Array, Array, RateTable], Any]
-    knowledge: Callable[[Draw, Array], CSI] = _estimate
+    knowledge: Callable[[Draw, Array], CSI] | None = None  # None is the estimate as drawn
 
 
 @functools.cache

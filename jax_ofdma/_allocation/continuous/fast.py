@@ -60,7 +60,7 @@ def solve(cells: Cells) -> Solution:
         _search,
         (cells, filling.following),
         (filling, filling.value(cells), jnp.zeros((), jnp.int32)),
-        group=lambda size: size // 32 if on_cpu() else size // 4,
+        group=lambda size: size // 24 if on_cpu() else size // 4,
     )
     power = filling.power / jnp.maximum(exact_total(filling.power), 0.5)
     weight = pick(cells.weight, filling.user)
