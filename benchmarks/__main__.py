@@ -21,9 +21,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, help="default: all but massive")
     sections = parser.parse_args().only or [name for name in SECTIONS if name != "massive"]
-    device = jax.devices()[0].device_kind
-    print(
-        f"{device}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}"
-    )
+    device, python = jax.devices()[0].device_kind, platform.python_version()
+    print(f"{device}, {os.cpu_count()} cores, Python {python}, JAX {jax.__version__}")
     for name in sections:
         SECTIONS[name]()

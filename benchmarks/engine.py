@@ -51,5 +51,6 @@ def massive() -> None:
     seconds, results = timed(lambda: jo.simulate(scenario).results)
     figures = results[0]["schemes"]["continuous"]
     print(
-        f"1e8 draws: {seconds:.0f} s, {1e8 / seconds:,.0f} draws/s, {figures['failed']} failed, rate {figures['rate']}"
+        f"1e8 draws: {seconds:.0f} s, {1e8 / seconds:,.0f} draws/s, {figures['failed']} failed, "
+        f"rate {figures['rate']}"
     )

@@ -28,7 +28,8 @@ def _working_mebibytes(allocate: Callable[..., Any], count: int) -> str:
         jax.ShapeDtypeStruct(shape, "float32") for shape in ((count, 2, 33), (count, 2))
     )
     program = jax.jit(lambda cnr, weights: allocate(jo.CSI(cnr, 0.3), 33.0, weights))
-    return f"{program.lower(cells, weights).compile().memory_analysis().temp_size_in_bytes / 2**20:.1f}"
+    memory = program.lower(cells, weights).compile().memory_analysis()
+    return f"{memory.temp_size_in_bytes / 2**20:.1f}"
 
 
 def run() -> None:

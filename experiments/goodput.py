@@ -52,9 +52,9 @@ def run() -> None:
             left.plot(SPEEDS_KMH, goodput, style, label=label)
             right.semilogy(SPEEDS_KMH, ber, style)
         right.axhline(TARGET, color="k", linewidth=0.6, zorder=0)
-        left.set(title=title, xlabel="speed (km/h)", ylabel="goodput (bit/s/Hz)", ylim=(0, 4.8))
-        right.set(title="BER, for a target of 0.001", xlabel="speed (km/h)", ylim=(1e-6, 5e-2))
-        left.legend(loc="upper right", fontsize=8)
+        left.set(title=title, xlabel="speed (km/h)", ylabel="goodput (bit/s/Hz)", ylim=(0, 3.4))
+        right.set(title="BER, for a target of 0.001", xlabel="speed (km/h)", ylim=(1e-5, 1e-2))
+        left.legend(loc="lower left", fontsize=9)
         rows = [
             [label, *(f"{x:.2f} ({y:.0e})" for x, y in curve.T)] for label, curve in curves.items()
         ]

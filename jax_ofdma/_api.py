@@ -20,7 +20,8 @@ from ._allocation.result import (
     raise_for_status,
 )
 from ._allocation.scoring import Score, score
-from ._allocation.soft import soft_allocate_continuous, soft_allocate_discrete, straight_through
+from ._allocation.soft.allocate import soft_allocate_continuous, soft_allocate_discrete
+from ._allocation.soft.straight_through import straight_through
 from ._channel.csi import CSI
 from ._channel.model import Channel, Draw
 from ._channel.ofdm import PROFILES, Numerology, Pilots, Profile

@@ -129,7 +129,7 @@ def discrete_options(cnr, error, table=QAM, objective="expected"):
 
 
 def discrete_outcome(csi, weights, result, table=QAM, objective="expected"):
-    """The objective of the returned users and levels, and the BER `[..., K]` at the returned power."""
+    """The objective of the returned users and levels, and the BER at the returned powers."""
     cnr, error = owned(csi.cnr, result.user), owned(csi.error, result.user)
     index, active = np.maximum(np.asarray(result.level) - 1, 0), np.asarray(result.level) > 0
     _, rates = discrete_options(np.where(active, cnr, 1), error, table, objective)

@@ -125,8 +125,8 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
 
 
 def test_help_does_not_import_jax():
-    code = "import sys; sys.modules['jax'] = None; from jax_ofdma._cli.main import main; main(['allocate', '--help'])"
-    assert "--budget" in output_of(start("-c", code))
+    code = "import sys; sys.modules['jax'] = None; import jax_ofdma._cli.main as cli; cli.main()"
+    assert "--budget" in output_of(start("-c", code, "allocate", "--help"))
 
 
 def test_the_measured_wifi_channel(run, real_data):

@@ -173,6 +173,10 @@ def test_complex_numbers_as_matlab_and_numpy_write_them(tmp_path):
     [
         ("0,1,2\n5.5,2,7\n", "--header"),
         ("1,5.5,2\n2,7,1\n", "--labels"),
+        ("-2,-1,1,2,3\n5,2,7,1,1\n", "--header"),
+        ("imsi,k0,k1\n905,5,2\n112,7,1\n", "--labels"),
+        (",5,2\n3,1,1\n", "line 1, column 1"),
+        ("7,5,2\n#N/A,1,1\n", "line 2, column 1"),
         ("7,2\n3\n", "line 2 has 1 values"),
         ("7,,2\n3,1,1\n", "line 1, column 2"),
         ("7,2x,2\n3,1,1\n", "'2x' is not a number"),

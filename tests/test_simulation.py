@@ -183,7 +183,8 @@ def test_sweeps_reach_the_channel_and_the_table():
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_scenario_file(encoding, tmp_path):
-    text = "snr_db = [0, 5, 9]\r\nprofile = {delays_ns = [0], powers_db = [0]}\r\n[table]\r\norders = [4]\r\n"
+    text = "snr_db = [0, 5, 9]\r\nprofile = {delays_ns = [0], powers_db = [0]}\r\n"
+    text += "[table]\r\norders = [4]\r\n"
     (tmp_path / "s.toml").write_bytes(text.encode(encoding))
     scenario = jo.read_scenario(tmp_path / "s.toml")
     assert (scenario.channel().users, scenario.table.bits, scenario.profile) == (

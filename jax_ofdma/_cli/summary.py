@@ -9,6 +9,7 @@ from .._files.channel import ChannelFile
 from .._support.text import format_table
 
 _MOST_USERS_LISTED = 64
+_LEGEND = "Means per problem. SNR is at equal power per subcarrier; CSI error is over the gain."
 
 
 def _decibels(ratio: float) -> str:
@@ -53,8 +54,7 @@ def _user_table(channel: ChannelFile, result: Allocation, solved: np.ndarray, bu
     more = (
         f"\n... and {users - _MOST_USERS_LISTED} more users" if users > _MOST_USERS_LISTED else ""
     )
-    legend = "Means per problem. SNR is with the budget spread evenly; CSI error is relative to the channel."
-    return f"{format_table(rows)}{more}\n{legend}"
+    return f"{format_table(rows)}{more}\n{_LEGEND}"
 
 
 def _figures(result: Allocation, solved: np.ndarray, budget: float) -> dict[str, str]:
@@ -67,7 +67,8 @@ def _figures(result: Allocation, solved: np.ndarray, budget: float) -> dict[str,
     }
     if isinstance(result, DiscreteAllocation):
         lines["Sum rate"] = (
-            f"{mean(result.bits):.3f} bit/s/Hz per subcarrier sent; the objective credits {mean(result.rate):.3f}"
+            f"{mean(result.bits):.3f} bit/s/Hz per subcarrier sent; "
+            f"the objective credits {mean(result.rate):.3f}"
         )
         levels = np.unique(np.asarray(result.bits)[solved])
         lines["Modulation"] = ", ".join(
@@ -76,10 +77,12 @@ def _figures(result: Allocation, solved: np.ndarray, budget: float) -> dict[str,
         )
     worst = np.asarray(result.gap)[solved].max()
     lines["Objective"] = (
-        f"{mean(result.objective):.6g}; gap to the optimum at most {mean(result.gap):.1e} on average, {worst:.1e} at worst"
+        f"{mean(result.objective):.6g}; "
+        f"gap to the optimum at most {mean(result.gap):.1e} on average, {worst:.1e} at worst"
     )
     lines["In use"] = (
-        f"{mean(result.user >= 0):.1%} of subcarriers, {mean(result.power) * subcarriers / (budget or 1):.1%} of the budget"
+        f"{mean(result.user >= 0):.1%} of subcarriers, "
+        f"{mean(result.power) * subcarriers / (budget or 1):.1%} of the budget"
     )
     return lines
 

@@ -1,4 +1,4 @@
-"""The arrays in NumPy and MATLAB files. Sizes are checked before data is read; nothing is unpickled."""
+"""The arrays in NumPy and MATLAB files. Sizes are checked first, and nothing is unpickled."""
 
 import contextlib
 import functools
@@ -37,7 +37,8 @@ class Stored(NamedTuple):
             raise ValueError(f"{self.name} holds {self.kind} data, not a plain array of numbers")
         if math.prod(self.shape) > MAX_VALUES:
             raise ValueError(
-                f"{self.name} has shape {self.shape}, over the limit of {MAX_VALUES:,} values: split the batch over several files"
+                f"{self.name} has shape {self.shape}, over the limit of {MAX_VALUES:,} values: "
+                "split the batch over several files"
             )
         with _parsing(f"{self.name} cannot be read: the file is cut short or damaged"):
             return self.load()

@@ -118,7 +118,8 @@ class _Layout:
             array = array.reshape(array.shape + (1,) * (len(self.shape) - array.ndim))
         elif array.ndim < len(self.shape) and self.order != sorted(self.order):
             raise ValueError(
-                f"{name} has shape {array.shape}: with --axes it needs every axis of {self.shape}, if only of size 1"
+                f"{name} has shape {array.shape}: with --axes it needs every axis of {self.shape}, "
+                "if only of size 1"
             )
         if self.has_users or array.ndim > 1:
             check_per_cell(name, array.shape, self.shape)
@@ -211,7 +212,8 @@ def read_channel(
                     ["batch"] * (data.ndim - 2) + ["users", "subcarriers"][-data.ndim :]
                 )
                 raise ValueError(
-                    f"{variable} has shape {data.shape}: name its axes in order, as in --axes {example}"
+                    f"{variable} has shape {data.shape}: name its axes in order, "
+                    f"as in --axes {example}"
                 )
             axes = ["batch"] * (data.ndim - 2) + ["users", "subcarriers"]
         order = _axis_order(axes, data.shape)

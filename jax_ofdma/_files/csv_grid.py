@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -12,7 +13,10 @@ from .._support.text import read_text
 
 _MAX_BYTES = 64 * 2**20
 _INVISIBLE = str.maketrans({"\N{MINUS SIGN}": "-", "\N{ZERO WIDTH SPACE}": None, "\ufeff": None})
-_LABEL_TITLES = re.compile(r"|(user|ue|name|id|index|antenna|unnamed)s?(\b|_).*", re.IGNORECASE)
+_LABEL_TITLES = re.compile(
+    r"(user|ue|name|id|index|label|antenna)s?([ _]?(id|name|index|no\.?)|\s*[/\\].*)?|unnamed: 0",
+    re.IGNORECASE,
+)
 _TOTALS = {"total", "totals", "sum", "mean", "average", "grand total"}
 _LIKE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -43,11 +47,11 @@ def _number(cell: str) -> complex | None:
 def _split(text: str, delimiter: str) -> list[_Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
     rows = (_Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
-    return [row for row in rows if any(row.cells) and not row.cells[0].startswith("#")]
+    return [row for row in rows if any(row.cells)]
 
 
 def _rows(text: str) -> tuple[list[_Row], str]:
-    """Split at the first delimiter that gives the last row several cells."""
+    """Split at the first delimiter that gives most rows several cells, with numbers among them."""
     declared = re.match(r'"?sep=(.)"?\n', text)
     text = text[declared.end() - 1 :] if declared else text
     failure = None
@@ -74,10 +78,10 @@ def _counts_up(cells: list[str]) -> bool:
     if len(cells) < 2 or None in numbers:
         return False
     steps = np.diff(np.array(numbers))
-    indices = all(cell.lstrip("-").isdigit() for cell in cells) and steps[0] == 1
-    return bool(
-        np.allclose(steps, steps[0]) and (indices or (len(cells) > 3 and steps[0].real > 0))
-    )
+    is_whole, is_long = all(cell.lstrip("-").isdigit() for cell in cells), len(cells) > 3
+    usual = np.isclose(steps, 1 if is_whole and not is_long else np.median(steps.real), rtol=1e-2)
+    # An axis may jump once, over the DC tone.
+    return bool((steps.real > 0).all() and (is_whole or is_long) and (~usual).sum() <= is_long)
 
 
 def _is_text(cells: list[str]) -> bool:
@@ -92,64 +96,99 @@ def _check_decimal_marks(rows: list[_Row], delimiter: str) -> None:
     if marked["."] and marked[","]:
         line, cell = marked[","][0]
         raise ValueError(
-            f"line {line}: {cell!r} has a comma and other values a point: use one decimal mark, and no thousands separator"
+            f"line {line}: {cell!r} has a comma and other values a point: use one decimal mark, "
+            "and no thousands separator"
         )
     # Only the mark that a spreadsheet with this delimiter would use for thousands is in doubt.
     doubtful = marked["." if delimiter == ";" else ","]
     if doubtful and all(_LIKE_THOUSANDS.fullmatch(cell) for _, cell in doubtful):
         line, cell = doubtful[0]
         raise ValueError(
-            f"line {line}: {cell!r} may have a decimal mark or a thousands separator: save it with commas between values and a decimal point"
+            f"line {line}: {cell!r} may have a decimal mark or a thousands separator: "
+            "save it with commas between values and a decimal point"
         )
+
+
+def _drop_empty_columns(rows: list[_Row]) -> list[_Row]:
+    """Trailing delimiters make empty cells at the right."""
+    width = max(max(i for i, cell in enumerate(row.cells) if cell) for row in rows) + 1
+    return [_Row(row.line, row.cells[:width]) for row in rows]
+
+
+def _is_numeric_header(rows: list[_Row], header: bool | None) -> bool:
+    if header is not None or len(rows) == 1:
+        return bool(header)
+    corner, *rest = rows[0].cells
+    if _LABEL_TITLES.fullmatch(corner) or (not corner and _counts_up(rest)):
+        return True
+    if _counts_up(rows[0].cells) or (len(rest) > 1 and _counts_up(rest)):
+        raise ValueError(
+            f"line {rows[0].line} counts upwards, like subcarrier numbers: "
+            "say if it is a header with --header yes or no"
+        )
+    return False
+
+
+def _split_heading(
+    rows: list[_Row], header: bool | None
+) -> tuple[list[_Row], list[str], list[_Row]]:
+    """Titles, comments and the header; the header's cells, if there is one; and the data."""
+    heading = list(
+        itertools.takewhile(
+            lambda row: _is_text(row.cells) or re.match(r"#(\s|$)", row.cells[0]), rows
+        )
+    )
+    data = rows[len(heading) :]
+    if not data:
+        raise ValueError("the file holds no numbers")
+    data = _drop_empty_columns(data)
+    width = len(data[-1].cells)
+    if heading and len(heading[-1].cells) >= width and heading[-1].cells[width - 1]:
+        return heading, heading[-1].cells[:width], data
+    if not _is_numeric_header(data, header):
+        return heading, [], data
+    if len(data) == 1:
+        raise ValueError("the file holds a header and no data")
+    return [*heading, data[0]], data[0].cells, data[1:]
+
+
+def _has_labels(column: list[str], titles: list[str]) -> bool:
+    if _is_text(column) or (titles and (not titles[0] or _LABEL_TITLES.fullmatch(titles[0]))):
+        return True
+    first, *others = [re.sub(r"[-\d.]", "", title) for title in titles] or [""]
+    if _counts_up(column) or (len(others) > 1 and len(set(others)) == 1 and first != others[0]):
+        raise ValueError(
+            "the first column may number the users: say if it does with --labels yes or no"
+        )
+    return False
+
+
+def _parse(rows: list[_Row], first_column: int) -> np.ndarray:
+    numbers = [[_number(cell) for cell in row.cells] for row in rows]
+    for row, parsed in zip(rows, numbers, strict=True):
+        if None in parsed:
+            index = parsed.index(None)
+            raise ValueError(
+                f"line {row.line}, column {first_column + index}: {row.cells[index]!r} is not a "
+                "number; write plain numbers, and NaN where one is missing"
+            )
+    is_complex = any(re.search(r"[ijIJ]\)?$", cell) for row in rows for cell in row.cells)
+    return np.array(numbers) if is_complex else np.array(numbers).real
 
 
 def read_grid(path: Path, header: bool | None = None, labels: bool | None = None) -> Grid:
     """Read the table. `header` and `labels` settle a first row or column that could be data."""
     rows, delimiter = _rows(read_text(path, _MAX_BYTES))
-    while rows[-1].cells[1:] and not any(row.cells[-1] for row in rows):  # trailing delimiters
-        width = max(len(row.cells) for row in rows)
-        rows = [_Row(row.line, row.cells[: width - 1]) for row in rows]
-    skipped, titles = [], None
-    while rows and _is_text(rows[0].cells):
-        titles = rows.pop(0)
-        skipped.append(f"line {titles.line}")
-    if not rows:
-        raise ValueError("the file holds no numbers")
-    width = len(rows[-1].cells)
-    titles = titles if titles and len(titles.cells) == width and titles.cells[-1] else None
-
-    first = rows[0]
-    if titles is None and header is None and len(rows) > 1:
-        header = not first.cells[0] or (
-            _is_text(first.cells[:1])
-            and _counts_up(first.cells[1:])
-            and bool(_LABEL_TITLES.fullmatch(first.cells[0]))
-            and not re.search(r"\d", first.cells[0])
-        )
-        if not header and (_counts_up(first.cells) or (width > 2 and _counts_up(first.cells[1:]))):
-            raise ValueError(
-                f"line {first.line} counts upwards, like subcarrier numbers: say if it is a header with --header yes or no"
-            )
-    if titles is None and header:
-        titles = rows.pop(0)
-        skipped.append(f"line {titles.line}")
-    if not rows:
-        raise ValueError("the file holds a header and no data")
+    heading, titles, rows = _split_heading(rows, header)
+    width = len(rows[0].cells)
     for row in rows:
-        if len(row.cells) != len(rows[0].cells):
+        if len(row.cells) != width:
             raise ValueError(
-                f"line {row.line} has {len(row.cells)} values, but line {rows[0].line} has {len(rows[0].cells)}"
+                f"line {row.line} has {len(row.cells)} values, but line {rows[0].line} has {width}"
             )
-
     column = [row.cells[0] for row in rows]
     if labels is None:
-        labels = width > 1 and (
-            _is_text(column) or bool(titles and _LABEL_TITLES.fullmatch(titles.cells[0]))
-        )
-        if not labels and _counts_up(column):
-            raise ValueError(
-                "the first column counts upwards, like user numbers: say if it holds labels with --labels yes or no"
-            )
+        labels = width > 1 and _has_labels(column, titles)
     if labels:
         for row in rows:
             if row.cells[0].lower().rstrip(":") in _TOTALS:
@@ -157,17 +196,6 @@ def read_grid(path: Path, header: bool | None = None, labels: bool | None = None
                     f"line {row.line} is a {row.cells[0]!r} row, not a user: remove it"
                 )
         rows = [_Row(row.line, row.cells[1:]) for row in rows]
-
-    numbers = [[_number(cell) for cell in row.cells] for row in rows]
-    for row, parsed in zip(rows, numbers, strict=True):
-        if None in parsed:
-            index = parsed.index(None)
-            raise ValueError(
-                f"line {row.line}, column {index + 1 + labels}: {row.cells[index]!r} is not a number; write plain numbers, and NaN where one is missing"
-            )
+    values = _parse(rows, first_column=1 + labels)
     _check_decimal_marks(rows, delimiter)
-    values = np.array(numbers)
-    is_complex = any(
-        re.search(r"[ij]\)?$", cell, re.IGNORECASE) for row in rows for cell in row.cells
-    )
-    return Grid(values if is_complex else values.real, column if labels else None, skipped)
+    return Grid(values, column if labels else None, [f"line {row.line}" for row in heading])

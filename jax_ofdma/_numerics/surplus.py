@@ -32,7 +32,7 @@ def _stretch(spread: Any) -> Any:
 
 @functools.cache
 def _coefficients() -> list[list[float]]:
-    """Weighted least squares on a Chebyshev grid; row i multiplies the first variable's i-th power."""
+    """Weighted least squares on a Chebyshev grid; row i goes with the i-th power of 2t^¼ − 1."""
     grid = (np.polynomial.chebyshev.chebpts1(24) + 1) / 2
     root, spread = (axis.ravel() for axis in np.meshgrid(grid[2:], grid))
     cutoff, step = root**4, 0.3

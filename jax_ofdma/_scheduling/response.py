@@ -36,7 +36,7 @@ def _respond(
     best = largest(largest(value - cost))
     odds = stored(jnp.where(value > 0, jnp.exp((value - cost - best) / temperature), 0))
     share = odds / (odds.sum((0, 1)) + jnp.exp(-best / temperature))
-    # A subcarrier's mean of (weighted rates, minus the cost), and their covariance over its options.
+    # The mean and covariance of (weighted rates, minus the cost) over a subcarrier's options.
     mean = jnp.concatenate([(share * value).sum(0), -(share * cost).sum((0, 1))[None]])
     own, cross, corner = (
         total((share * (product / temperature + bend)).sum(0))

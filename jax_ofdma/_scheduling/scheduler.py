@@ -15,7 +15,8 @@ from .._allocation.discrete.table import RateTable
 from .._allocation.priced import check_rates
 from .._allocation.result import Allocation, Status
 from .._allocation.scoring import score
-from .._allocation.soft import soft_allocate_continuous, soft_allocate_discrete, with_gradient_of
+from .._allocation.soft.allocate import soft_allocate_continuous, soft_allocate_discrete
+from .._allocation.soft.straight_through import with_gradient_of
 from .._channel.csi import CSI
 from .._support.checks import as_real, check_count, check_positive
 from .traffic import Traffic

@@ -6,7 +6,7 @@ The optimum is nearly always a few cheap moves away, so all likely sets of those
 
 import functools
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,7 @@ from .knapsack import Choice, Knapsack
 
 _BUCKETS = 64  # candidates that are ranked
 _MOVES = 32  # the cheapest of them, dealt alternately into two hands
+_BITS = np.uint32(1) << np.arange(_MOVES, dtype=np.uint32)
 _SETS_PER_HAND = 64
 _LARGEST_SET = 3
 _MAX_UPGRADES = 64
@@ -27,7 +28,7 @@ _THRIFT = 1e-3  # of λ, charged for power, so that it and not rounding decides 
 
 @functools.cache
 def _likely_sets() -> np.ndarray:
-    """`[moves of a hand, sets]` of 0 and 1: the sets whose ranks add up to least, the empty one first."""
+    """Membership `[moves of a hand, sets]` of the sets of least rank, the empty set first."""
     moves = range(_MOVES // 2)
     sets = [
         chosen for size in range(_LARGEST_SET + 1) for chosen in itertools.combinations(moves, size)
@@ -37,7 +38,7 @@ def _likely_sets() -> np.ndarray:
 
 
 def _cheap_moves(cost: Array) -> Array:
-    """Indices of about the least entries of `cost`, in order. `lax.top_k` takes five times as long."""
+    """Indices of about the least entries of `cost`, in order; far faster than `lax.top_k`."""
     buckets = jnp.pad(1 / cost, (0, -len(cost) % _BUCKETS)).reshape(-1, _BUCKETS)
     buckets = stored(buckets.astype(jnp.float32))
     place = jnp.arange(_BUCKETS, dtype=jnp.int32)
@@ -45,6 +46,33 @@ def _cheap_moves(cost: Array) -> Array:
     key = stored((lax.bitcast_convert_type(largest(buckets), jnp.int32) | (_BUCKETS - 1)) - place)
     rank = fold(lax.add, (key[:, None] > key).astype(jnp.int32))
     return jnp.zeros(_BUCKETS, jnp.int32).at[rank].set(index, mode="promise_in_bounds")[:_MOVES]
+
+
+class _Sets(NamedTuple):
+    """The likely sets of one hand. Bit i of a mask stands for move i."""
+
+    power: Array
+    value: Array
+    moves: Array
+    barred: Array  # the other moves on the same subcarriers
+
+    def at(self, index: Any) -> "_Sets":
+        return _Sets(*(field[index] for field in self))
+
+
+def _deal(subcarrier: Array, power: Array, value: Array) -> tuple[_Sets, _Sets]:
+    """The sets of the even and of the odd moves."""
+    members = _likely_sets()
+    rivals = fold(lax.add, jnp.where(subcarrier[:, None] == subcarrier, _BITS[:, None], 0)) - _BITS
+    power, value = (
+        jnp.dot(x.reshape(-1, 2).T, members.astype(x.dtype), precision="highest")
+        for x in (power, value)
+    )
+    moves = jnp.asarray(np.bitwise_or.reduce(members[:, None] * _BITS.reshape(-1, 2, 1)))
+    barred = fold(lax.bitwise_or, jnp.where(members[:, None], rivals.reshape(-1, 2, 1), 0))
+    power, value, barred = stored((power, jnp.where(moves & barred, -jnp.inf, value), barred))
+    hands = _Sets(power, value, moves, barred)
+    return hands.at(0), hands.at(1)
 
 
 def _exchange(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
@@ -56,33 +84,17 @@ def _exchange(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
     row, subcarrier = stored((index // subcarriers, index % subcarriers))
     power = knapsack.power[row, subcarrier] - choice.power[subcarrier]
     value = knapsack.value[row, subcarrier] - choice.value[subcarrier] - _THRIFT * price * power
-
-    # Moves on one subcarrier exclude each other: `rivals` has a bit for each such move.
-    bit = np.uint32(1) << np.arange(_MOVES, dtype=np.uint32)
-    rivals = fold(lax.add, jnp.where(subcarrier[:, None] == subcarrier, bit[:, None], 0)) - bit
-    members = _likely_sets()
-    power, value = (
-        jnp.dot(x.reshape(-1, 2).T, members.astype(x.dtype), precision="highest")
-        for x in (power, value)
-    )
-    held = np.bitwise_or.reduce(members[:, None] * bit.reshape(-1, 2, 1))
-    barred = fold(lax.bitwise_or, jnp.where(members[:, None], rivals.reshape(-1, 2, 1), 0))
-    power, barred, value = stored((power, barred, jnp.where(held & barred, -jnp.inf, value)))
+    even, odd = _deal(subcarrier, power, value)
     room = jnp.maximum(choice.slack, 0)
 
-    def gain(first: Any, second: Any) -> Array:
-        allowed = (power[0][first] + power[1][second] <= room) & (
-            barred[0][first] & jnp.asarray(held[1])[second] == 0
-        )
-        return jnp.where(allowed, value[0][first] + value[1][second], 0)
+    def gain(first: _Sets, second: _Sets) -> Array:
+        allowed = (first.power + second.power <= room) & (first.barred & second.moves == 0)
+        return jnp.where(allowed, first.value + second.value, 0)
 
-    everything = slice(None)
-    second = best_row(largest(gain((everything, None), everything)))
-    first = best_row(gain(everything, second))
-    made = (jnp.asarray(held[0])[first] | jnp.asarray(held[1])[second]) & bit > 0
-    return knapsack.take(
-        choice.row.at[jnp.where(made, subcarrier, subcarriers)].set(row, mode="drop")
-    )
+    second = odd.at(best_row(largest(gain(even.at(np.s_[:, None]), odd))))
+    first = even.at(best_row(gain(even, second)))
+    changed = jnp.where((first.moves | second.moves) & _BITS, subcarrier, subcarriers)
+    return knapsack.take(choice.row.at[changed].set(row, mode="drop"))
 
 
 def _best_upgrade(knapsack: Knapsack, choice: Choice, price: Array) -> tuple[Choice, Array]:

@@ -27,7 +27,7 @@ class Choice(NamedTuple):
 
 
 class Knapsack(NamedTuple):
-    """Options `[1 + L·M, K]`: row 0 is idle, and row 1 + l·M + m is user m at zero-based level l."""
+    """Options `[1 + L·M, K]`: row 0 is idle; row 1 + l·M + m is user m at level l + 1."""
 
     power: Array  # fraction of the budget
     value: Array  # weighted rate
