@@ -19,7 +19,7 @@ from .report import figure, print_table, ratio_of_means, save
 
 SUBCARRIERS, LOAD = 24, 1.1
 CELLS, HORIZON, STEPS, EPISODE = 32, 128, 360, 10  # an episode is 10 horizons
-TEST_CELLS, TEST_SLOTS = 200, 1500
+TUNING_CELLS, TEST_CELLS, SLOTS = 80, 200, 1500
 Layers = list[tuple[Array, Array]]
 
 
@@ -127,18 +127,17 @@ def compare(layers: Layers, users: int, profile: str) -> dict[str, tuple[Array, 
     ) -> tuple[Array, Array]:
         def run(cell: jo.Scheduler, key: Array) -> jo.ScheduleReport:
             cell = dataclasses.replace(cell, averaging_slots=averaging)
-            return cell.run(
-                key, lambda state: lax.switch(index, policies, state, exponent), TEST_SLOTS
-            )
+            return cell.run(key, lambda state: lax.switch(index, policies, state, exponent), SLOTS)
 
-        report = jax.vmap(run)(cells, jax.random.split(jax.random.key(seed), TEST_CELLS))
+        report = jax.vmap(run)(cells, jax.random.split(jax.random.key(seed), len(cells.budget)))
         return report.mean_delay, report.throughput.sum(1)
 
     # The baselines are tuned on the test's own profile and user count, but other cells and seeds.
-    tuning, unseen = (random_cells(seed, TEST_CELLS, users, profile) for seed in (10_001, 10_012))
+    tuning = random_cells(10_001, TUNING_CELLS, users, profile)
+    unseen = random_cells(10_012, TEST_CELLS, users, profile)
     grids = {
-        "proportional fair": itertools.product([1], (0.0, 0.2, 0.4, 0.7, 1.0), (3.0, 30.0, 300.0)),
-        "max-weight": itertools.product([2], (0.1, 0.2, 0.35, 0.5, 0.7, 1.0, 1.5, 2.5), [50.0]),
+        "proportional fair": itertools.product([1], (0.0, 0.4, 0.7, 1.0), (3.0, 300.0)),
+        "max-weight": itertools.product([2], (0.2, 0.35, 0.5, 0.7, 1.0, 1.5), [50.0]),
     }
     found = {"learned": evaluate(unseen, 10_014, 0, 0.0, 50.0)}
     for name, grid in grids.items():

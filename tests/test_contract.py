@@ -45,7 +45,8 @@ def test_degenerate_problems_are_ordinary(allocate):
     cnr[4], error[4], weights[4] = 30, 1, 0.5  # everything tied
     cnr[5, :, 1:] = error[5, :, 1:] = 0  # one live subcarrier
     cnr[6] = error[6] = 0
-    weights[7] = 0
+    weights[7], budget[7] = 0, 1e12
+    budget[9] = 1e12
     budget[8] = 0
     cnr[9, 0] = error[9, 0] = weights[9, 1:] = 0  # the only weighted user has no channel
     result = allocate(cnr, error, budget, weights)

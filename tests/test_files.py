@@ -66,6 +66,12 @@ def test_truncated_and_foreign_files_are_refused(name, tmp_path):
             jo.read_channel(path, axes="batch,users,subcarriers", noise_power=1, error_variance=0)
 
 
+def test_a_matlab_row_beside_a_square_channel_is_ambiguous(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"cnr": np.ones((3, 3)), "error": [0.1, 0.2, 0.3]})
+    with pytest.raises(ValueError, match="along users or subcarriers"):
+        jo.read_channel(tmp_path / "a.mat")
+
+
 def test_nothing_is_unpickled(tmp_path):
     pickled = np.array([{}], object)
     np.savez(tmp_path / "a.npz", cnr=pickled, error=0)
@@ -166,6 +172,8 @@ def test_complex_numbers_as_matlab_and_numpy_write_them(tmp_path):
         tmp_path, "1+2i, 3 - 4i,(1e0+1e+0j)\n2i,-3,NaN\n", values=None, noise_power=1
     )
     assert_allclose(channel.cnr, [[5, 25, 2], [4, 9, np.nan]], rtol=1e-6)
+    spaced = read_csv(tmp_path, "1.0 +2.0i 3.0 - 1.0i\n", values=None, noise_power=1)
+    assert_allclose(spaced.cnr, [[5, 10]], rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -177,6 +185,13 @@ def test_complex_numbers_as_matlab_and_numpy_write_them(tmp_path):
         ("imsi,k0,k1\n905,5,2\n112,7,1\n", "--labels"),
         (",5,2\n3,1,1\n", "line 1, column 1"),
         ("7,5,2\n#N/A,1,1\n", "line 2, column 1"),
+        ("7,(4)\n3,1\n", "line 1, column 2"),
+        ("a,b,c\n7,5,\n3,1,\n", "more titles"),
+        ("# a, b, c\n0,1,2\n5.5,2,7\n", "--header"),
+        ("ue,5.5,3.1,2\nrelay,2.2,9,4\n", "--header"),
+        ("freq_MHz,2412.0,2417.0\na,2.2,9\n", "--header"),
+        ("user,tone,snr\n0,0,3.1\n0,1,8\n1,0,9\n", "labels several rows"),
+        ("subcarrier,alice,bob\nsc0,3.1,8\nsc1,2,7\n", "--axes subcarriers,users"),
         ("7,2\n3\n", "line 2 has 1 values"),
         ("7,,2\n3,1,1\n", "line 1, column 2"),
         ("7,2x,2\n3,1,1\n", "'2x' is not a number"),
@@ -195,6 +210,6 @@ def test_a_doubtful_table_names_the_cause(content, cause, tmp_path):
 
 
 def test_flags_settle_a_doubtful_table(tmp_path):
-    content = "0,1,2\n1,9,4\n2,7,8\n"
+    content = "A title, in, three cells\n0,1,2\n1,9,4\n2,7,8\n"
     assert read_csv(tmp_path, content, header=False, labels=False).cnr.shape == (3, 3)
     assert read_csv(tmp_path, content, header=True, labels=True).labels == ["1", "2"]

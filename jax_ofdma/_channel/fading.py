@@ -10,20 +10,23 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._numerics.fusion import stored
+from .._numerics.reductions import total
 
 _SINUSOIDS = 32
+
+Pair = tuple[Array, Array]  # real and imaginary parts: complex arithmetic does not vectorise
 
 
 class Fading(NamedTuple):
     """Unit-power processes `[M, N]`, each a sum over the last axis."""
 
     magnitude: Array
-    phasor: Array
-    per_slot: Array  # the rotation over one slot
-    to_pilot: Array  # the rotation back to the newest pilot
+    phasor: Pair
+    per_slot: Pair  # the rotation over one slot
+    to_pilot: Pair  # the rotation back to the newest pilot
 
     @classmethod
     def start(cls, key: Array, doppler: Array, modes: int, slot: Array, delay: Array) -> "Fading":
@@ -33,43 +36,42 @@ class Fading(NamedTuple):
         offset = jax.random.uniform(angle_key, (*shape[:2], 1), doppler.dtype)
         angle = 2 * jnp.pi / _SINUSOIDS * (jnp.arange(_SINUSOIDS, dtype=doppler.dtype) + offset)
         shift = doppler[:, None, None] * jnp.cos(angle)
-        amplitude = complex_normal(amplitude_key, shape, doppler.dtype) / _SINUSOIDS**0.5
-        magnitude = jnp.abs(amplitude)
-        return cls(magnitude, _unit(amplitude), _turn(shift * slot), _turn(-shift * delay))
+        real, imaginary = normal_parts(amplitude_key, (2, *shape), doppler.dtype)
+        magnitude = jnp.maximum(jnp.hypot(real, imaginary), 1e-20)
+        phasor = (real / magnitude, imaginary / magnitude)
+        return cls(magnitude / _SINUSOIDS**0.5, phasor, _turn(shift * slot), _turn(-shift * delay))
 
     def advance(self) -> "Fading":
         """One slot later."""
-        return self._replace(
-            phasor=_unit(self.phasor * self.per_slot)
-        )  # or rounding would build up
+        real, imaginary = _multiply(self.phasor, self.per_slot)
+        correction = (3 - real * real - imaginary * imaginary) / 2  # or rounding would build up
+        return self._replace(phasor=(real * correction, imaginary * correction))
 
     def now(self) -> Array:
         """`[M, N]` at transmission."""
-        return scale(self.phasor, self.magnitude).sum(-1)
+        return self._add_up(self.phasor)
 
     def at_pilot(self) -> Array:
         """`[M, N]` when the newest pilot was sent."""
-        return scale(self.phasor * self.to_pilot, self.magnitude).sum(-1)
+        return self._add_up(_multiply(self.phasor, self.to_pilot))
+
+    def _add_up(self, phasor: Pair) -> Array:
+        return lax.complex(*(total(part * self.magnitude) for part in phasor))
 
 
 def scale(values: Array, factor: Array | np.ndarray) -> Array:
     """Complex `values` times a real `factor`."""
-    return jax.lax.complex(values.real * factor, values.imag * factor)
-
-
-def complex_normal(key: Array, shape: tuple[int, ...], real_type: jnp.dtype) -> Array:
-    """Circular Gaussian numbers of unit power."""
-    return jax.lax.complex(*normal_parts(key, (2, *shape), real_type))
+    return lax.complex(values.real * factor, values.imag * factor)
 
 
 def normal_parts(key: Array, shape: tuple[int, ...], real_type: jnp.dtype) -> Array:
-    """Their real and imaginary parts, drawn as one long row because short ones do not vectorise."""
+    """Parts of unit-power complex Gaussians, drawn as one row because short rows are slow."""
     return stored(jax.random.normal(key, (math.prod(shape),), real_type) * 0.5**0.5).reshape(shape)
 
 
-def _turn(angle: Array) -> Array:
-    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+def _turn(angle: Array) -> Pair:
+    return jnp.cos(angle), jnp.sin(angle)
 
 
-def _unit(values: Array) -> Array:
-    return scale(values, jax.lax.rsqrt(jnp.maximum(values.real**2 + values.imag**2, 1e-30)))
+def _multiply(a: Pair, b: Pair) -> Pair:
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]

@@ -12,7 +12,7 @@ from jax import Array
 from .._numerics.loops import repeat
 from .._support.checks import as_numbers, check_count, check_finite
 from .csi import CSI
-from .fading import Fading, complex_normal, normal_parts, scale
+from .fading import Fading, normal_parts, scale
 from .ofdm import Numerology, Pilots, Profile, resolve_profile
 from .predictor import Modes, design_predictor
 
@@ -93,7 +93,7 @@ class Channel:
     ) -> None:
         given: dict[str, Any] = {
             "snr_db": check_finite("snr_db", snr_db, least=-200, most=200).tolist(),
-            "speed_kmh": check_finite("speed_kmh", speed_kmh, least=0).tolist(),
+            "speed_kmh": check_finite("speed_kmh", speed_kmh, least=0, most=1e9).tolist(),
             "profile": list(profile) if isinstance(profile, list | tuple) else profile,
         }
         if users is None:
@@ -184,7 +184,7 @@ class Channel:
         arrays = self._arrays
         users, modes, history = arrays.modes.filter.shape
         fading = Fading.start(key, arrays.doppler, modes, arrays.slot, arrays.delay)
-        empty = _State(fading, jnp.zeros((users, modes, history), fading.phasor.dtype))
+        empty = _State(fading, jnp.zeros((users, modes, history), arrays.modes.basis.dtype))
         return repeat(
             lambda i, state: self._advance(jax.random.fold_in(key, i + 2), state), empty, history
         )
@@ -196,7 +196,9 @@ class Channel:
         _, power, weights, _ = self._arrays.modes
         estimate = scale(state.pilots, weights).sum(-1)
         truth = scale(state.fading.now(), jnp.sqrt(power))
-        return state, self._draw(*self._to_subcarriers(_side_by_side(jnp.stack([estimate, truth]))))
+        return state, self._draw(
+            *(self._to_subcarriers(_side_by_side(x)) for x in (estimate, truth))
+        )
 
     def sample_path(self, key: Array, slots: int) -> Draw:
         """Time-correlated draws `[slots, M, K]`, one per pilot spacing."""
@@ -213,7 +215,10 @@ class Channel:
     def _advance(self, key: Array, state: _State) -> _State:
         power, pilot_error = self._arrays.modes.power, self._arrays.pilot_error
         fading = state.fading.advance()
-        noise = scale(complex_normal(key, power.shape, power.dtype), jnp.sqrt(pilot_error)[:, None])
+        noise = scale(
+            jax.lax.complex(*normal_parts(key, (2, *power.shape), power.dtype)),
+            jnp.sqrt(pilot_error)[:, None],
+        )
         pilot = scale(fading.at_pilot(), jnp.sqrt(power)) + noise
         return _State(fading, jnp.concatenate([pilot[..., None], state.pilots[..., :-1]], -1))
 

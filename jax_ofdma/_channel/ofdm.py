@@ -32,8 +32,8 @@ class Numerology:
         check_count("subcarriers", self.subcarriers)
         check_count("fft_size", self.fft_size, least=self.subcarriers)
         check_count("cyclic_prefix", self.cyclic_prefix, least=0)
-        check_number("sampling_rate_hz", self.sampling_rate_hz, above=0)
-        check_number("carrier_hz", self.carrier_hz, above=0)
+        check_number("sampling_rate_hz", self.sampling_rate_hz, least=1, most=1e15)
+        check_number("carrier_hz", self.carrier_hz, above=0, most=1e15)
 
     @property
     def frequencies_hz(self) -> np.ndarray:
@@ -70,9 +70,10 @@ class Pilots:
     def __post_init__(self) -> None:
         check_count("spacing", self.spacing)
         check_count("history", self.history)
+        check_number("history", self.history, most=1024)
         check_number("boost_db", self.boost_db, least=-200, most=200)
         if self.feedback_delay is not None:
-            check_number("feedback_delay", self.feedback_delay, least=0)
+            check_number("feedback_delay", self.feedback_delay, least=0, most=1e9)
 
     @property
     def ages(self) -> np.ndarray:
@@ -94,7 +95,7 @@ class Profile:
     powers_db: Sequence[float]
 
     def __post_init__(self) -> None:
-        delays = check_finite("delays_ns", self.delays_ns, least=0)
+        delays = check_finite("delays_ns", self.delays_ns, least=0, most=1e9)
         powers = check_finite("powers_db", self.powers_db)
         if delays.ndim != 1 or not delays.size or delays.shape != powers.shape:
             raise ValueError(

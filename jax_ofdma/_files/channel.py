@@ -11,10 +11,11 @@ import jax
 import numpy as np
 
 from .._channel.csi import CSI
-from .._support.checks import as_mask, as_real, check_option, check_per_cell
+from .._support.checks import as_mask, as_real, check_option
 from .._support.host import PathLike, naming
 from .archives import Stored, open_arrays
-from .csv_grid import read_grid
+from .csv_grid import Grid, read_grid
+from .layout import Layout, axis_order
 
 _VALUES = {"gain": "complex gains", "linear": "linear CNRs", "db": "CNRs in dB"}
 _STANDARD = {"h_hat": "gain", "cnr": "linear"}
@@ -63,20 +64,6 @@ def _choose_variable(arrays: dict[str, Stored]) -> str:
     return candidates[0]
 
 
-def _axis_order(axes: str | Sequence[str], shape: tuple[int, ...]) -> list[int]:
-    """The permutation that puts batch axes first, then users, then subcarriers."""
-    roles = [role.strip() for role in (axes.split(",") if isinstance(axes, str) else axes)]
-    for role in roles:
-        check_option("each of --axes", role, ("batch", "users", "subcarriers"))
-    if len(roles) != len(shape) or roles.count("subcarriers") != 1 or roles.count("users") > 1:
-        raise ValueError(
-            f"--axes must name each axis of {shape}, with subcarriers once and users at most once"
-        )
-    return sorted(
-        range(len(roles)), key=lambda i: ("batch", "users", "subcarriers").index(roles[i])
-    )
-
-
 def _excluded(flag: str, indices: Sequence[int], size: int) -> np.ndarray:
     if outside := [index for index in indices if index not in range(size)]:
         raise ValueError(f"{flag} counts from 0 to {size - 1}, so {outside[0]} does not exist")
@@ -86,47 +73,16 @@ def _excluded(flag: str, indices: Sequence[int], size: int) -> np.ndarray:
 @contextlib.contextmanager
 def _open(
     path: Path, header: bool | None, labels: bool | None
-) -> Iterator[tuple[dict[str, Stored], list[str] | None, list[str]]]:
+) -> Iterator[tuple[dict[str, Stored], Grid | None]]:
     suffix = path.suffix.lower()
     if suffix in _TEXT:
         grid = read_grid(path, header, labels)
-        yield (
-            {"table": Stored("table", grid.values.shape, None, lambda: grid.values)},
-            grid.labels,
-            grid.skipped,
-        )
+        yield {"table": Stored("table", grid.values.shape, None, lambda: grid.values)}, grid
     elif suffix in (".npz", ".npy", ".mat"):
         with open_arrays(path) as arrays:
-            yield arrays, None, []
+            yield arrays, None
     else:
         raise ValueError(f"the name must end in .npz, .npy, .mat, {', '.join(_TEXT)}")
-
-
-@dataclasses.dataclass(frozen=True)
-class _Layout:
-    """Brings the channel, and every array that goes with it, to `[..., M, K]`."""
-
-    shape: tuple[int, ...]
-    order: list[int]
-    has_users: bool
-    is_matlab: bool
-
-    def arrange(self, name: str, array: np.ndarray) -> np.ndarray:
-        if array.size == 1:
-            array = array.reshape((1,) * len(self.shape))
-        elif self.is_matlab and self.order != sorted(self.order):  # it drops trailing axes of 1
-            array = array.reshape(array.shape + (1,) * (len(self.shape) - array.ndim))
-        elif array.ndim < len(self.shape) and self.order != sorted(self.order):
-            raise ValueError(
-                f"{name} has shape {array.shape}: with --axes it needs every axis of {self.shape}, "
-                "if only of size 1"
-            )
-        if self.has_users or array.ndim > 1:
-            check_per_cell(name, array.shape, self.shape)
-        array = array.reshape((1,) * (len(self.shape) - array.ndim) + array.shape).transpose(
-            self.order
-        )
-        return array if self.has_users else array[..., None, :]
 
 
 def _to_csi_units(
@@ -194,7 +150,10 @@ def read_channel(
         header, labels: whether a CSV table's first row, or column, is not data.
     """
     path = Path(path)
-    with naming(path), _open(path, header, labels) as (arrays, names, skipped):
+    with naming(path), _open(path, header, labels) as (arrays, grid):
+        names, skipped = (grid.labels, grid.skipped) if grid else (None, [])
+        if grid and grid.maybe_transposed and axes is None:
+            raise ValueError("the rows seem to be subcarriers: if so, say --axes subcarriers,users")
         variable = variable or _choose_variable(arrays)
         data = _named(arrays, variable)
         is_complex = np.iscomplexobj(data)
@@ -216,8 +175,8 @@ def read_channel(
                     f"as in --axes {example}"
                 )
             axes = ["batch"] * (data.ndim - 2) + ["users", "subcarriers"]
-        order = _axis_order(axes, data.shape)
-        layout = _Layout(data.shape, order, "users" in axes, path.suffix.lower() == ".mat")
+        order = axis_order(axes, data.shape)
+        layout = Layout(data.shape, order, "users" in axes, path.suffix.lower() == ".mat")
         if names and order != sorted(order):
             names = None  # they label subcarriers
 

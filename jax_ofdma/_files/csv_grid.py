@@ -1,5 +1,6 @@
 """A CSV table of users by subcarriers, as people and spreadsheets save one."""
 
+import collections
 import csv
 import io
 import itertools
@@ -17,6 +18,8 @@ _LABEL_TITLES = re.compile(
     r"(user|ue|name|id|index|label|antenna)s?([ _]?(id|name|index|no\.?)|\s*[/\\].*)?|unnamed: 0",
     re.IGNORECASE,
 )
+_TONE_TITLES = re.compile(r"(subcarrier|carrier|tone|freq[a-z]*)s?([ _(]+[a-z)]+)?$", re.IGNORECASE)
+_IMAGINARY = re.compile(r"[ijIJ]\)?$")
 _TOTALS = {"total", "totals", "sum", "mean", "average", "grand total"}
 _LIKE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -27,6 +30,7 @@ class Grid(NamedTuple):
     values: np.ndarray
     labels: list[str] | None
     skipped: list[str]
+    maybe_transposed: bool  # the titles suggest a row per subcarrier
 
 
 class _Row(NamedTuple):
@@ -37,6 +41,8 @@ class _Row(NamedTuple):
 def _number(cell: str) -> complex | None:
     text = re.sub(r"\s*([+-])\s*", r"\1", cell.translate(_INVISIBLE).replace(",", "."))
     if "_" in text or text.lower() in ("i", "j"):  # Python would take these
+        return None
+    if text.startswith("(") and not _IMAGINARY.search(text):  # a spreadsheet's negative number
         return None
     try:
         return complex(re.sub(r"\*?[iI](?=\)?$)", "j", text))
@@ -54,6 +60,7 @@ def _rows(text: str) -> tuple[list[_Row], str]:
     """Split at the first delimiter that gives most rows several cells, with numbers among them."""
     declared = re.match(r'"?sep=(.)"?\n', text)
     text = text[declared.end() - 1 :] if declared else text
+    text = re.sub(r"(?<=[\d.]) +([+-]) *(?=[\d.]+([eE][+-]?\d+)?[ij]\b)", r"\1", text)  # 1 + 2i
     failure = None
     for delimiter in declared[1] if declared else ";\t|, ":
         try:
@@ -119,11 +126,12 @@ def _is_numeric_header(rows: list[_Row], header: bool | None) -> bool:
     if header is not None or len(rows) == 1:
         return bool(header)
     corner, *rest = rows[0].cells
-    if _LABEL_TITLES.fullmatch(corner) or (not corner and _counts_up(rest)):
+    is_title = bool(_LABEL_TITLES.fullmatch(corner) or _TONE_TITLES.match(corner))
+    if _counts_up(rest) and (is_title or not corner):
         return True
-    if _counts_up(rows[0].cells) or (len(rest) > 1 and _counts_up(rest)):
+    if is_title or _counts_up(rows[0].cells) or (len(rest) > 1 and _counts_up(rest)):
         raise ValueError(
-            f"line {rows[0].line} counts upwards, like subcarrier numbers: "
+            f"line {rows[0].line} may number the subcarriers: "
             "say if it is a header with --header yes or no"
         )
     return False
@@ -143,13 +151,15 @@ def _split_heading(
         raise ValueError("the file holds no numbers")
     data = _drop_empty_columns(data)
     width = len(data[-1].cells)
-    if heading and len(heading[-1].cells) >= width and heading[-1].cells[width - 1]:
-        return heading, heading[-1].cells[:width], data
-    if not _is_numeric_header(data, header):
+    if _is_numeric_header(data, header):
+        if len(data) == 1:
+            raise ValueError("the file holds a header and no data")
+        return [*heading, data[0]], data[0].cells, data[1:]
+    if not heading or len(heading[-1].cells) < width or not heading[-1].cells[width - 1]:
         return heading, [], data
-    if len(data) == 1:
-        raise ValueError("the file holds a header and no data")
-    return [*heading, data[0]], data[0].cells, data[1:]
+    if any(heading[-1].cells[width:]):
+        raise ValueError(f"line {heading[-1].line} has more titles than the data has columns")
+    return heading, heading[-1].cells[:width], data
 
 
 def _has_labels(column: list[str], titles: list[str]) -> bool:
@@ -172,7 +182,7 @@ def _parse(rows: list[_Row], first_column: int) -> np.ndarray:
                 f"line {row.line}, column {first_column + index}: {row.cells[index]!r} is not a "
                 "number; write plain numbers, and NaN where one is missing"
             )
-    is_complex = any(re.search(r"[ijIJ]\)?$", cell) for row in rows for cell in row.cells)
+    is_complex = any(_IMAGINARY.search(cell) for row in rows for cell in row.cells)
     return np.array(numbers) if is_complex else np.array(numbers).real
 
 
@@ -190,6 +200,11 @@ def read_grid(path: Path, header: bool | None = None, labels: bool | None = None
     if labels is None:
         labels = width > 1 and _has_labels(column, titles)
     if labels:
+        if repeated := [name for name, n in collections.Counter(column).items() if name and n > 1]:
+            raise ValueError(
+                f"{repeated[0]!r} labels several rows: give each user one row, "
+                "and each subcarrier a column"
+            )
         for row in rows:
             if row.cells[0].lower().rstrip(":") in _TOTALS:
                 raise ValueError(
@@ -198,4 +213,6 @@ def read_grid(path: Path, header: bool | None = None, labels: bool | None = None
         rows = [_Row(row.line, row.cells[1:]) for row in rows]
     values = _parse(rows, first_column=1 + labels)
     _check_decimal_marks(rows, delimiter)
-    return Grid(values, column if labels else None, [f"line {row.line}" for row in heading])
+    skipped = [f"line {row.line}" for row in heading]
+    by_tone = bool(titles and _TONE_TITLES.match(titles[0]) and _is_text(titles))
+    return Grid(values, column if labels else None, skipped, by_tone)

@@ -123,6 +123,8 @@ class Scheduler:
         """Empty queues, and the first slot's channel."""
         check_rates(self.rates, self.table, self.objective)
         check_positive("averaging_slots minus 1", self.averaging_slots - 1, or_zero=True)
+        if as_real("budget", self.budget).ndim:
+            raise ValueError("budget must be one number: use vmap for several cells")
         start_key, step_key, traffic_key = jax.random.split(key, 3)
         source, draw = self.channel.step(step_key, self.channel.init(start_key))
         nothing = jnp.zeros(len(draw.true_cnr), draw.true_cnr.dtype)

@@ -130,6 +130,10 @@ class Scenario:
             raise ValueError(
                 f"weights must list one number for each of {users} users, not {self.weights}"
             )
+        if weights.any() and not 1e-30 < weights.max() < 1e30:
+            raise ValueError(
+                f"the largest of weights must be from 1e-30 to 1e30, not {weights.max():g}"
+            )
         return weights
 
     def to_dict(self) -> dict[str, Any]:
@@ -150,6 +154,8 @@ class Scenario:
             if name in values:
                 _check_keys(name, values[name], _field_names(kind))
                 values[name] = kind(**values[name])
+        if isinstance(values.get("draws"), float) and values["draws"].is_integer():  # as in 1e6
+            values["draws"] = int(values["draws"])
         if "table" in values:
             values["table"] = _table(values["table"])
         if "profile" in values:

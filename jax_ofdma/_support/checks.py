@@ -54,7 +54,7 @@ def as_real(name: str, value: Any, dtype: Any = None, *, group_axes: int = 0) ->
         if outside.size:
             raise ValueError(
                 f"{name} holds {outside[0]:.3g}, beyond float32's range: change its unit, "
-                "or use float64 with jax.config.update('jax_enable_x64', True)"
+                "or enable float64 (JAX_ENABLE_X64=1)"
             )
     return jnp.asarray(array, dtype)
 

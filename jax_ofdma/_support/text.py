@@ -48,6 +48,4 @@ def as_csv_text(text: str) -> str:
 def check_version(found: object, readable: int) -> None:
     """Raise unless a file's format version is one that this release reads."""
     if found != readable:
-        raise ValueError(
-            f"format_version is {found!r}, and this release reads {readable}: upgrade jax-ofdma"
-        )
+        raise ValueError(f"format_version is {found!r}, and this release reads {readable}")

@@ -68,7 +68,8 @@ class Cells(NamedTuple):
     def level_range(self) -> tuple[Array, Array]:
         """Levels that spend no more, and no less, than the budget."""
         lowest = self.peak / self.gain.shape[-1]
-        return lowest, 8 * jnp.maximum(largest(largest(self.gain)), self.peak)
+        useful = jnp.where(self.weight * self.gain > 0, self.gain, 0)
+        return lowest, 8 * jnp.maximum(largest(largest(useful)), self.peak)
 
     def headroom(self, level: Array) -> Array:
         """Water-filling's SNR, wμ/λ − 1; negative for a cell under its cut-off."""

@@ -52,7 +52,8 @@ class _SoftSolver:
     def _fields(self, problem: Problem, mix: Mix, steps: Array) -> dict[str, Array]:
         user_rate = total(mix.rate)
         usable = (problem.weights[:, None] * problem.gain > LEAST_GAIN).any() & (problem.budget > 0)
-        bound, price = (jnp.where(usable, x, 0) for x in (mix.dual, mix.price))
+        bound = jnp.where(usable & (user_rate.sum() > 0), mix.dual, 0)
+        price = jnp.where(usable, mix.price, 0)
         return {
             "share": mix.share,
             "cell_power": mix.power * problem.budget,
