@@ -11,7 +11,7 @@ def start(*words, **environment):
     command = [sys.executable, *([] if words[0] == "-c" else ["-m", "jax_ofdma"]), *map(str, words)]
     return subprocess.Popen(
         command,
-        env=os.environ | environment,
+        env=os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"} | environment,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,

@@ -9,6 +9,17 @@ ROOT = Path(__file__).parent.parent
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
+# Compiling is most of the suite's time. These files test the numbers of optimised programs;
+# the others test logic, and compile in half the time without optimisation.
+OPTIMISED = ("formulas", "continuous", "discrete", "contract", "long_run", "link")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def optimisation(request):
+    quick = request.path.stem.removeprefix("test_") not in OPTIMISED
+    jax.config.update("jax_disable_most_optimizations", quick)
+
+
 @pytest.fixture
 def float64():
     with jax.enable_x64(True):

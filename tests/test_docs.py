@@ -4,6 +4,7 @@ import ast
 import re
 import tomllib
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -23,7 +24,8 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(page, "python")), {})
+    with jax.numpy_dtype_promotion("standard"):  # Optax needs it
+        exec("\n".join(blocks(page, "python")), {})
     for block in blocks(page, "toml"):
         assert jo.Scenario.from_dict(tomllib.loads(block)).points()
     for words in re.findall(r"jax-ofdma ([^#\n]*)", "".join(blocks(page, "sh"))):

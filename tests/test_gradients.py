@@ -31,7 +31,8 @@ def outputs(name):
         values = function(*arguments)
         return (values * np.cos(np.arange(values.shape[-1])).astype(values.dtype)).sum()
 
-    return jax.jit(projection), jax.jit(jax.grad(projection, range(5)))
+    both = jax.jit(jax.value_and_grad(projection, range(5)))
+    return lambda *point: both(*point)[0], lambda *point: both(*point)[1]
 
 
 def arguments():
@@ -92,7 +93,7 @@ def test_the_objectives_gradient_obeys_the_envelope_theorem():
         result = jo.allocate_continuous(csi, budget, weights)
         return jnp.nansum(result.objective), result
 
-    (by_csi, by_budget, by_weights), result = jax.grad(total, (0, 1, 2), has_aux=True)(
+    (by_csi, by_budget, by_weights), result = jax.jit(jax.grad(total, (0, 1, 2), has_aux=True))(
         csi, budget, weights
     )
     assert_allclose(by_weights, result.user_rate, rtol=2e-3, atol=1e-4)
@@ -117,9 +118,10 @@ def test_forward_mode_agrees_with_reverse_mode_through_vmap_and_scan():
 
         return jax.lax.scan(step, start, length=3)[1].sum()
 
-    forward, reverse = (
-        jax.jit(jax.vmap(mode(rollout)))(weights, csi) for mode in (jax.jacfwd, jax.grad)
-    )
+    def sum_of_rollouts(weights):
+        return jax.vmap(rollout)(weights, csi).sum()
+
+    forward, reverse = (jax.jit(mode(sum_of_rollouts))(weights) for mode in (jax.jacfwd, jax.grad))
     assert (reverse[:, 0] > 0).all()
     assert_allclose(forward, reverse, rtol=1e-3)
 
@@ -131,7 +133,7 @@ def test_masked_junk_stays_out_of_gradients():
         csi = jo.CSI.from_estimate(h * 1e-7, 1e-15, 1e-14, mask=~jnp.isnan(h))
         return jo.soft_allocate_continuous(csi, 3.0, temperature=0.1).objective
 
-    gradient = np.asarray(jax.grad(objective)(h))
+    gradient = np.asarray(jax.jit(jax.grad(objective))(h))
     assert_array_equal(gradient != 0, ~np.isnan(h))
     assert np.isfinite(gradient).all()
 
@@ -159,15 +161,18 @@ def test_soft_objectives_rise_to_the_dual_within_the_stated_bound(rates):
 
 def test_straight_through_is_hard_forward_and_soft_backward():
     csi, weights = paper_problems(8)
-    hard = functools.partial(jo.allocate_discrete, csi, 33.0)
-    soft = functools.partial(jo.soft_allocate_discrete, csi, 33.0, temperature=0.2)
 
-    def first_rate(allocate):
-        return jax.value_and_grad(lambda w: allocate(w).user_rate[:, 0].sum())(weights)
+    def rates(weights):
+        hard = jo.allocate_discrete(csi, 33.0, weights)
+        soft = jo.soft_allocate_discrete(csi, 33.0, weights, temperature=0.2)
+        return [result.user_rate for result in (jo.straight_through(hard, soft), hard, soft)]
 
-    value, gradient = first_rate(lambda w: jo.straight_through(hard(w), soft(w)))
-    assert value == hard(weights).user_rate[:, 0].sum()
-    assert_allclose(gradient, first_rate(soft)[1], rtol=1e-5)
+    direction = np.tile(np.float32([1, 0]), (8, 1))
+    (value, hard, _), (gradient, _, soft) = jax.jit(lambda w: jax.jvp(rates, (w,), (direction,)))(
+        weights
+    )
+    assert_array_equal(value, hard)
+    assert_array_equal(gradient, soft)
     assert gradient[:, 0].sum() > 0
 
 

@@ -144,3 +144,11 @@ assert all(jax.config.values[name] == value for name, value in before.items())
 jax.config.update("jax_num_cpu_devices", 2)  # raises once a backend has started
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_numpy_array_may_be_reused_after_a_call():
+    for _ in range(50):  # JAX shares memory only when an array happens to be aligned
+        cnr = np.ones((64, 64), "float32")
+        csi = jo.CSI(cnr)
+        cnr[:] = -1
+        assert (np.asarray(csi.cnr) == 1).all()

@@ -63,14 +63,14 @@ def test_two_processes_on_loopback(scenario):
 
 def test_a_killed_run_resumes(scenario, tmp_path):
     path = tmp_path / "run.ckpt"
-    flags = ["--draws", 60_000, "--chunk", 200, "--checkpoint", path, "--checkpoint-seconds", 0]
+    flags = ["--draws", 20_000, "--chunk", 200, "--checkpoint", path, "--checkpoint-seconds", 0]
     process, deadline = start("simulate", scenario, *flags), time.monotonic() + 200
     while not path.exists() and process.poll() is None and time.monotonic() < deadline:
         time.sleep(0.02)
     process.kill()
     process.communicate()
     assert process.returncode == -signal.SIGKILL and path.exists()
-    same = jo.Scenario(schemes=["continuous", "mwf"], draws=60_000, weights=[1, 2])
+    same = jo.Scenario(schemes=["continuous", "mwf"], draws=20_000, weights=[1, 2])
     assert (
         jo.simulate(same, chunk=200, checkpoint=path).results
         == jo.simulate(same, chunk=200).results

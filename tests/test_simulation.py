@@ -82,7 +82,7 @@ def test_statistics_equal_those_of_the_same_draws_kept_whole(study):
         np.quantile(user_rate, [0.05, 0.5, 0.95]),
         rtol=5e-3,
     )
-    assert_allclose(equal["rate_quantiles"]["0.05"], np.quantile(user_rate.sum(1), 0.05), rtol=1e-2)
+    assert_allclose(equal["rate_quantiles"]["0.05"], np.sort(user_rate.sum(1))[49], rtol=4e-3)
 
 
 def test_the_chunk_size_changes_only_rounding(study):

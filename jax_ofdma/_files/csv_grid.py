@@ -158,6 +158,8 @@ def _split_heading(
     if not heading or len(heading[-1].cells) < width or not heading[-1].cells[width - 1]:
         return heading, [], data
     if any(heading[-1].cells[width:]):
+        if heading[-1].cells[0].startswith("#"):
+            return heading, [], data
         raise ValueError(f"line {heading[-1].line} has more titles than the data has columns")
     return heading, heading[-1].cells[:width], data
 

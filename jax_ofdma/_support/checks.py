@@ -56,7 +56,8 @@ def as_real(name: str, value: Any, dtype: Any = None, *, group_axes: int = 0) ->
                 f"{name} holds {outside[0]:.3g}, beyond float32's range: change its unit, "
                 "or enable float64 (JAX_ENABLE_X64=1)"
             )
-    return jnp.asarray(array, dtype)
+    # JAX may share a NumPy array's memory and read it later, when its owner has changed it.
+    return jnp.asarray(array if isinstance(array, Array) else np.array(array, dtype), dtype)
 
 
 def check_per_cell(name: str, shape: tuple[int, ...], cells: tuple[int, ...]) -> None:

@@ -70,7 +70,8 @@ class _SoftSolver:
         under, over = power_spent(ends)
         blend = jnp.clip(jnp.where(over > under, (1 - under) / (over - under), 0), 0, 1)
         mix = jax.tree.map(lambda x: x[0] + blend * (x[1] - x[0]), ends)
-        mix = mix._replace(power=mix.power / jnp.maximum(exact_total(mix.power.sum(0)), 1))
+        fit = 1 / jnp.maximum(exact_total(mix.power.sum(0)), 1)
+        mix = mix._replace(share=fit * mix.share, rate=fit * mix.rate, power=fit * mix.power)
         return SoftAllocation(**self._fields(problem, mix, steps)), (level, over > 1 - 1e-4)
 
     def linearise(
