@@ -33,9 +33,12 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
 
 def race(calls: dict[Any, Callable[[], Any]], rounds: int = 7) -> dict[Any, float]:
     """Median seconds of each call, taken in turns so that all see the same machine load."""
-    for call in calls.values():
-        timed(call)
-    times = np.array([[timed(call)[0] for call in calls.values()] for _ in range(rounds)])
+
+    def warm(call: Callable[[], Any]) -> float:
+        timed(call)  # compiles, and outlasts the spinning threads of the call before
+        return timed(call)[0]
+
+    times = np.array([[warm(call) for call in calls.values()] for _ in range(rounds)])
     return dict(zip(calls, np.median(times, 0), strict=True))
 
 

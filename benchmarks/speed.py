@@ -42,7 +42,7 @@ def _measure(count: int, users: int, subcarriers: int) -> dict[str, tuple[float,
             group[name] = peer(np.asarray(given), budget)
         except ImportError:
             print(f'{name} is left out: python -m pip install ".[benchmark]"')
-    seconds = {name: time / count for name, time in race(batched).items()}
+    seconds = {name: time / count for name, time in race(batched, rounds=9).items()}
     seconds |= {name: time / few for name, time in race(slow, rounds=1).items()}
     scipy_time, dual = timed(
         lambda: np.array(

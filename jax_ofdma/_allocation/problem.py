@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._channel.csi import CSI, compact_fields
+from .._numerics.fusion import stored
 from .._numerics.reductions import fold, largest, pick, ratio, total
 from .._support.checks import as_real
 from .result import Status
@@ -89,7 +90,7 @@ def _diagnose(cnr: Array, error: Array, budget: Array, weights: Array) -> Array:
     urgency = jnp.zeros(cnr.shape, jnp.int32)
     for code, found in reversed(faults.items()):
         urgency = jnp.where(found, len(Status) - code, urgency)
-    return -fold(lax.max, fold(lax.max, urgency)) % len(Status)
+    return -fold(lax.max, fold(lax.max, stored(urgency))) % len(Status)
 
 
 def normalise(inputs: Inputs, status: Array | int = 0) -> Problem:

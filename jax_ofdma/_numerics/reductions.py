@@ -88,6 +88,7 @@ def best_entry(values: Array) -> Array:
     return best_row(blocks[:, column]) * _BLOCK + column
 
 
+@jax.custom_jvp
 @jax.jit
 def pick(table: Array, row: Array) -> Array:
     """`table[row[k], k]` for a table `[N, K]` or `[N, 1]` and rows `[K]` within it."""
@@ -97,6 +98,14 @@ def pick(table: Array, row: Array) -> Array:
             picked = jnp.where(row == index, table[index], picked)
         return picked
     return jnp.take_along_axis(table, row[None], 0, mode="promise_in_bounds")[0]
+
+
+@pick.defjvp
+def _pick_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """A masked sum, which reverse mode turns into one selection rather than a scatter."""
+    table, row = primals
+    is_picked = jnp.arange(len(table), dtype=row.dtype)[:, None] == row
+    return pick(table, row), jnp.where(is_picked, tangents[0], 0).sum(0)
 
 
 @jax.custom_jvp

@@ -11,7 +11,7 @@ precision at low SNR. Cells without headroom are idle.
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -82,16 +82,31 @@ def surplus_and_snr(headroom: Array, spread: Array) -> tuple[Array, Array]:
     return _evaluate(headroom, spread)
 
 
+class Tangent(NamedTuple):
+    """φ and s at a point, with the partial derivatives that need the fit; ∂φ/∂headroom is st²."""
+
+    surplus: Array
+    snr: Array
+    snr_by_headroom: Array
+    surplus_by_spread: Array
+    snr_by_spread: Array
+
+
+def tangent(headroom: Array, spread: Array) -> Tangent:
+    """Reverse mode needs only these, where it would otherwise store every term of the fit."""
+    one = jnp.ones_like(headroom)
+    values, by_headroom = jax.jvp(lambda y: _evaluate(y, spread), (headroom,), (one,))
+    _, by_spread = jax.jvp(lambda k: _evaluate(headroom, k), (spread,), (one,))
+    return Tangent(*values, by_headroom[1], *by_spread)
+
+
 @surplus_and_snr.defjvp
 def _differentiate(primals: Any, tangents: Any) -> Any:
-    """Through four partial derivatives, or reverse mode would store every term of the fit."""
-    headroom, spread = primals
-    values, by_headroom = jax.jvp(
-        lambda y: _evaluate(y, spread), (headroom,), (jnp.ones_like(headroom),)
-    )
-    _, by_spread = jax.jvp(lambda k: _evaluate(headroom, k), (spread,), (jnp.ones_like(spread),))
-    return values, tuple(
-        y * tangents[0] + k * tangents[1] for y, k in zip(by_headroom, by_spread, strict=True)
+    at, (rise, widening) = tangent(*primals), tangents
+    cutoff = 1 / (1 + jnp.maximum(primals[0], 0))
+    return (at.surplus, at.snr), (
+        at.snr * cutoff * cutoff * rise + at.surplus_by_spread * widening,
+        at.snr_by_headroom * rise + at.snr_by_spread * widening,
     )
 
 

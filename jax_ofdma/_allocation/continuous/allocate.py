@@ -3,12 +3,13 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._channel.csi import CSI
-from ..._numerics.reductions import pick, total
+from ..._numerics.fusion import stored
+from ..._numerics.reductions import pick, ratio, total
+from ..._numerics.surplus import tangent
 from ..._support.checks import check_option
 from .. import driver
 from ..problem import (
@@ -71,13 +72,19 @@ class ContinuousSolver:
         active = result.user >= 0
         weight = pick(problem.weights[:, None], jnp.maximum(result.user, 0))
         own = Cells(jnp.where(active, problem.gain, 0), problem.spread, weight, peak)
-        (_, rate, power), per_level = jax.jvp(own.offer, (level,), (jnp.ones_like(level),))
-        _, rate_slope, power_slope = lax.stop_gradient(per_level)
-        spent, slope = total(power), total(power_slope)
+        headroom, gain = own.headroom(level), jnp.where(active, own.gain, 1)
+        held = lax.stop_gradient((headroom, own.spread))
+        at, widening = stored(tangent(*held)), own.spread - held[1]
+        snr = at.snr + at.snr_by_headroom * (headroom - held[0]) + at.snr_by_spread * widening
+        snr_per_level = at.snr_by_headroom * lax.stop_gradient(weight * own.gain / peak)
+        spent, slope = total(ratio(snr, gain)), lax.stop_gradient(total(snr_per_level / gain))
         rise = (lax.stop_gradient(spent) - spent) / jnp.where(slope > 0, slope, jnp.inf)
 
-        power = (power + power_slope * rise) * problem.budget
-        rate = (rate + rate_slope * rise) * BITS_PER_NAT
+        snr += snr_per_level * rise
+        power = ratio(snr, gain) * problem.budget
+        # At the optimum the rate rises with s at the cut-off t, and with κ as the surplus does.
+        rate = at.surplus + at.surplus_by_spread * widening + snr / (1 + jnp.maximum(held[0], 0))
+        rate *= BITS_PER_NAT
         user_rate = per_user(rate, result.user, len(problem.weights))
         price = own.price(level + rise) * BITS_PER_NAT
         summary = summarise(problem, user_rate, jnp.zeros_like(price), price, result.iterations)
