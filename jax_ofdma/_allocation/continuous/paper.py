@@ -35,7 +35,8 @@ def solve(cells: Cells) -> Solution:
         surplus, power = _respond(cells, level)
         user = best_row(surplus)
         power = pick(power, user)
-        power /= jnp.maximum(total(power), jnp.finfo(power.dtype).tiny)
+        spent = total(power)
+        power /= jnp.where(spent > 0, spent, 1)
         power /= jnp.maximum(exact_total(power), 0.5)
         own = cells.assigned(user)
         rate = moments(power * own.gain, own.spread)[0]

@@ -39,7 +39,10 @@ class _SoftSolver:
         typical = ratio(
             jnp.maximum(total(problem.weights**2), 1e-3), jnp.maximum(total(problem.weights), 1e-3)
         )
-        tau = jnp.where(valid, temperature, 1) * typical
+        # Any colder, and the rounding of a surplus would overflow its exponential.
+        tau = jnp.maximum(
+            jnp.where(valid, temperature, 1) * typical, 8 * jnp.finfo(typical.dtype).eps
+        )
         usable = jnp.broadcast_to(
             (problem.budget > 0) & (problem.weights.max() > 0), problem.gain.shape
         )

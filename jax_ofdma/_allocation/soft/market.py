@@ -131,4 +131,5 @@ def clear(market: Market, tau: Array) -> tuple[Array, Array, Array, Array]:
         jnp.ones((), bool),
     )
     (low, high, level, _, _), steps = repeat_while(lambda state: state[4], step, start, _MAX_STEPS)
-    return level, low, high, steps
+    # The ends must lie on either side of the budget however they are rounded next time.
+    return level, low * (1 - 2 * precision), high * (1 + 2 * precision), steps
