@@ -1,1 +1,1 @@
-"""Studies that use only the public interface. Each writes its figures to docs/figures."""
+"""Studies that use only the public interface. Figures go to docs/figures."""

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 import jax_ofdma as jo
 
-from .report import figure, print_table, ratio_of_means, save
+from .report import print_table, ratio_of_means
 
 SUBCARRIERS, LOAD = 24, 1.1
 CELLS, HORIZON, STEPS, EPISODE = 32, 128, 360, 10  # an episode is 10 horizons
@@ -70,7 +70,7 @@ def learned(layers: Layers, state: jo.SlotState) -> Array:
     return jax.nn.softmax((hidden @ layers[2][0] + layers[2][1])[:, 0])
 
 
-def train() -> tuple[Layers, list[float]]:
+def train() -> Layers:
     """Minimise the queues by truncated backpropagation through time."""
     optimiser = optax.chain(
         optax.clip_by_global_norm(1.0), optax.adam(optax.cosine_decay_schedule(8e-3, STEPS))
@@ -96,21 +96,20 @@ def train() -> tuple[Layers, list[float]]:
             )
             return delays.mean(), following
 
-        (delay, states), gradient = jax.value_and_grad(loss, has_aux=True)(layers)
+        gradient, states = jax.grad(loss, has_aux=True)(layers)
         changes, moments = optimiser.update(gradient, moments)
-        return optax.apply_updates(layers, changes), moments, states, delay
+        return optax.apply_updates(layers, changes), moments, states
 
     layers, start = new_layers(jax.random.key(0)), jax.jit(jax.vmap(jo.Scheduler.init))
-    moments, history = optimiser.init(layers), []
+    moments = optimiser.init(layers)
     for step, key in enumerate(jax.random.split(jax.random.key(1), STEPS)):
         if step % EPISODE == 0:
             cells = dataclasses.replace(
                 random_cells(step, CELLS, 4, "vehicular_a"), temperature=np.full(CELLS, 0.3)
             )
             states = start(cells, jax.random.split(jax.random.fold_in(key, CELLS), CELLS))
-        layers, moments, states, delay = update(layers, moments, cells, states, key)
-        history.append(float(delay))
-    return layers, history
+        layers, moments, states = update(layers, moments, cells, states, key)
+    return layers
 
 
 def compare(layers: Layers, users: int, profile: str) -> dict[str, tuple[Array, Array]]:
@@ -150,38 +149,18 @@ def compare(layers: Layers, users: int, profile: str) -> dict[str, tuple[Array, 
 def run() -> None:
     """Train, test, and report."""
     start = time.perf_counter()
-    layers, history = train()
-    canvas, (left, right) = figure(2)
-    episodes = np.reshape(history, (-1, EPISODE)).mean(1)
-    left.plot(EPISODE * np.arange(1, len(episodes) + 1), episodes)
-    left.set(
-        title="Training, new cells at each point",
-        xlabel="step",
-        ylabel="bits left waiting, in slots of traffic",
-    )
+    layers = train()
     rows = []
     for users, profile in ((4, "etu"), (8, "pedestrian_b")):
         found = compare(layers, users, profile)
-        for colour, (name, figures) in enumerate(found.items()):
+        for index, (name, figures) in enumerate(found.items()):
             changes = (
                 ratio_of_means(*pair) for pair in zip(found["learned"], figures, strict=True)
             )
-            shown = [
-                f"{ratio - 1:+.2%} ± {width:.2%}" if colour else "" for ratio, width in changes
-            ]
+            shown = [f"{ratio - 1:+.2%} ± {width:.2%}" if index else "" for ratio, width in changes]
             rows.append(
                 [f"{users}, {profile}", name, *(f"{x.mean():.2f}" for x in figures), *shown]
             )
-            if users == 4:
-                right.ecdf(np.asarray(figures[0]), label=name.partition(" (")[0])
-    right.set(
-        title="Test: 4 users, ETU",
-        xlabel="mean delay of a cell (slots)",
-        ylabel="fraction of cells",
-        xscale="log",
-    )
-    right.legend()
-    save(canvas, "learning")
     header = [
         "users, profile",
         "policy",
