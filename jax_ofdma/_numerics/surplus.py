@@ -95,9 +95,9 @@ class Tangent(NamedTuple):
 def tangent(headroom: Array, spread: Array) -> Tangent:
     """Reverse mode needs only these, where it would otherwise store every term of the fit."""
     one = jnp.ones_like(headroom)
-    values, by_headroom = jax.jvp(lambda y: _evaluate(y, spread), (headroom,), (one,))
+    (surplus, snr), by_headroom = jax.jvp(lambda y: _evaluate(y, spread), (headroom,), (one,))
     _, by_spread = jax.jvp(lambda k: _evaluate(headroom, k), (spread,), (one,))
-    return Tangent(*values, by_headroom[1], *by_spread)
+    return Tangent(surplus, snr, by_headroom[1], *by_spread)
 
 
 @surplus_and_snr.defjvp
