@@ -35,13 +35,15 @@ def only_where(
 
     @single.def_vmap
     def batched(size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:
-        needed, operands, otherwise = jax.tree.map(
+        needed, otherwise = jax.tree.map(
             lambda leaf, has_axis: (
                 leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
             ),
-            arguments,
-            tuple(is_batched),
+            arguments[::2],
+            tuple(is_batched[::2]),
         )
+        operands, has_axis = arguments[1], is_batched[1]  # shared operands stay shared
+        axes = jax.tree.map(lambda own: 0 if own else None, has_axis)
         everywhere = jax.tree.map(lambda _: True, otherwise)
         if size == 0:
             return otherwise, everywhere
@@ -56,8 +58,12 @@ def only_where(
             rows = queue[jnp.minimum(served + jnp.arange(count, dtype=jnp.int32), waiting - 1)]
             if count == 1:
                 rows = rows[0]
-            part = jax.tree.map(lambda leaf: leaf.at[rows].get(mode="promise_in_bounds"), operands)
-            new = (function if count == 1 else jax.vmap(function))(*part)
+            part = jax.tree.map(
+                lambda leaf, own: leaf.at[rows].get(mode="promise_in_bounds") if own else leaf,
+                operands,
+                has_axis,
+            )
+            new = (function if count == 1 else jax.vmap(function, axes, axis_size=count))(*part)
             return served + count, jax.tree.map(lambda a, b: a.at[rows].set(b), results, new)
 
         start = (jnp.zeros((), jnp.int32), otherwise)

@@ -10,7 +10,6 @@ precision at low SNR. Cells without headroom are idle.
 """
 
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from . import ergodic
+from .polynomials import horner
 from .reductions import ratio
 
 _DEGREE = 10  # total degree of h; the rate is then right to 5e-6 relative
@@ -55,10 +55,6 @@ def _coefficients() -> list[list[float]]:
     return [[next(fit) for _ in range(_DEGREE + 1 - i)] for i in range(_DEGREE + 1)]
 
 
-def _horner(coefficients: Sequence[Any], x: Array) -> Any:
-    return functools.reduce(lambda value, c: value * x + c, reversed(coefficients))
-
-
 @jax.jit
 def _evaluate(headroom: Array, spread: Array) -> tuple[Array, Array]:
     headroom = jnp.where(headroom > 0, headroom, 0)
@@ -66,11 +62,11 @@ def _evaluate(headroom: Array, spread: Array) -> tuple[Array, Array]:
     depth = headroom * cutoff  # 1 − t
     root = jnp.sqrt(jnp.sqrt(cutoff))
     stretched, x = _stretch(spread), 2 * root - 1
-    rows = [_horner(row, stretched) for row in _coefficients()]
-    shape = 1 - spread * _horner(rows, x)
-    shape_slope = -spread * _horner([i * row for i, row in enumerate(rows)][1:], x)
+    rows = [horner(row, stretched) for row in _coefficients()]
+    shape = 1 - spread * horner(rows, x)
+    shape_slope = -spread * horner([i * row for i, row in enumerate(rows)][1:], x)
 
-    series = depth * depth * _horner([1 / n for n in range(2, 10)], depth)
+    series = depth * depth * horner([1 / n for n in range(2, 10)], depth)
     water = jnp.where(depth < _SERIES_BELOW, series, jnp.log(1 + headroom) - depth)
     snr = headroom + spread * depth * (headroom * shape_slope * root / 2 - 2 * shape)
     return water - spread * depth * depth * shape, snr
