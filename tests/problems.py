@@ -40,6 +40,10 @@ ALLOCATORS = {
     "discrete": jo.allocate_discrete,
     "discrete-paper": functools.partial(jo.allocate_discrete, method="paper"),
     "discrete-exact": functools.partial(jo.allocate_discrete, method="exact"),
+    "goodput": functools.partial(jo.allocate_discrete, objective="goodput"),
     "soft-continuous": functools.partial(jo.soft_allocate_continuous, temperature=0.05),
     "soft-discrete": functools.partial(jo.soft_allocate_discrete, temperature=0.05),
+    "soft-goodput": functools.partial(
+        jo.soft_allocate_discrete, temperature=0.05, objective="goodput"
+    ),
 }

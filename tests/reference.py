@@ -7,7 +7,7 @@ non-central chi-squared distribution, and (37) goes to HiGHS.
 import itertools
 
 import numpy as np
-from scipy import optimize, sparse, special, stats
+from scipy import interpolate, optimize, sparse, special, stats
 
 BITS = np.array([2.0, 4.0, 6.0])
 QAM = {"bits": BITS, "a": np.full(3, 0.2), "b": 1.6 / (2**BITS - 1), "ber": 1e-3}
@@ -143,13 +143,19 @@ def discrete_outcome(csi, weights, result, table=QAM, objective="expected"):
 def discrete_optimum(cnr, error, budget, weights, table=QAM, objective="expected", integer=True):
     """The optimum of (37) for one problem, or with `integer=False` that of its dual (38)."""
     power, rate = discrete_options(cnr, error, table, objective)
-    value = (np.asarray(weights, float)[:, None, None] * rate).ravel()
-    keep = np.flatnonzero(power.ravel() <= budget * (1 if integer else 1e6))
+    value = np.asarray(weights, float)[:, None, None] * rate
+    options = (x.swapaxes(1, 2).reshape(-1, x.shape[1]) for x in (power, value))
+    return knapsack_optimum(*options, budget, integer)
+
+
+def knapsack_optimum(power, value, budget, integer=True):
+    """The most value from at most one of the options `[N, K]` on each subcarrier, by HiGHS."""
+    keep, value = np.flatnonzero(power.ravel() <= budget * (1 if integer else 1e6)), value.ravel()
     if not len(keep):
         return 0.0
     subcarrier = np.indices(power.shape)[1].ravel()[keep]
     once = sparse.coo_array((np.ones(len(keep)), (subcarrier, np.arange(len(keep)))))
-    rows = sparse.vstack([once, 1e3 * power.ravel()[None, keep] / budget])
+    rows = sparse.vstack([once, 1e3 * power.ravel()[None, keep] / (budget or 1)])
     limits = optimize.LinearConstraint(rows, ub=np.r_[np.ones(once.shape[0]), 1e3])
     found = optimize.milp(
         -value[keep],
@@ -160,3 +166,49 @@ def discrete_optimum(cnr, error, budget, weights, table=QAM, objective="expected
     )
     assert found.success, found.message
     return -found.fun
+
+
+def expected_goodput(cnr, error, power, bits, a, b, packet_bits):
+    """Bits per symbol in packets without an error, by the midpoint rule on the Rice amplitude."""
+    cnr, error, power, a, b = (
+        np.asarray(x, float)[..., None] for x in np.broadcast_arrays(cnr, error, power, a, b)
+    )
+    centre = np.sqrt(cnr / np.where(error > 0, error, 1)) + 100 * (error == 0)
+    place = (np.arange(400) + 0.5) / 400
+    near = centre < 5
+    offset = -np.minimum(centre, 5) + (np.minimum(centre, 5) + 5) * np.where(near, place**2, place)
+    radius = centre + offset
+    weight = radius * np.exp(-(offset**2)) * special.i0e(2 * radius * centre)
+    weight *= np.where(near, place, 1)
+    ber = np.minimum(a * np.exp(-b * power * np.where(error > 0, error * radius**2, cnr)), 0.5)
+    return bits * (weight * (1 - ber) ** packet_bits).sum(-1) / weight.sum(-1)
+
+
+def goodput_outcome(csi, result, table=QAM, packet_bits=100):
+    """`[..., K]` expected goodput of the returned users, levels and powers."""
+    index = np.maximum(np.asarray(result.level) - 1, 0)
+    cnr, error = owned(csi.cnr, result.user), owned(csi.error, result.user)
+    own = (table[name][index] for name in ("bits", "a", "b"))
+    return expected_goodput(cnr, error, result.power, *own, packet_bits) * (result.level > 0)
+
+
+def goodput_options(cnr, error, weights, powers, table=QAM, packet_bits=100):
+    """`[len(powers), K]` the most weighted goodput that each power buys on each subcarrier."""
+    curves = (table[name] for name in ("bits", "a", "b"))
+    cells = (x[None, ..., None] for x in (cnr, error))
+    goodput = expected_goodput(*cells, powers[:, None, None, None], *curves, packet_bits)
+    return (np.asarray(weights)[:, None, None] * goodput).max((1, 3))
+
+
+def goodput_optimum(cnr, error, budget, weights, steps, **options):
+    """The best split of the budget into `steps` equal parts, by dynamic programming."""
+    coarse = budget * np.geomspace(1 / steps, 1, 120)
+    values = goodput_options(cnr, error, weights, coarse, **options)
+    values = interpolate.PchipInterpolator(np.log(coarse), values)(
+        np.log(budget * np.arange(1, steps + 1) / steps)
+    )
+    best, spent = np.zeros(steps + 1), np.arange(steps + 1)
+    for column in np.pad(values, ((1, 0), (0, 0))).T:
+        left = spent[:, None] - spent
+        best = np.where(left >= 0, best[left] + column, 0).max(1)
+    return best[-1]

@@ -17,6 +17,7 @@ def allocate(request):
     def run(cnr, error, budget, weights):
         return ALLOCATORS[request.param](jo.CSI(cnr, error), budget, weights)
 
+    run.is_goodput = request.param.endswith("goodput")
     run.is_soft = request.param.startswith("soft")
     return run
 
@@ -103,5 +104,13 @@ def test_one_user_on_one_subcarrier(allocate):
     result = allocate([[100]], 0, 1, None)
     assert_consistent(result, 1, 1)
     assert result.power.shape == result.user_rate.shape == (1,) and result.objective.shape == ()
+    if allocate.is_goodput:  # 16-QAM at full power; a soft result adds some 64-QAM
+        alone = 4 * (1 - 0.2 * np.exp(-100 * 1.6 / 15)) ** 100
+        assert (
+            alone * (1 - 1e-5)
+            <= result.objective
+            <= (4.9 if allocate.is_soft else alone * (1 + 1e-5))
+        )
+        return
     # 16-QAM needs an SNR of 49.7 and 64-QAM 208.6; a soft result shares time between the two.
     assert min(abs(result.objective - x) for x in (np.log2(101), 4, 4.6333)) < 1e-3

@@ -12,7 +12,7 @@ import jax_ofdma as jo
 from . import reference
 from .problems import ALLOCATORS, each_problem, paper_problems, spent, wild_problems
 
-NAMES = ["continuous", "discrete", "soft-continuous", "soft-discrete"]
+NAMES = ["continuous", "discrete", "soft-continuous", "soft-discrete", "goodput", "soft-goodput"]
 
 
 @functools.cache

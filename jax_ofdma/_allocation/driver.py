@@ -12,7 +12,8 @@ from jax.sharding import NamedSharding
 
 from .._numerics.loops import per_device
 from .batching import batch_layout, map_devices, map_problems
-from .problem import Inputs
+
+Inputs = Any  # a named tuple with a `budget` `[...]`, whose first field is `[..., M or N, K]`
 
 
 class Solver(Protocol):
@@ -63,7 +64,7 @@ def _differentiate(solver: Solver, primals: Any, tangents: Any) -> tuple[Any, An
 def _solve_batch(solver: Solver, inputs: Inputs, settings: Any) -> Any:
     arguments = per_device((inputs, settings))
     inputs, settings = lax.stop_gradient(arguments)
-    cells = solver.working_cells(math.prod(inputs.cnr.shape[-2:]), settings)
+    cells = solver.working_cells(math.prod(inputs[0].shape[-2:]), settings)
     result, notes = map_problems(
         lambda one: solver.solve(one, settings), inputs, inputs.budget.ndim, cells
     )

@@ -11,13 +11,15 @@ from .._support.checks import check_option
 from . import driver
 from .continuous.allocate import describe_solution
 from .continuous.cells import BITS_PER_NAT, Cells, Solution
-from .discrete.allocate import OBJECTIVES, describe_choice, table_status
-from .discrete.knapsack import Knapsack
-from .discrete.table import RateTable, cast, resolve
-from .problem import Inputs, gather_inputs, normalise, summarise
+from .discrete.goodput.options import Options
+from .discrete.goodput.refine import evaluate
+from .discrete.knapsack import Knapsack, describe_choice
+from .discrete.objective import OBJECTIVES, Levels, resolve_levels
+from .discrete.table import RateTable, cast
+from .problem import Inputs, Problem, gather_inputs, normalise, summarise
 from .result import Allocation, DiscreteAllocation, Status
 
-DEAREST_OPTION = 1e6  # in cost over the largest weight, far beyond any rate
+_DEAREST_OPTION = 1e6  # in cost over the largest weight, far beyond any rate
 
 
 def check_rates(rates: str, table: RateTable | None, objective: str) -> None:
@@ -26,6 +28,13 @@ def check_rates(rates: str, table: RateTable | None, objective: str) -> None:
     check_option("objective", objective, OBJECTIVES)
     if table is not None and rates != "discrete":
         raise ValueError('a rate table needs rates="discrete"')
+
+
+def knapsack_at_unit_price(problem: Problem, levels: Levels, objective: str) -> Knapsack:
+    """The options of a problem whose unit of power costs 1."""
+    if objective == "goodput":
+        return Options.of(problem, levels).knapsack(jnp.zeros_like(problem.budget))
+    return Knapsack.of(problem, levels.table, objective, _DEAREST_OPTION)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,13 +46,13 @@ class _PricedSolver:
     def working_cells(self, cells: int, settings: Any) -> int:
         return cells
 
-    def solve(self, inputs: Inputs, table: RateTable | None) -> tuple[Allocation, None]:
+    def solve(self, inputs: Inputs, levels: Levels | None) -> tuple[Allocation, None]:
         multiplier = inputs.budget
         valid = (multiplier > 0) & (multiplier < jnp.inf)
         status = jnp.where(valid, 0, Status.BAD_MULTIPLIER.value).astype(jnp.int32)
-        if table is not None:
-            table = cast(table, multiplier.dtype)
-            status = jnp.maximum(status, table_status(table))
+        if levels is not None:
+            levels = cast(levels, multiplier.dtype)
+            status = jnp.maximum(status, levels.status)
         # Measure power in the unit that makes its price 1.
         weight_unit = normalise(inputs._replace(budget=jnp.zeros_like(multiplier))).weight_unit
         problem = normalise(
@@ -51,18 +60,18 @@ class _PricedSolver:
         )
         price, steps = jnp.ones_like(multiplier), jnp.zeros((), jnp.int32)
         kind: Any = Allocation
-        if table is None or self.objective is None:
+        if levels is None or self.objective is None:
             cells = Cells.of(problem)
             level = cells.peak * BITS_PER_NAT - 1
             user, _ = cells.auction(level)
             _, rate, power = cells.assigned(user).offer(level)
             fields = describe_solution(problem, Solution(user, power, rate, level, price, steps))
         else:
-            knapsack = Knapsack.of(problem, table, self.objective, DEAREST_OPTION)
-            kind, fields = (
-                DiscreteAllocation,
-                describe_choice(problem, table, knapsack.take(knapsack.best_rows(price))),
-            )
+            knapsack = knapsack_at_unit_price(problem, levels, self.objective)
+            choice = knapsack.take(knapsack.best_rows(price))
+            if self.objective == "goodput":
+                choice = evaluate(problem, levels, choice.row, choice.power)
+            kind, fields = DiscreteAllocation, describe_choice(problem, levels.table, choice)
         # Whatever power it spends, the allocation is optimal for that budget.
         return kind(
             **fields | summarise(problem, fields["user_rate"], 0 * price, price, steps)
@@ -84,6 +93,7 @@ def allocate_at_price(
     rates: str = "continuous",
     table: RateTable | None = None,
     objective: str = "expected",
+    packet_bits: Any = 100,
 ) -> Allocation:
     """Maximise weighted rate less `multiplier` × power: (19), or (39)-(42), with no search.
 
@@ -91,10 +101,13 @@ def allocate_at_price(
         csi: `[..., M, K]` channel knowledge.
         multiplier: `[...]` λ > 0, in weighted bit/s/Hz per unit of power.
         weights: `[..., M]`; by default 1/M.
-        rates: "continuous", or "discrete" with `table` and `objective` as in `allocate_discrete`.
+        rates: "continuous" or "discrete".
+        table, objective, packet_bits: for discrete rates, as in `allocate_discrete`.
     """
     check_rates(rates, table, objective)
     inputs = gather_inputs(csi, multiplier, weights, "multiplier")
     if rates == "discrete":
-        return driver.run(_PricedSolver(objective), inputs, resolve(table))
+        return driver.run(
+            _PricedSolver(objective), inputs, resolve_levels(table, objective, packet_bits)
+        )
     return driver.run(_PricedSolver(None), inputs)

@@ -36,22 +36,17 @@ class Problem(NamedTuple):
     status: Array
 
 
-def gather_inputs(csi: CSI, budget: Any, weights: Any, budget_name: str = "budget") -> Inputs:
-    """Check shapes and types, and line up the batch axes."""
-    cnr, error, mask = compact_fields(csi)
-    budget = as_real(budget_name, budget, cnr.dtype)
-    batches = {"csi": cnr.shape[:-2], budget_name: budget.shape}
-    if weights is not None:
-        weights = as_real("weights", weights, cnr.dtype, group_axes=1)
-        if weights.shape[-1:] != cnr.shape[-2:-1]:
-            raise ValueError(
-                f"weights must have shape [..., {cnr.shape[-2]}], one per user, not {weights.shape}"
-            )
-        batches["weights"] = weights.shape[:-1]
+def line_up(**arguments: tuple[Any, int]) -> list[Any]:
+    """Give arrays the same number of batch axes. Each comes with its count of other axes."""
+    batches = {
+        name: array.shape[: max(array.ndim - own_axes, 0)]
+        for name, (array, own_axes) in arguments.items()
+        if array is not None
+    }
     try:
         rank = len(jnp.broadcast_shapes(*batches.values()))
     except ValueError:
-        found = ", ".join(f"{name} {shape}" for name, shape in batches.items())
+        found = ", ".join(f"{name} {shape}" for name, shape in batches.items() if shape)
         raise ValueError(f"batch axes do not broadcast: {found}") from None
 
     def lift(array: Any, own_axes: int) -> Any:
@@ -59,10 +54,37 @@ def gather_inputs(csi: CSI, budget: Any, weights: Any, budget_name: str = "budge
             return array
         return array.reshape((1,) * (rank + own_axes - array.ndim) + array.shape)
 
-    return Inputs(lift(cnr, 2), lift(error, 2), lift(mask, 2), lift(budget, 0), lift(weights, 1))
+    return [lift(*argument) for argument in arguments.values()]
 
 
-def _is_valid(values: Array) -> Array:
+def as_weights(weights: Any, users: int, dtype: Any) -> Array | None:
+    """`[..., M]` weights, or None for the default."""
+    if weights is None:
+        return None
+    weights = as_real("weights", weights, dtype, group_axes=1)
+    if weights.shape[-1:] != (users,):
+        raise ValueError(
+            f"weights must have shape [..., {users}], one per user, not {weights.shape}"
+        )
+    return weights
+
+
+def gather_inputs(csi: CSI, budget: Any, weights: Any, budget_name: str = "budget") -> Inputs:
+    """Check shapes and types, and line up the batch axes."""
+    cnr, error, mask = compact_fields(csi)
+    return Inputs(
+        *line_up(
+            csi=(cnr, 2),
+            error=(error, 2),
+            mask=(mask, 2),
+            **{budget_name: (as_real(budget_name, budget, cnr.dtype), 0)},
+            weights=(as_weights(weights, cnr.shape[-2], cnr.dtype), 1),
+        )
+    )
+
+
+def is_valid(values: Array) -> Array:
+    """Whether values are finite and not negative."""
     return (values >= 0) & (values < jnp.inf)
 
 
@@ -81,10 +103,10 @@ def _unmasked(inputs: Inputs) -> tuple[Array, Array, Array]:
 def _diagnose(cnr: Array, error: Array, budget: Array, weights: Array) -> Array:
     """The lowest status code that applies."""
     faults = {
-        Status.BAD_CNR: ~_is_valid(cnr),
-        Status.BAD_ERROR: ~_is_valid(error),
-        Status.BAD_BUDGET: ~_is_valid(budget),
-        Status.BAD_WEIGHTS: ~_is_valid(weights)[:, None],
+        Status.BAD_CNR: ~is_valid(cnr),
+        Status.BAD_ERROR: ~is_valid(error),
+        Status.BAD_BUDGET: ~is_valid(budget),
+        Status.BAD_WEIGHTS: ~is_valid(weights)[:, None],
         Status.OUT_OF_RANGE: (cnr + error) * budget > _GREATEST_GAIN,
     }
     urgency = jnp.zeros(cnr.shape, jnp.int32)
@@ -126,26 +148,30 @@ def per_user(values: Array, user: Array, users: int) -> Array:
     return total(jnp.where(owned, values[..., None, :], 0))
 
 
-def summarise(
-    problem: Problem, user_rate: Array, bound: Array, multiplier: Array, iterations: Array
+def certificate(
+    objective: Array, bound: Array, price: Array, value_unit: Array, budget: Array, status: Array
 ) -> dict[str, Array]:
-    """The result fields that every allocator shares, back in the caller's units."""
-    objective = total(problem.weights * user_rate)
+    """The objective, its bound, their gap, λ and the status, back in the caller's units."""
     bound = jnp.where(bound > objective, bound, objective)
     sent = objective > 0
     gap = jnp.where(sent, ratio(bound - objective, jnp.where(sent, objective, 1)), 0)
-    gap = jnp.where(~sent & (bound > 0), jnp.inf, gap)
     figures = {
-        "objective": objective * problem.weight_unit,
-        "bound": bound * problem.weight_unit,
-        "gap": gap,
-        "multiplier": ratio(
-            multiplier * problem.weight_unit, jnp.where(problem.budget > 0, problem.budget, 1)
-        ),
+        "objective": objective * value_unit,
+        "bound": bound * value_unit,
+        "gap": jnp.where(~sent & (bound > 0), jnp.inf, gap),
+        "multiplier": ratio(price * value_unit, jnp.where(budget > 0, budget, 1)),
     }
-    return {
-        **{name: jnp.where(problem.status == 0, x, jnp.nan) for name, x in figures.items()},
-        "user_rate": user_rate,
-        "iterations": iterations,
-        "status": problem.status,
+    return {name: jnp.where(status == 0, x, jnp.nan) for name, x in figures.items()} | {
+        "status": status
     }
+
+
+def summarise(
+    problem: Problem, user_rate: Array, bound: Array, multiplier: Array, iterations: Array
+) -> dict[str, Array]:
+    """The result fields that every allocator of users shares."""
+    objective = total(problem.weights * user_rate)
+    figures = certificate(
+        objective, bound, multiplier, problem.weight_unit, problem.budget, problem.status
+    )
+    return figures | {"user_rate": user_rate, "iterations": iterations}

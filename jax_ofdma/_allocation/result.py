@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,6 +21,8 @@ class Status(enum.IntEnum):
     BAD_TABLE = 6
     BAD_TEMPERATURE = 7
     BAD_MULTIPLIER = 8
+    BAD_PACKET_BITS = 9
+    BAD_OPTION = 10
 
     @property
     def message(self) -> str:
@@ -38,6 +41,8 @@ _MESSAGES = {
     Status.BAD_TABLE: "the rate table needs rising rates and thresholds, and 0 < ber < a",
     Status.BAD_TEMPERATURE: "the temperature must be positive and finite",
     Status.BAD_MULTIPLIER: "the multiplier must be positive and finite",
+    Status.BAD_PACKET_BITS: "packet_bits must be finite and at least 1",
+    Status.BAD_OPTION: "an option's power is negative or NaN, or its value is NaN or +inf",
 }
 
 
@@ -111,7 +116,30 @@ class SoftAllocation:
     status: Array
 
 
-def raise_for_status(result: Allocation | SoftAllocation) -> None:
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class OptionAllocation:
+    """The options that `allocate_options` took; a pytree.
+
+    Attributes:
+        choice: `[..., K]` index of the option on each subcarrier, -1 where idle.
+        power, value: `[..., K]` of that option; 0 where idle.
+        objective: `[...]` the sum of `value`.
+        bound, gap, multiplier, iterations, status: as in `Allocation`.
+    """
+
+    choice: Array
+    power: Array
+    value: Array
+    objective: Array
+    bound: Array
+    gap: Array
+    multiplier: Array
+    iterations: Array
+    status: Array
+
+
+def raise_for_status(result: Any) -> None:
     """Raise `ValueError` if any problem failed, naming each cause. Call it outside `jit`."""
     status = np.asarray(result.status)
     causes = []

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._allocation.discrete.table import RateTable, resolve
+from .._allocation.discrete.objective import resolve_levels
+from .._allocation.discrete.table import RateTable
 from .._allocation.priced import allocate_at_price
 from .._allocation.problem import gather_inputs
 from .._allocation.result import Allocation, raise_for_status
@@ -33,6 +34,7 @@ _ACCEPTED = 1e-2  # a plan that misses by no more counts as met
         "miss",
         "reachable",
         "table",
+        "packet_bits",
     ],
     meta_fields=["rates", "objective"],
 )
@@ -62,6 +64,7 @@ class LongRunPlan:
     table: RateTable | None
     rates: str
     objective: str
+    packet_bits: Any = 100
 
     @property
     def status(self) -> str:
@@ -79,6 +82,7 @@ class LongRunPlan:
             rates=self.rates,
             table=self.table,
             objective=self.objective,
+            packet_bits=self.packet_bits,
         )
 
 
@@ -86,7 +90,9 @@ def _plan(csi: CSI, demand: Demand, served: np.ndarray, options: dict[str, Any])
     """Clear the market of the `served` users; the others get no weight."""
     dtype, subcarriers = csi.cnr.dtype, csi.cnr.shape[-1]
     kept = np.append(served, True)
-    table = resolve(options["table"]) if options["rates"] == "discrete" else None
+    levels = None
+    if options["rates"] == "discrete":
+        levels = resolve_levels(options["table"], options["objective"], options["packet_bits"])
 
     def unpack(prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         everyone = np.zeros(len(kept), dtype)
@@ -101,7 +107,7 @@ def _plan(csi: CSI, demand: Demand, served: np.ndarray, options: dict[str, Any])
         multiplier, weights = unpack(prices)
         inputs = gather_inputs(csi, 1 / multiplier, weights)
         first, second = map(
-            np.asarray, smooth_dual(inputs, dtype.type(temperature), table, options["objective"])
+            np.asarray, smooth_dual(inputs, dtype.type(temperature), levels, options["objective"])
         )
         signed = np.append(prices[:-1], -prices[-1])
         return first[kept] / signed, second[kept][:, kept] / signed[:, None]
@@ -146,6 +152,7 @@ def plan_long_run(
     rates: str = "continuous",
     table: RateTable | None = None,
     objective: str = "expected",
+    packet_bits: Any = 100,
 ) -> LongRunPlan:
     """Maximise Σ weights·U(mean rate) under one average power budget. Call it outside `jit`.
 
@@ -157,7 +164,7 @@ def plan_long_run(
         alpha: U(r) = r^(1−α)/(1−α): 0 is the weighted sum, 1 proportional and `math.inf`
             max-min fairness. Users who never have a channel are left out.
         ratios: `[M]`; ask instead for the largest rates in these proportions.
-        rates, table, objective: as in `allocate_at_price`.
+        rates, table, objective, packet_bits: as in `allocate_at_price`.
     """
     budget = check_number("budget", budget, above=0)
     if alpha != math.inf:
@@ -166,7 +173,12 @@ def plan_long_run(
         raise ValueError(
             "ratios fix the rates' proportions: give neither weights nor alpha with them"
         )
-    options: Any = {"rates": rates, "table": table, "objective": objective}
+    options: Any = {
+        "rates": rates,
+        "table": table,
+        "objective": objective,
+        "packet_bits": packet_bits,
+    }
     cnr, _, _ = compact_fields(csi)
     users, subcarriers = cnr.shape[-2:]
     if not cnr.size:

@@ -8,9 +8,9 @@ from jax import Array
 
 from .._allocation.batching import map_problems
 from .._allocation.continuous.cells import BITS_PER_NAT, Cells
-from .._allocation.discrete.knapsack import Knapsack
-from .._allocation.discrete.table import RateTable, cast
-from .._allocation.priced import DEAREST_OPTION
+from .._allocation.discrete.objective import Levels
+from .._allocation.discrete.table import cast
+from .._allocation.priced import knapsack_at_unit_price
 from .._allocation.problem import Inputs, normalise
 from .._numerics.fusion import stored
 from .._numerics.reductions import largest, total
@@ -18,20 +18,21 @@ from .._numerics.surplus import snr_slope
 
 
 def _respond(
-    inputs: Inputs, temperature: Array, table: RateTable | None, objective: str
+    inputs: Inputs, temperature: Array, levels: Levels | None, objective: str
 ) -> tuple[Array, Array]:
     # The budget is 1/λ and the largest weight is 1, so power below is what it costs.
     problem = normalise(inputs)
-    if table is None:
+    if levels is None:
         cells = Cells.of(problem)
         level = cells.peak * BITS_PER_NAT - 1
         _, rate, cost = cells.offer(level)
         value, cost = stored(((cells.weight * rate * BITS_PER_NAT)[None], cost[None]))
         bend = cells.weight * snr_slope(cells.headroom(level), cells.spread) * BITS_PER_NAT
     else:
-        knapsack = Knapsack.of(problem, cast(table, temperature.dtype), objective, DEAREST_OPTION)
+        knapsack = knapsack_at_unit_price(problem, cast(levels, temperature.dtype), objective)
         cost, value = (x[1:].reshape(-1, *problem.gain.shape) for x in knapsack)
-        bend = jnp.zeros_like(problem.gain)
+        # Goodput's powers fall with the price, roughly as its fourth root.
+        bend = cost / 4 if objective == "goodput" else jnp.zeros_like(problem.gain)
 
     best = largest(largest(value - cost))
     odds = stored(jnp.where(value > 0, jnp.exp((value - cost - best) / temperature), 0))
@@ -48,13 +49,13 @@ def _respond(
 
 @functools.partial(jax.jit, static_argnums=3)
 def smooth_dual(
-    inputs: Inputs, temperature: Array, table: RateTable | None, objective: str
+    inputs: Inputs, temperature: Array, levels: Levels | None, objective: str
 ) -> tuple[Array, Array]:
     """Gradient `[M + 1]` and Hessian of the mean soft dual, each axis scaled by its price.
 
     `inputs` has one batch axis, weights whose largest is 1, and 1/λ for its budget. The rates are
-    continuous if `table` is None.
+    continuous if `levels` is None.
     """
     cells = 4 * inputs.cnr.shape[1] * inputs.cnr.shape[2]
-    each = map_problems(lambda one: _respond(one, temperature, table, objective), inputs, 1, cells)
+    each = map_problems(lambda one: _respond(one, temperature, levels, objective), inputs, 1, cells)
     return each[0].mean(0), each[1].mean(0)

@@ -104,7 +104,7 @@ class Scheduler:
         budget: total power per slot.
         traffic: None for full buffers.
         rates, table, objective: as in `allocate_at_price`, but bits sent are what queues need.
-        packet_bits: as in `score`.
+        packet_bits: as in `score`, and for the objective "goodput".
         averaging_slots: time constant of `average_rate`.
         temperature: if given, `served` has the gradient of the soft allocator's rates.
     """
@@ -199,7 +199,11 @@ class Scheduler:
         options = {}
         if self.rates == "discrete":
             hard, soft = allocate_discrete, soft_allocate_discrete
-            options = {"table": self.table, "objective": self.objective}
+            options = {
+                "table": self.table,
+                "objective": self.objective,
+                "packet_bits": self.packet_bits,
+            }
         problem = (csi, self.budget, weights)
         allocation = hard(
             *(problem if self.temperature is None else lax.stop_gradient(problem)), **options

@@ -22,7 +22,7 @@ class Relaxation(NamedTuple):
     steps: Array
 
 
-class _Tangent(NamedTuple):
+class Tangent(NamedTuple):
     """A choice, as the line value + λ(1 − power) that supports the dual."""
 
     row: Array
@@ -30,12 +30,13 @@ class _Tangent(NamedTuple):
     value: Array
 
     @classmethod
-    def of(cls, knapsack: Knapsack, row: Array) -> "_Tangent":
+    def of(cls, knapsack: Knapsack, row: Array) -> "Tangent":
         choice = knapsack.take(row)
         return cls(row, total(choice.power), total(choice.value))
 
 
-def _crossing(under: _Tangent, over: _Tangent) -> Array:
+def crossing(under: Tangent, over: Tangent) -> Array:
+    """The price at which two tangents meet; 0 unless `over` spends more."""
     rise = over.power - under.power
     return jnp.where(rise > 0, jnp.maximum(over.value - under.value, 0) / rise, 0)
 
@@ -43,21 +44,21 @@ def _crossing(under: _Tangent, over: _Tangent) -> Array:
 def cutting_planes(knapsack: Knapsack) -> Relaxation:
     """The dual is piecewise linear: look where the best lines from both sides cross."""
 
-    def step(state: tuple[_Tangent, _Tangent, Array]) -> tuple[_Tangent, _Tangent, Array]:
+    def step(state: tuple[Tangent, Tangent, Array]) -> tuple[Tangent, Tangent, Array]:
         under, over, _ = state
-        price = _crossing(under, over)
-        new = _Tangent.of(knapsack, knapsack.best_rows(price))
+        price = crossing(under, over)
+        new = Tangent.of(knapsack, knapsack.best_rows(price))
         lift = new.value - under.value - price * (new.power - under.power)
         improved = lift > _TOLERANCE * new.value
         tighter = choose(new.power > CAPACITY, (under, new), (new, over))
         return *choose(improved, tighter, (under, over)), improved
 
-    richest = _Tangent.of(knapsack, knapsack.most_valuable())
-    idle = _Tangent(*map(jnp.zeros_like, richest))
+    richest = Tangent.of(knapsack, knapsack.most_valuable())
+    idle = Tangent(*map(jnp.zeros_like, richest))
     binding = richest.power > CAPACITY
     start = (choose(binding, idle, richest), richest, binding)
     (under, over, _), steps = repeat_while(lambda state: state[2], step, start, _MAX_STEPS)
-    return Relaxation(_crossing(under, over), under.row, over.row, steps)
+    return Relaxation(crossing(under, over), under.row, over.row, steps)
 
 
 def golden_search(knapsack: Knapsack) -> Relaxation:
@@ -81,8 +82,7 @@ def golden_search(knapsack: Knapsack) -> Relaxation:
     return Relaxation(price, rows_at(margin), rows_at(jnp.full_like(price, -1e-3)), steps)
 
 
-def share_ties(knapsack: Knapsack, relaxation: Relaxation) -> Choice:
+def share_ties(under: Choice, over: Choice) -> Choice:
     """Move subcarriers to their dearer choice while that fits: on a flat channel all are tied."""
-    under, over = knapsack.take(relaxation.under), knapsack.take(relaxation.over)
     fits = running_total(jnp.maximum(over.power - under.power, 0)) <= under.slack
     return choose(fits, over, under)

@@ -37,7 +37,7 @@ def _likely_sets() -> np.ndarray:
     return np.array([[move in chosen for chosen in sets[:_SETS_PER_HAND]] for move in moves])
 
 
-def _cheap_moves(cost: Array) -> Array:
+def cheap_moves(cost: Array) -> Array:
     """Indices of about the least entries of `cost`, in order; far faster than `lax.top_k`."""
     buckets = jnp.pad(1 / cost, (0, -len(cost) % _BUCKETS)).reshape(-1, _BUCKETS)
     buckets = stored(buckets.astype(jnp.float32))
@@ -80,7 +80,7 @@ def _exchange(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
     subcarriers = len(choice.row)
     power, value = knapsack.power - choice.power, knapsack.value - choice.value
     cost = jnp.where((value > 0) | (power < 0), jnp.maximum(price * power - value, 1e-20), jnp.inf)
-    index = stored(_cheap_moves(cost.ravel()))
+    index = stored(cheap_moves(cost.ravel()))
     row, subcarrier = stored((index // subcarriers, index % subcarriers))
     power = knapsack.power[row, subcarrier] - choice.power[subcarrier]
     value = knapsack.value[row, subcarrier] - choice.value[subcarrier] - _THRIFT * price * power

@@ -7,7 +7,7 @@ from jax import Array
 
 from ..._numerics.fusion import stored
 from ..._numerics.reductions import best_row, exact_total, largest, pick, total
-from ..problem import Problem
+from ..problem import Problem, per_user
 from .table import RateTable, snr_and_rate
 
 CAPACITY = 1 + 5e-7  # what fits exactly must not be lost to rounding; the excess is scaled away
@@ -42,13 +42,17 @@ class Knapsack(NamedTuple):
         snr, rate = snr_and_rate(table, index, spread, objective)
         weights = problem.weights[:, None]
         useful = (snr <= gain * limit) & (weights > 0) & (problem.budget > 0)
-        options = stored(
-            (jnp.where(useful, snr / gain, 2 * limit), jnp.where(useful, weights * rate, 0))
+        power, value = (
+            jnp.where(useful, snr / gain, 2 * limit),
+            jnp.where(useful, weights * rate, 0),
         )
-        subcarriers = gain.shape[1]
-        return cls(
-            *stored([jnp.pad(x.reshape(-1, subcarriers), ((1, 0), (0, 0))) for x in options])
-        )
+        return cls.with_idle(*stored((power, value)))
+
+    @classmethod
+    def with_idle(cls, power: Array, value: Array) -> "Knapsack":
+        """From options `[..., K]`, with the idle row put before them."""
+        rows = (x.reshape(-1, x.shape[-1]) for x in (power, value))
+        return cls(*stored([jnp.pad(x, ((1, 0), (0, 0))) for x in rows]))
 
     def take(self, row: Array) -> Choice:
         """The options that `row` `[K]` names."""
@@ -73,3 +77,22 @@ def owner_and_level(row: Array, users: int) -> tuple[Array, Array]:
     """`user` (-1 if idle) and `level` (0 if idle) of each row."""
     level = (row + users - 1) // users
     return jnp.where(row > 0, row - 1 - (level - 1) * users, -1), level
+
+
+def describe_choice(problem: Problem, table: RateTable, choice: Choice) -> dict[str, Array]:
+    """A choice's per-subcarrier and per-user result fields."""
+    users = len(problem.weights)
+    user, level = owner_and_level(choice.row, users)
+    weight = pick(problem.weights[:, None], jnp.maximum(user, 0))
+    rate = choice.value / jnp.where(user >= 0, weight, 1)
+    bits = pick(jnp.pad(table.bits, (1, 0))[:, None], level)
+    # Undo the rounding of weighting and unweighting, so that whole rates stay whole.
+    rate = jnp.where(choice.value == weight * bits, bits, rate)
+    return {
+        "user": user,
+        "power": choice.power * problem.budget,
+        "rate": rate,
+        "user_rate": per_user(rate, user, users),
+        "level": level,
+        "bits": bits,
+    }

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from jax import Array
 
 from ..._numerics.fade_margin import credited_rate, required_snr, tabulate_credit
 from ..._support.checks import as_numbers, check_count, check_positive, is_traced
+
+Tree = TypeVar("Tree")
 
 _LEAVES = ("bits", "a", "b", "ber", "_credit")
 
@@ -136,9 +138,9 @@ def resolve(table: RateTable | None) -> RateTable:
     return _default() if table is None else table
 
 
-def cast(table: RateTable, dtype: Any) -> RateTable:
-    """The table as JAX arrays of `dtype`."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), table)
+def cast(tree: Tree, dtype: Any) -> Tree:
+    """A table, or a pytree that holds one, as JAX arrays of `dtype`."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
 
 
 def snr_and_rate(

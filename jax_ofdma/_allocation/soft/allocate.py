@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from ..._channel.csi import CSI
 from ..._numerics.reductions import exact_total, ratio, total
-from ..._support.checks import as_real, check_option, check_positive
+from ..._support.checks import as_real, check_positive
 from .. import driver
-from ..discrete.allocate import OBJECTIVES, table_status
-from ..discrete.table import RateTable, cast, resolve
+from ..discrete.objective import Levels, resolve_levels
+from ..discrete.table import RateTable, cast
 from ..problem import LEAST_GAIN, Inputs, Problem, gather_inputs, normalise, summarise
 from ..result import SoftAllocation, Status
 from .market import Market, Mix, clear, continuous_market, discrete_market, power_spent, share_out
@@ -20,7 +20,7 @@ from .market import Market, Mix, clear, continuous_market, discrete_market, powe
 
 @dataclasses.dataclass(frozen=True)
 class _SoftSolver:
-    """A `driver.Solver`; its settings are the temperature and, for discrete rates, the table."""
+    """A `driver.Solver`; its settings are the temperature and, for discrete rates, the levels."""
 
     objective: str | None
 
@@ -28,12 +28,12 @@ class _SoftSolver:
         return cells * 4
 
     def _set_up(self, inputs: Inputs, settings: Any) -> tuple[Problem, Market, Array]:
-        temperature, table = settings
+        temperature, levels = settings
         valid = (temperature > 0) & (temperature < jnp.inf)
         status = jnp.where(valid, 0, Status.BAD_TEMPERATURE.value).astype(jnp.int32)
-        if table is not None:
-            table = cast(table, inputs.cnr.dtype)
-            status = jnp.maximum(status, table_status(table))
+        if levels is not None:
+            levels = cast(levels, inputs.cnr.dtype)
+            status = jnp.maximum(status, levels.status)
         problem = normalise(inputs, status)
         # A mean weight that is smooth, and that users of zero weight do not change.
         typical = ratio(
@@ -50,7 +50,7 @@ class _SoftSolver:
             usable &= inputs.mask
         if self.objective is None:
             return problem, continuous_market(problem, usable), tau
-        return problem, discrete_market(problem, usable, table, self.objective, tau), tau
+        return problem, discrete_market(problem, usable, levels, self.objective, tau), tau
 
     def _fields(self, problem: Problem, mix: Mix, steps: Array) -> dict[str, Array]:
         user_rate = total(mix.rate)
@@ -98,14 +98,14 @@ def _run(
     budget: Any,
     weights: Any,
     temperature: Any,
-    table: RateTable | None,
+    levels: Levels | None,
 ) -> SoftAllocation:
     inputs = gather_inputs(csi, budget, weights)
     check_positive("temperature", temperature)
     temperature = as_real("temperature", temperature, inputs.cnr.dtype)
     if temperature.ndim:
         raise ValueError(f"temperature must be one number, not of shape {temperature.shape}")
-    return driver.run(_SoftSolver(objective), inputs, (temperature, table))
+    return driver.run(_SoftSolver(objective), inputs, (temperature, levels))
 
 
 def soft_allocate_continuous(
@@ -127,11 +127,12 @@ def soft_allocate_discrete(
     temperature: Any,
     table: RateTable | None = None,
     objective: str = "expected",
+    packet_bits: Any = 100,
 ) -> SoftAllocation:
     """`allocate_discrete` with soft shares of users, levels and idleness.
 
     `temperature` is as in `soft_allocate_continuous`. The objective is at most τK ln(1 + ML)
     under the optimum of (38).
     """
-    check_option("objective", objective, OBJECTIVES)
-    return _run(objective, csi, budget, weights, temperature, resolve(table))
+    levels = resolve_levels(table, objective, packet_bits)
+    return _run(objective, csi, budget, weights, temperature, levels)

@@ -1,5 +1,6 @@
 """Soft shares at a price, and the price at which they spend the budget."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from ..._numerics.loops import choose, repeat_while
 from ..._numerics.reductions import ratio, total
 from ..continuous.cells import BITS_PER_NAT, Cells
 from ..continuous.fast import first_level
+from ..discrete.goodput.options import Options
+from ..discrete.objective import Levels
 from ..discrete.table import RateTable, snr_and_rate
 from ..problem import Problem
 
@@ -61,10 +64,9 @@ def continuous_market(problem: Problem, usable: Array) -> Market:
     return Market(menu, lowest / 2, first_level(cells), highest * len(problem.weights))
 
 
-def discrete_market(
-    problem: Problem, usable: Array, table: RateTable, objective: str, tau: Array
-) -> Market:
-    """One option per level of each `usable` cell, and idleness."""
+def _fixed_power_menu(
+    problem: Problem, usable: Array, table: RateTable, objective: str
+) -> Callable[[Array], Menu]:
     index = jnp.arange(len(table.bits), dtype=jnp.int32)[:, None, None]
     snr, rate = snr_and_rate(table, index, problem.spread, objective)
     offered = usable & (snr < _DEAREST * problem.gain)
@@ -75,9 +77,33 @@ def discrete_market(
         price = ratio(jnp.ones_like(level), level)
         return Menu(price, value - price * power, rate, power, offered, True)
 
+    return menu
+
+
+def _goodput_menu(problem: Problem, usable: Array, levels: Levels) -> Callable[[Array], Menu]:
+    options = Options.of(problem, levels)
+    offered = usable & (options.top_value > 0)
+    weights = jnp.where(problem.weights > 0, problem.weights, 1)[:, None]
+
+    def menu(level: Array) -> Menu:
+        surplus, value, power = options.offer(-jnp.log(level))
+        price = ratio(jnp.ones_like(level), level)
+        return Menu(price, surplus, ratio(value, weights), power, offered, True)
+
+    return menu
+
+
+def discrete_market(
+    problem: Problem, usable: Array, levels: Levels, objective: str, tau: Array
+) -> Market:
+    """One option per level of each `usable` cell, and idleness."""
+    if objective == "goodput":
+        menu = _goodput_menu(problem, usable, levels)
+    else:
+        menu = _fixed_power_menu(problem, usable, levels.table, objective)
     # λ times the power spent is at most the soft dual at λ = 0.
-    subcarriers = power.shape[-1]
-    lowest = 0.5 / (subcarriers * (table.bits[-1] + tau * jnp.log1p(power.size / subcarriers)))
+    bits, (users, subcarriers) = levels.table.bits, problem.gain.shape
+    lowest = 0.5 / (subcarriers * (bits[-1] + tau * math.log1p(len(bits) * users)))
     return Market(menu, lowest, 8 * lowest, 1e9 * lowest)
 
 

@@ -1,0 +1,107 @@
+"""A user and a level on a subcarrier, whose best power follows from the price of power."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...._numerics import packets
+from ...._numerics.fusion import stored
+from ...._numerics.reductions import pick, ratio
+from ...problem import Problem
+from ..knapsack import Choice, Knapsack
+from ..objective import Levels
+
+LEAST_LOG_PRICE = -60.0  # an option that only pays at a lower price counts as having no channel
+_DEAREST = 20.0  # the logarithm of how many times too dear an option can be
+
+
+class Offer(NamedTuple):
+    """What options do at one price."""
+
+    surplus: Array  # value, less the price of the power
+    value: Array  # weighted goodput
+    power: Array  # fraction of the budget
+
+
+class Options(NamedTuple):
+    """All options `[L, M, K]` of a problem, or the `[K]` that were chosen."""
+
+    top_value: Array  # if every packet arrived; 0 for what cannot be sent
+    log_break_even: Array  # of the price at which sending only just pays
+    exponent: list[Array]  # see `packets.spread_terms`
+
+    @classmethod
+    def of(cls, problem: Problem, levels: Levels) -> "Options":
+        """Every option of `problem`."""
+        index = jnp.arange(len(levels.table.bits), dtype=jnp.int32)[:, None, None]
+        weight = jnp.where(problem.budget > 0, problem.weights, 0)[:, None]
+        return cls.at(levels, index, weight, *stored((problem.gain, problem.spread)))
+
+    @classmethod
+    def at(
+        cls, levels: Levels, index: Array, weight: Array, gain: Array, spread: Array
+    ) -> "Options":
+        """The options of zero-based levels `index`; the arguments broadcast."""
+        curve = levels.curve_of(index)
+        log_efficiency, exponent = packets.spread_terms(levels.curves, curve, spread)
+        strength = weight * gain
+        log_efficiency += jnp.log(jnp.where(strength > 0, strength, 1))
+        log_efficiency, exponent = stored((log_efficiency, exponent))
+        # The bits that the BER model lets through with no power at all are not counted.
+        bits = levels.table.bits[index] * (1 - levels.curves.luck[curve])
+        log_break_even = log_efficiency + jnp.log(bits * levels.table.b[index])
+        alive = (strength > 0) & (log_break_even > LEAST_LOG_PRICE)
+        top_value, log_break_even = stored(
+            (jnp.where(alive, weight * bits, 0), jnp.where(alive, log_break_even, LEAST_LOG_PRICE))
+        )
+        return cls(top_value, log_break_even, exponent)
+
+    def offer(self, log_price: Array, *, may_shrink: bool = False) -> Offer:
+        """Each option at its best power; `may_shrink` is as in `packets.least_loss`."""
+        relative = jnp.minimum(log_price - self.log_break_even, _DEAREST)
+        loss, cost = packets.least_loss(self.exponent, relative, may_shrink=may_shrink)
+        surplus, cost = self.top_value * (1 - loss), self.top_value * cost
+        return Offer(surplus, surplus + cost, cost * jnp.exp(-log_price))
+
+    def surplus(self, log_price: Array) -> Array:
+        """The surplus of `offer` with `may_shrink`, which is all that a ranking needs."""
+        relative = jnp.minimum(log_price - self.log_break_even, _DEAREST)
+        return self.top_value * (1 - packets.loss_alone(self.exponent, relative))
+
+    def choice(self, row: Array, log_price: Array) -> Choice:
+        """The rows `[K]` of the knapsack at one price, without building it."""
+        offer = self.take(row).offer(log_price, may_shrink=True)
+        return Choice(row, *stored((offer.power, offer.value)))
+
+    def knapsack(self, log_price: Array) -> Knapsack:
+        """The options with their powers fixed at those of one price."""
+        offer = self.offer(log_price)
+        return Knapsack.with_idle(*stored((offer.power, offer.value)))
+
+    def take(self, row: Array) -> "Options":
+        """The options that the knapsack's rows `[K]` name; an idle one is worth nothing."""
+        option, users = jnp.maximum(row - 1, 0), self.top_value.shape[1]
+
+        def chosen(values: Array) -> Array:
+            table = values.reshape(-1, values.shape[-1])
+            return pick(table, option if values.ndim == 3 else option % users)
+
+        own = jax.tree.map(chosen, self)
+        return stored(own._replace(top_value=jnp.where(row > 0, own.top_value, 0)))
+
+
+def expected_goodput(
+    levels: Levels, index: Array, gain: Array, spread: Array, power: Array
+) -> Array:
+    """Bits per symbol that arrive at zero-based levels `index`, for a fraction of the budget."""
+    snr = levels.table.b[index] * (power * gain)
+    return levels.table.bits[index] * packets.success(
+        levels.curves, levels.curve_of(index), snr, spread
+    )
+
+
+def fractions(power: Array, spent: Array) -> Array:
+    """`power` scaled so that `spent` becomes the whole budget."""
+    return ratio(power, jnp.where(spent > 0, spent, 1))

@@ -1,0 +1,66 @@
+"""The objectives of discrete rates, and what each must know of the rate table."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._numerics import packets
+from ..._support.checks import as_real, check_number, check_option, is_traced
+from ..result import Status
+from .table import RateTable, is_sound, resolve
+
+OBJECTIVES = ("expected", "nominal", "goodput")
+
+
+class Levels(NamedTuple):
+    """A rate table and, for goodput, the packet curves of its levels."""
+
+    table: RateTable
+    packet_bits: Any = None
+    curves: Any = None  # `packets.Curves` with an entry per level, or one that all levels share
+
+    @property
+    def status(self) -> Array:
+        """The status that traced values, which could not be checked, give their problems."""
+        status = jnp.where(is_sound(self.table), 0, Status.BAD_TABLE.value)
+        if self.packet_bits is not None:
+            is_valid = (self.packet_bits >= 1) & (self.packet_bits < jnp.inf)
+            status = jnp.where(is_valid, status, Status.BAD_PACKET_BITS.value)
+        return status.astype(jnp.int32)
+
+    def curve_of(self, index: Array) -> Array | int:
+        """The entry of `curves` for zero-based levels."""
+        return index if len(self.curves.luck) > 1 else 0
+
+
+@functools.lru_cache(maxsize=64)
+def _host_curves(a: tuple[float, ...], packet_bits: float, dtype: np.dtype) -> packets.Curves:
+    each = [packets.tabulate(np.array(x), np.array(packet_bits)) for x in a]
+    return jax.tree.map(lambda *leaves: np.array(leaves, dtype), *each)
+
+
+def resolve_levels(table: RateTable | None, objective: str, packet_bits: Any) -> Levels:
+    """Check the three arguments, and prepare what `objective` needs."""
+    check_option("objective", objective, OBJECTIVES)
+    table = resolve(table)
+    if objective != "goodput":
+        return Levels(table)
+    a = table.a[:1] if table._one_a else table.a
+    if not is_traced(packet_bits):
+        packet_bits = check_number("packet_bits", packet_bits, least=1, most=1e9)
+    if not is_traced(a, packet_bits):
+        dtype = jax.dtypes.canonicalize_dtype(float)
+        curves = _host_curves(tuple(a.tolist()), packet_bits, dtype)
+        return Levels(table, dtype.type(packet_bits), curves)
+    a = as_real("a", a)
+    packet_bits = as_real("packet_bits", packet_bits, a.dtype)
+    if packet_bits.ndim:
+        raise ValueError(f"packet_bits must be one number, not of shape {packet_bits.shape}")
+    # Bad values get a status, and must not leave NaN in the curves.
+    length = jnp.nan_to_num(jnp.clip(packet_bits, 1, 1e9), nan=1)
+    safe = lax.stop_gradient((jnp.where((a > 0) & (a < jnp.inf), a, 1), length))
+    return Levels(table, packet_bits, jax.vmap(packets.tabulate, (0, None))(*safe))
