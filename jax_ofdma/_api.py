@@ -11,10 +11,12 @@ from ._allocation.formulas import (
     optimal_power,
     required_power,
 )
+from ._allocation.options import allocate_options
 from ._allocation.priced import allocate_at_price
 from ._allocation.result import (
     Allocation,
     DiscreteAllocation,
+    OptionAllocation,
     SoftAllocation,
     Status,
     raise_for_status,
@@ -49,6 +51,7 @@ __all__ = [
     "Draw",
     "LongRunPlan",
     "Numerology",
+    "OptionAllocation",
     "Pilots",
     "Profile",
     "RateTable",
@@ -66,6 +69,7 @@ __all__ = [
     "allocate_at_price",
     "allocate_continuous",
     "allocate_discrete",
+    "allocate_options",
     "average_ber",
     "average_rate",
     "best_cnr",
