@@ -25,6 +25,7 @@ _CHUNK_CELLS = 2**23
 _OBJECTIVES = {
     "expected": "maximising the paper's average rate; --objective nominal maximises the bits sent",
     "nominal": "maximising the bits sent",
+    "goodput": "maximising the bits in {packet_bits}-bit packets without an error",
 }
 _READER_FLAGS = (
     *("variable", "axes", "values", "noise_power", "error_variance"),
@@ -37,6 +38,10 @@ def _allocator(arguments: argparse.Namespace) -> tuple[Callable[[CSI], Allocatio
     if arguments.weights is not None:
         check_finite("--weights", arguments.weights, least=0)
     options = {"budget": arguments.budget, "weights": arguments.weights, "method": arguments.method}
+    if arguments.packet_bits is not None and arguments.objective != "goodput":
+        raise ValueError("--packet-bits needs --objective goodput")
+    if arguments.ber is not None and arguments.objective == "goodput":
+        raise ValueError("--objective goodput holds no BER target: leave out --ber")
     if arguments.rates == "continuous":
         for flag in ("objective", "qam", "ber"):
             if getattr(arguments, flag) is not None:
@@ -50,8 +55,10 @@ def _allocator(arguments: argparse.Namespace) -> tuple[Callable[[CSI], Allocatio
     table = RateTable.qam(**{name: value for name, value in given.items() if value is not None})
     objective = arguments.objective or "expected"
     orders = "/".join(f"{2**bits:.0f}" for bits in table.bits)
-    description = f"{orders}-QAM at average BER {table.ber:g}, {arguments.method} method\n"
-    description += _OBJECTIVES[objective]
+    options["packet_bits"] = 100 if arguments.packet_bits is None else arguments.packet_bits
+    target = "" if objective == "goodput" else f" at average BER {table.ber:g}"
+    description = f"{orders}-QAM{target}, {arguments.method} method\n"
+    description += _OBJECTIVES[objective].format(**options)
     return functools.partial(
         allocate_discrete, table=table, objective=objective, **options
     ), description

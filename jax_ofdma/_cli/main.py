@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from . import units
+from . import EXAMPLES, units
 
 
 class _Parser(argparse.ArgumentParser):
@@ -64,9 +64,10 @@ def _add_allocate(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--objective",
-        choices=["expected", "nominal"],
-        help="discrete: the paper's average rate (default), or the bits sent",
+        choices=["expected", "nominal", "goodput"],
+        help="discrete: the paper's average rate (default), the bits sent, or those that arrive",
     )
+    add("--packet-bits", type=units.count, metavar="N", help="goodput: per packet (default: 100)")
     add(
         "--qam",
         type=units.indices,
@@ -131,6 +132,12 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         metavar="SCENARIO.toml",
         help="default: the paper's Table II at 5, 10 and 15 dB",
+    )
+    add(
+        "--example",
+        choices=sorted(path.stem for path in EXAMPLES.glob("*.toml")),
+        type=str.lower,
+        help="run a scenario that ships with the package",
     )
     add("--draws", type=units.count, metavar="N", help="per point of the sweep")
     add("--seed", type=int, metavar="N", help="of the random draws")

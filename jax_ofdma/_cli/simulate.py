@@ -15,6 +15,11 @@ from .._files.study import STUDY_SUFFIXES, read_scenario, save_study, study_json
 from .._simulation.engine import simulate
 from .._simulation.scenario import table_two
 from .._support.host import check_destination
+from . import EXAMPLES
+
+_ABOUT_TABLE_TWO = """\
+The "discrete" schemes hold the BER target, at a cost in goodput, and "mfi" does not.
+For the most goodput, run: jax-ofdma simulate --example goodput"""
 
 
 def _join_cluster(arguments: argparse.Namespace) -> None:
@@ -51,7 +56,10 @@ def _running() -> Iterator[None]:
 
 def run(arguments: argparse.Namespace) -> None:
     """Run the study; the first process reports it."""
-    scenario = read_scenario(arguments.file) if arguments.file else table_two()
+    if arguments.file and arguments.example:
+        raise ValueError("give a scenario file or --example, not both")
+    path = EXAMPLES / f"{arguments.example}.toml" if arguments.example else arguments.file
+    scenario = read_scenario(path) if path else table_two()
     flags = {name: getattr(arguments, name) for name in ("draws", "seed", "precision")}
     scenario = dataclasses.replace(
         scenario, **{name: x for name, x in flags.items() if x is not None}
@@ -74,3 +82,5 @@ def run(arguments: argparse.Namespace) -> None:
         if arguments.plot:
             plot_study(arguments.plot, study)
         print(study_json(study) if arguments.json else study)
+        if not (path or arguments.json):
+            print(_ABOUT_TABLE_TWO)

@@ -49,6 +49,7 @@ class Setting(NamedTuple):
     table: RateTable
     margin: Any
     packet_bits: Any
+    tuned_margin: Any = np.float64(1)
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Setting":
@@ -112,7 +113,7 @@ def _inform(mesh: Mesh, knowledge: Callable[[Draw, Array], CSI], draw: Draw, mar
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _allocate(mesh: Mesh, allocate: Callable[..., Any], csi: CSI, setting: Setting) -> _Decision:
     def decide(csi: CSI, setting: Setting) -> _Decision:
-        result = allocate(csi, setting.budget, setting.weights, setting.table)
+        result = allocate(csi, setting)
         decision = _Decision(*(getattr(result, name, None) for name in _Decision._fields))  # type: ignore[arg-type]
         if not np.shape(decision.user) == np.shape(decision.power) == csi.cnr.shape[::2]:
             raise ValueError("an allocator must return `user` and `power` as [draws, subcarriers]")
@@ -181,6 +182,37 @@ def _compare(mesh: Mesh, paired: list[Array]) -> Array:
     return _everywhere(mesh, chunk_sums(differences, jnp.isfinite(differences)))
 
 
+def _all_devices() -> Mesh:
+    return Mesh(np.array(jax.devices()), ("draws",))
+
+
+def _decide(mesh: Mesh, scheme: Scheme, draw: Draw, setting: Setting) -> _Decision:
+    margin = setting.tuned_margin if scheme.tuned else setting.margin
+    csi = _inform(mesh, scheme.knowledge, draw, margin) if scheme.knowledge else draw.csi
+    return _allocate(mesh, scheme.allocate, csi, setting)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _sum_goodput(
+    mesh: Mesh, decision: _Decision, true_cnr: Array, wanted: Array, setting: Setting
+) -> Array:
+    def weigh(decision: _Decision, true_cnr: Array, setting: Setting) -> Array:
+        scored = score(decision, true_cnr, table=setting.table, packet_bits=setting.packet_bits)
+        return total(scored.user_goodput * setting.weights.astype(true_cnr.dtype))
+
+    values = _per_device(mesh, weigh, _SPLIT, _SPLIT, _WHOLE)(decision, true_cnr, setting)
+    return _everywhere(mesh, chunk_sums(values, wanted & jnp.isfinite(values)))
+
+
+def weighted_goodput(
+    scheme: Scheme, sampler: Sampler, setting: Setting, size: int, start: int, count: int
+) -> Array:
+    """Sums of one scheme's weighted goodput; the arguments are as in `run_chunk`."""
+    mesh = _all_devices()
+    draw, wanted = _draw(mesh, sampler, size, setting, np.uint32(start), np.uint32(count))
+    return _sum_goodput(mesh, _decide(mesh, scheme, draw, setting), draw.true_cnr, wanted, setting)
+
+
 def run_chunk(
     schemes: Mapping[str, Scheme],
     sampler: Sampler,
@@ -190,15 +222,12 @@ def run_chunk(
     count: int,
 ) -> dict[str, Array]:
     """Sums over draws `start` to `start + count`, computed in arrays of `size` draws."""
-    mesh = Mesh(np.array(jax.devices()), ("draws",))
+    mesh = _all_devices()
     draw, wanted = _draw(mesh, sampler, size, setting, np.uint32(start), np.uint32(count))
     sums: dict[str, Array] = {}
     paired = []
     for index, scheme in enumerate(schemes.values()):
-        csi = (
-            _inform(mesh, scheme.knowledge, draw, setting.margin) if scheme.knowledge else draw.csi
-        )
-        decision = _allocate(mesh, scheme.allocate, csi, setting)
+        decision = _decide(mesh, scheme, draw, setting)
         own, figures = _measure(mesh, decision, draw.true_cnr, wanted, setting)
         sums |= {f"{index}/{name}": values for name, values in own.items()}
         paired.append(figures)

@@ -21,6 +21,7 @@ from .scenario import Scenario, table_two
 from .schemes import SCHEMES, Scheme, own_scheme
 from .statistics import Tally, estimate, merge
 from .study import Study, current_versions, summarise_point
+from .tuning import best_backoff_db
 
 _CPU_CHUNK_CELLS, _ACCELERATOR_CHUNK_CELLS = 2**19, 2**24  # per device
 _MAX_CHUNK = 2**24  # float32 counts a chunk's draws exactly
@@ -65,6 +66,11 @@ def _advance(
     results, done, tally = progress
     for point in scenario.points()[len(results) :]:
         setting, finished = Setting.of(scenario.at(point)), False
+        backoffs = {}
+        if tuned := [name for name, scheme in schemes.items() if scheme.tuned]:
+            backoff_db = best_backoff_db(sampler, setting, size)
+            setting = setting._replace(tuned_margin=np.float64(10 ** (backoff_db / 10)))
+            backoffs = dict.fromkeys(tuned, backoff_db)
         while not finished:
             look = _next_look(scenario, done)
             count = min(size, look - done)
@@ -74,11 +80,8 @@ def _advance(
                 done == scenario.draws or _is_precise(tally, len(schemes), scenario.precision)
             )
             if finished:
-                results, done, tally = (
-                    [*results, summarise_point(point, done, list(schemes), tally)],
-                    0,
-                    {},
-                )
+                result = summarise_point(point, done, list(schemes), tally, backoffs)
+                results, done, tally = [*results, result], 0, {}
             yield Progress(results, done, tally)
 
 

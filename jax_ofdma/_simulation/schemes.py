@@ -9,7 +9,6 @@ from jax import Array
 
 from .._allocation.continuous.allocate import allocate_continuous
 from .._allocation.discrete.allocate import allocate_discrete
-from .._allocation.discrete.table import RateTable
 from .._channel.csi import CSI
 from .._channel.model import Draw
 
@@ -29,15 +28,18 @@ def _truth(draw: Draw, margin: Array) -> CSI:
 class Scheme(NamedTuple):
     """An allocator, and what it is told. Schemes that share an allocator compile it once."""
 
-    allocate: Callable[[CSI, Array, Array, RateTable], Any]
+    allocate: Callable[[CSI, Any], Any]  # of the CSI and a `chunk.Setting`
     knowledge: Callable[[Draw, Array], CSI] | None = None  # None is the estimate as drawn
+    tuned: bool = False  # whether its back-off is chosen for each point
 
 
 @functools.cache
 def _adapt(allocator: Callable[..., Any], **options: str) -> Callable[..., Any]:
-    def allocate(csi: CSI, budget: Array, weights: Array, table: RateTable) -> Any:
-        extra = {"table": table} if allocator is allocate_discrete else {}
-        return allocator(csi, budget, weights, **options, **extra)
+    def allocate(csi: CSI, setting: Any) -> Any:
+        extra = {}
+        if allocator is allocate_discrete:
+            extra = {"table": setting.table, "packet_bits": setting.packet_bits}
+        return allocator(csi, setting.budget, setting.weights, **options, **extra)
 
     return allocate
 
@@ -57,6 +59,8 @@ SCHEMES = {
     "mfi": Scheme(_NOMINAL, _backed_off_estimate),
     "discrete": Scheme(_adapt(allocate_discrete)),
     "discrete_nominal": Scheme(_NOMINAL),
+    "discrete_goodput": Scheme(_adapt(allocate_discrete, objective="goodput")),
+    "mfi_tuned": Scheme(_NOMINAL, _backed_off_estimate, tuned=True),
     "continuous_paper": Scheme(_adapt(allocate_continuous, method="paper")),
     "discrete_paper": Scheme(_adapt(allocate_discrete, method="paper")),
     "discrete_exact": Scheme(_adapt(allocate_discrete, method="exact")),

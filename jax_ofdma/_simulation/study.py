@@ -26,7 +26,11 @@ def current_versions() -> dict[str, str]:
 
 
 def summarise_point(
-    point: dict[str, Any], draws: int, names: Sequence[str], tally: Tally
+    point: dict[str, Any],
+    draws: int,
+    names: Sequence[str],
+    tally: Tally,
+    backoffs_db: dict[str, float],
 ) -> dict[str, Any]:
     """One entry of `Study.results`."""
     schemes = {}
@@ -41,6 +45,8 @@ def summarise_point(
             "pooled_user_rate_quantiles": quantiles(np.sum(per_user, 0)),
             "user_rate_quantiles": [quantiles(counts) for counts in per_user],
         }
+        if name in backoffs_db:
+            schemes[name]["backoff_db"] = {"mean": backoffs_db[name], "ci95": None}
     differences = [
         {"first": first, "second": second}
         | {name: estimate(tally["differences"][:, pair, i]) for i, name in enumerate(PAIRED)}
@@ -72,6 +78,21 @@ def _difference(
                 "mean": mean if mean is None or pair["first"] == first else -mean
             }
     return None
+
+
+def _gains_over_tuned(result: dict[str, Any]) -> list[str]:
+    """A line that compares every other discrete scheme with the tuned back-off."""
+    lines = []
+    for rival, figures in result["schemes"].items():
+        if "backoff_db" in figures and (base := figures["goodput"]["mean"]):
+            gains = [
+                f"{name} {_show({key: x and x / base for key, x in gain.items()}, '+.1%', '.1%')}"
+                for name, own in result["schemes"].items()
+                if "ber" in own and (gain := _difference(result, name, rival, "goodput"))
+            ]
+            backoff = f"{rival} backs off by {figures['backoff_db']['mean']:g} dB."
+            lines.append(f"{backoff} Goodput over it:\n  {', '.join(gains)}" if gains else backoff)
+    return lines
 
 
 def _point_table(result: dict[str, Any]) -> str:
@@ -106,7 +127,7 @@ def _point_table(result: dict[str, Any]) -> str:
             ]
         )
     title = ", ".join(filter(None, [describe_point(result["point"]), f"{result['draws']:,} draws"]))
-    return f"{title}\n{format_table(rows)}"
+    return "\n".join([title, format_table(rows), *_gains_over_tuned(result)])
 
 
 _LEGEND = """\
