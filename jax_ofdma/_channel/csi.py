@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array
 
 from .._numerics.reductions import ratio
-from .._support.checks import as_mask, as_numbers, as_real, check_per_cell, float_type, is_traced
-
-
-def _check_cells(name: str, shape: tuple[int, ...]) -> None:
-    if len(shape) < 2 or 0 in shape[-2:]:
-        raise ValueError(
-            f"{name} must have shape [..., users, subcarriers] with at least one of each, "
-            f"not {shape}"
-        )
+from .._support.checks import (
+    as_mask,
+    as_numbers,
+    as_real,
+    check_cells,
+    check_per_cell,
+    float_type,
+    is_traced,
+)
 
 
 def _physical(
@@ -26,7 +26,7 @@ def _physical(
     names = (estimate[0], variance[0], "noise_power")
     given = (estimate[1], variance[1], noise_power)
     gain, *powers = (as_numbers(*pair) for pair in zip(names, given, strict=True))
-    _check_cells(names[0], gain.shape)
+    check_cells(names[0], gain.shape)
     dtype = float_type(gain)
     on_host = not any(isinstance(x, Array) for x in (gain, *powers, mask))
     xp: Any = np if on_host else jnp
@@ -72,7 +72,7 @@ class CSI:
 
     def __init__(self, cnr: Any, error: Any = 0.0, mask: Any = None) -> None:
         cnr, error = as_numbers("cnr", cnr), as_numbers("error", error)
-        _check_cells("cnr", cnr.shape)
+        check_cells("cnr", cnr.shape)
         check_per_cell("error", error.shape, cnr.shape)
         if mask is not None:
             mask = as_mask(mask, cnr.shape)
@@ -176,7 +176,7 @@ def compact_fields(csi: CSI) -> tuple[Array, Array, Array | None]:
     """`cnr`, and `error` and `mask` before they were broadcast."""
     if not isinstance(csi, CSI):
         raise ValueError(f"csi must be a CSI, as in CSI(cnr, error), not {type(csi).__name__}")
-    _check_cells("cnr", np.shape(csi.cnr))
+    check_cells("cnr", np.shape(csi.cnr))
     cnr = as_real("cnr", csi.cnr, group_axes=2)
     error, mask = csi._compact
     return cnr, as_real("error", error, cnr.dtype, group_axes=2), mask

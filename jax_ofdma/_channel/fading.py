@@ -4,15 +4,13 @@ Arrival angles are equally spaced round the circle from a random start. The proc
 Gaussian, and its correlation is J0 to within J_32 at each lag, and exactly J0 on average.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from .._numerics.fusion import stored
+from .._numerics.complexes import normal_parts
 from .._numerics.reductions import total
 
 _SINUSOIDS = 32
@@ -57,16 +55,6 @@ class Fading(NamedTuple):
 
     def _add_up(self, phasor: Pair) -> Array:
         return lax.complex(*(total(part * self.magnitude) for part in phasor))
-
-
-def scale(values: Array, factor: Array | np.ndarray) -> Array:
-    """Complex `values` times a real `factor`."""
-    return lax.complex(values.real * factor, values.imag * factor)
-
-
-def normal_parts(key: Array, shape: tuple[int, ...], real_type: jnp.dtype) -> Array:
-    """Parts of unit-power complex Gaussians, drawn as one row because short rows are slow."""
-    return stored(jax.random.normal(key, (math.prod(shape),), real_type) * 0.5**0.5).reshape(shape)
 
 
 def _turn(angle: Array) -> Pair:

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics.complexes import normal_parts, scale
 from .._numerics.loops import repeat
-from .._support.checks import as_numbers, check_count, check_finite
+from .._support.checks import as_complex, as_numbers, check_count, check_finite
 from .csi import CSI
-from .fading import Fading, normal_parts, scale
+from .fading import Fading
+from .forecast import Forecast
 from .ofdm import Numerology, Pilots, Profile, resolve_profile
 from .predictor import Modes, design_predictor
 
@@ -140,6 +142,11 @@ class Channel:
         return self._arrays.noise_power[..., None]
 
     @property
+    def pilot_noise(self) -> Any:
+        """`[M, 1]` σ_e², the variance of a pilot's noise."""
+        return self._arrays.pilot_error[..., None]
+
+    @property
     def error_variance(self) -> Any:
         """`[M, K]` prediction error variance, the diagonal of (8)."""
         return self._arrays.error_variance
@@ -150,6 +157,27 @@ class Channel:
         return jnp.einsum(
             "mkn,mjn->mkj", scale(basis, error[:, None]), basis.conj(), precision="highest"
         )
+
+    def forecast(self, h_hat: Any) -> Forecast:
+        """A draw's `h_hat` `[..., M, K]`, with the covariance of its error."""
+        basis, _, _, error = map(jnp.asarray, self._arrays.modes)
+        return Forecast(
+            self._gains("h_hat", h_hat), scale(basis, jnp.sqrt(error)[:, None]), self.noise_power
+        )
+
+    def observe(self, key: Array, h: Any) -> Array:
+        """Raw pilots `[..., M, K]` of the true gains `h`: each has this channel's pilot noise."""
+        h = self._gains("h", h)
+        noise = jax.lax.complex(*normal_parts(key, (2, *h.shape), h.real.dtype))
+        return h + scale(noise, jnp.sqrt(jnp.asarray(self.pilot_noise, h.real.dtype)))
+
+    def _gains(self, name: str, gains: Any) -> Array:
+        gains = as_complex(name, gains, self.noise_power.dtype)
+        if gains.shape[-2:] != (self.users, self.subcarriers):
+            raise ValueError(
+                f"{name} must end in shape {(self.users, self.subcarriers)}, not {gains.shape}"
+            )
+        return gains
 
     def predict(self, observed: Any) -> Array:
         """(7): the conditional mean `[..., M, K]`, from pilots `[..., P, M, K]`, newest first."""

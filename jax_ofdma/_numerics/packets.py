@@ -109,7 +109,9 @@ class _Design(NamedTuple):
 def _design() -> _Design:
     position = np.linspace(0, 1, _REFINEMENT * _SNR_NODES)[1:]
     first, weights = _cubic_weights(position, _SNR_NODES)
-    refine: Any = sum(w * (np.arange(_SNR_NODES)[:, None] == first + i) for i, w in enumerate(weights))
+    refine: Any = sum(
+        w * (np.arange(_SNR_NODES)[:, None] == first + i) for i, w in enumerate(weights)
+    )
     spread = np.linspace(-1, 1, _SPREAD_NODES)
     log_price = _LEAST_LOG_PRICE * np.linspace(0.03, 1, 32) ** 2.5
     x, k = (axis.ravel() for axis in np.meshgrid(_price_position(log_price), spread))

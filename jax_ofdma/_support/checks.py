@@ -60,6 +60,26 @@ def as_real(name: str, value: Any, dtype: Any = None, *, group_axes: int = 0) ->
     return jnp.asarray(array if isinstance(array, Array) else np.array(array, dtype), dtype)
 
 
+def as_complex(name: str, value: Any, real_type: Any = None, *, group_axes: int = 2) -> Array:
+    """Like `as_real`, for complex numbers whose parts are of `real_type`."""
+    array = as_numbers(name, value)
+    real_type = float_type(array) if real_type is None else real_type
+    dtype = np.result_type(real_type, np.complex64)
+    if isinstance(array, Array):
+        return array.astype(dtype)
+    as_real(name, np.abs(array), real_type, group_axes=group_axes)
+    return jnp.asarray(np.array(array, dtype))
+
+
+def check_cells(name: str, shape: tuple[int, ...]) -> None:
+    """Raise unless `shape` is `[..., M, K]`."""
+    if len(shape) < 2 or 0 in shape[-2:]:
+        raise ValueError(
+            f"{name} must have shape [..., users, subcarriers] with at least one of each, "
+            f"not {shape}"
+        )
+
+
 def check_per_cell(name: str, shape: tuple[int, ...], cells: tuple[int, ...]) -> None:
     """Raise unless `shape` broadcasts to `cells` = `[..., M, K]` in one way only."""
     users, subcarriers = cells[-2:]

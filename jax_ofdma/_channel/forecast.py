@@ -1,0 +1,161 @@
+"""Channel knowledge that keeps its phase, and its error's correlation over frequency."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics.complexes import normal_parts, scale, squared
+from .._numerics.reductions import ratio
+from .._support.checks import as_complex, as_mask, as_real, check_cells, check_count, check_per_cell
+from .csi import CSI
+
+
+class Compact(NamedTuple):
+    """A forecast's arrays before they were broadcast."""
+
+    h_hat: Array
+    error_factor: Array
+    noise_power: Array
+    mask: Array | None
+
+    def over_noise(self) -> tuple[Array, Array]:
+        """`h_hat` and `error_factor` in units of the noise's amplitude; 0 where masked."""
+        h_hat, factor, noise, mask = self
+        if mask is not None:  # before any arithmetic, so that junk cannot reach a gradient
+            h_hat, noise = jnp.where(mask, h_hat, 0), jnp.where(mask, noise, 1)
+            factor = jnp.where(mask[..., None], factor, 0)
+        amplitude = jnp.sqrt(jnp.where(noise < jnp.inf, noise, jnp.nan))
+        gain = ratio(jnp.ones_like(noise), amplitude)
+        return scale(h_hat, gain), scale(factor, gain[..., None])
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Forecast:
+    """The law of the true gains: h = `h_hat` + `error_factor` @ z, with z ~ CN(0, I); a pytree.
+
+    Attributes:
+        h_hat: `[..., M, K]` the mean of the complex amplitude gain.
+        error_factor: `[..., M, K, N]` times its own conjugate transpose, it is the error's
+            covariance over subcarriers. Users' errors are independent.
+        noise_power: `[..., M, K]` per subcarrier, in the budget's unit.
+        mask: `[..., M, K]`, True where a user may use a subcarrier, or None.
+
+    The last three are broadcast to `h_hat`. `forecast[index]` selects along the batch axes.
+
+    >>> forecast = Forecast([[3.0, 4j]], [[[1.0], [2.0]]], noise_power=0.5)
+    >>> print(forecast.csi.cnr.round(), forecast.csi.error.round())
+    [[18. 32.]] [[2. 8.]]
+    """
+
+    _compact: Compact
+    _is_broadcast: bool
+
+    def __init__(self, h_hat: Any, error_factor: Any, noise_power: Any, mask: Any = None) -> None:
+        h_hat = as_complex("h_hat", h_hat)
+        check_cells("h_hat", h_hat.shape)
+        factor = as_complex("error_factor", error_factor, h_hat.real.dtype, group_axes=3)
+        fits = all(
+            own in (1, full)
+            for own, full in zip(factor.shape[-2::-1], h_hat.shape[::-1], strict=False)
+        )
+        if not (3 <= factor.ndim <= h_hat.ndim + 1 and fits and factor.shape[-1]):
+            raise ValueError(
+                "error_factor must have shape [..., users, subcarriers, N], which broadcasts to "
+                f"{h_hat.shape} but for N, not {factor.shape}"
+            )
+        noise_power = as_real("noise_power", noise_power, h_hat.real.dtype)
+        check_per_cell("noise_power", noise_power.shape, h_hat.shape)
+        mask = None if mask is None else jnp.asarray(as_mask(mask, h_hat.shape))
+        vars(self).update(_compact=Compact(h_hat, factor, noise_power, mask), _is_broadcast=False)
+
+    def _field(self, name: str) -> Any:
+        value = getattr(self._compact, name)
+        if self._is_broadcast or value is None:
+            return value
+        return jnp.broadcast_to(
+            value, self.h_hat.shape + value.shape[-1:] * (name == "error_factor")
+        )
+
+    @property
+    def h_hat(self) -> Array:
+        """`[..., M, K]`."""
+        return self._compact.h_hat
+
+    @property
+    def error_factor(self) -> Array:
+        """`[..., M, K, N]`."""
+        return self._field("error_factor")
+
+    @property
+    def noise_power(self) -> Array:
+        """`[..., M, K]`."""
+        return self._field("noise_power")
+
+    @property
+    def mask(self) -> Array | None:
+        """`[..., M, K]`, or None."""
+        return self._field("mask")
+
+    @property
+    def error_variance(self) -> Array:
+        """`[..., M, K]` E|h − `h_hat`|², a power gain."""
+        return jnp.broadcast_to(squared(self._compact.error_factor).sum(-1), self.h_hat.shape)
+
+    @property
+    def csi(self) -> CSI:
+        """The same knowledge for each subcarrier alone, as the uncoded allocators take it."""
+        h_hat, factor = self._compact.over_noise()
+        error = jnp.broadcast_to(squared(factor).sum(-1), h_hat.shape)
+        return CSI(squared(h_hat), error, self.mask)
+
+    def sample(self, key: Array, n: int) -> Array:
+        """`[n, ..., M, K]` independent draws of the true CNR |h|²/`noise_power`; 0 where masked."""
+        check_count("n", n, least=0)
+        return _sample(self._compact, key, n)
+
+    def __getitem__(self, index: Any) -> "Forecast":
+        parts = index if isinstance(index, tuple) else (index,)
+        if sum(part is not None and part is not ... for part in parts) > self.h_hat.ndim - 2:
+            raise IndexError(f"a forecast of shape {self.h_hat.shape} has too few batch axes")
+        rank = self.h_hat.ndim - 2
+        return jax.tree.map(lambda leaf: leaf[*parts, *[slice(None)] * (leaf.ndim - rank)], self)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("Forecast is immutable: build a new one")
+
+    def __repr__(self) -> str:
+        return f"<Forecast of shape {getattr(self.h_hat, 'shape', None)}>"
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], None]:
+        """Pytree protocol. Every leaf has all batch axes, so that it can be sliced and mapped."""
+        return [
+            (jax.tree_util.GetAttrKey(name), self._field(name)) for name in Compact._fields
+        ], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Any) -> "Forecast":
+        """Pytree protocol; JAX passes placeholders, which cannot be checked."""
+        forecast = object.__new__(cls)
+        vars(forecast).update(_compact=Compact(*leaves), _is_broadcast=True)
+        return forecast
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _sample(forecast: Compact, key: Array, count: int) -> Array:
+    h_hat, factor = forecast.over_noise()
+    shape = (2, count, *h_hat.shape[:-1], factor.shape[-1])
+    normal = lax.complex(*normal_parts(key, shape, h_hat.real.dtype))
+    return squared(h_hat + jnp.einsum("...kn,s...n->s...k", factor, normal, precision="highest"))
+
+
+def compact_forecast(forecast: Forecast) -> Compact:
+    """The arrays of a forecast, without the copies that broadcasting would make."""
+    if not isinstance(forecast, Forecast):
+        raise ValueError(
+            "forecast must be a Forecast, as from forecast_from_pilots or Channel.forecast, "
+            f"not {type(forecast).__name__}"
+        )
+    return Forecast(*forecast._compact)._compact
