@@ -9,6 +9,7 @@ from jax import Array
 
 from .._support.checks import as_real
 from .csi import CSI
+from .forecast import Forecast
 from .model import Draw
 
 
@@ -18,16 +19,19 @@ class Trace:
     """Slots of a recorded channel, from the first, starting over at the end; a pytree.
 
     Attributes:
-        csi: `[slots, M, K]` what the base station knew.
+        csi: `[slots, M, K]` what the base station knew: a `CSI`, or a `Forecast`.
         true_cnr: `[slots, M, K]` |h|²/σ_w², linear.
+        last_pilot: the same of the newest raw pilot, for baselines that use nothing else.
     """
 
-    csi: CSI
+    csi: CSI | Forecast
     true_cnr: Any
+    last_pilot: Any = None
 
     def init(self, key: Array) -> Array:
         """The first slot's index."""
-        known, true = self.csi.cnr.shape, as_real("true_cnr", self.true_cnr).shape
+        known = (self.csi.h_hat if isinstance(self.csi, Forecast) else self.csi.cnr).shape
+        true = as_real("true_cnr", self.true_cnr).shape
         if len(known) != 3 or known != true or not known[0]:
             raise ValueError(
                 f"a trace needs csi and true_cnr as [slots, M, K], not {known} and {true}"
@@ -36,5 +40,7 @@ class Trace:
 
     def step(self, key: Array, state: Array) -> tuple[Array, Draw]:
         """The next slot's index, and this slot's channel."""
-        slots = Draw(self.csi, as_real("true_cnr", self.true_cnr, self.csi.cnr.dtype, group_axes=3))
-        return (state + 1) % len(slots.true_cnr), jax.tree.map(lambda leaf: leaf[state], slots)
+        known = jax.tree.map(lambda leaf: leaf[state], self.csi)
+        csi, h_hat = (known.csi, known.h_hat) if isinstance(known, Forecast) else (known, None)
+        true_cnr = as_real("true_cnr", self.true_cnr, csi.cnr.dtype, group_axes=3)
+        return (state + 1) % len(true_cnr), Draw(csi, true_cnr[state], h_hat)

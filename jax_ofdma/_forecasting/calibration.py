@@ -1,0 +1,57 @@
+"""Hold the reported error to the errors that past forecasts turned out to make."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.complexes import squared
+
+_MEMORY = 0.02  # the weight of the newest pilot
+_TAIL_STEP = 0.02
+_TAIL_SLACK = 0.03  # the excess of deep fades that is let pass, so that chance does not inflate
+_TAIL_DEPTH = 5.3  # ln(0.2/0.001): how far under the mean SNR a QAM link makes its errors
+_MOST_INFLATION = 1e3
+
+
+class Calibration(NamedTuple):
+    """Running means over past forecasts, and the extra inflation that deep fades ask for."""
+
+    realised: Array  # squared distance from the pilot, less the pilot's noise
+    predicted: Array
+    tail: Array  # its logarithm
+
+    @classmethod
+    def start(cls, dtype: Any) -> "Calibration":
+        """Before any forecast has been checked."""
+        return cls(*jnp.zeros(3, dtype))
+
+    def inflation(self, mean: Array, error: Array) -> Array:
+        """The factor on the model's own `error` `[K]`, for a forecast of `mean`."""
+        excess = jnp.clip(self.realised / jnp.maximum(self.predicted, 1e-20), 1, _MOST_INFLATION)
+        # A larger error is also a stronger channel, so it is no caution where little is known.
+        room = squared(mean).sum() / (error.sum() + 1e-20)
+        return jnp.minimum(excess * jnp.exp(self.tail), jnp.maximum(room / 2, jnp.sqrt(excess)))
+
+    def update(
+        self, pilot: Array, seen: Array, mean: Array, error: Array, noise: Array
+    ) -> "Calibration":
+        """Check the forecast of `mean` and uninflated `error` `[K]` against the `pilot` for it."""
+
+        def average(values: Array) -> Array:
+            return jnp.where(seen, values, 0).sum() / jnp.maximum(seen.sum(), 1).astype(
+                values.dtype
+            )
+
+        realised, predicted = average(squared(pilot - mean)) - noise, average(error)
+        # E exp(−y|h|²/its mean) is the average BER's own formula, and weighs deep fades as it does.
+        spread = error * self.inflation(mean, error) + noise
+        rate = _TAIL_DEPTH / (squared(mean) + spread + 1e-20)
+        expected = jnp.exp(-rate * squared(mean) / (1 + rate * spread)) / (1 + rate * spread)
+        is_known = squared(mean) > 3 * spread
+        surprise = average(jnp.where(is_known, jnp.exp(-rate * squared(pilot)) / expected - 1, 0))
+        return Calibration(
+            self.realised + _MEMORY * (realised - self.realised),
+            self.predicted + _MEMORY * (predicted - self.predicted),
+            jnp.clip(self.tail + _TAIL_STEP * (jnp.minimum(surprise, 10) - _TAIL_SLACK), 0, 2),
+        )

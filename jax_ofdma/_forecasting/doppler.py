@@ -1,0 +1,141 @@
+"""Learn how each mode fades, and predict it from the last pilots, whenever those were sent.
+
+A mode is a Gaussian process with a Doppler spectrum of F lines, seen in white noise. The spectra
+and the noise climb the likelihood of the last P pilots by multiplicative steps, which keep them
+positive. One pilot says little about one mode's spectrum, so the modes mostly move together.
+
+There are N + 1 groups: the N modes, and all other dimensions, which share one spectrum.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jax import Array, lax
+
+from .._numerics.complexes import phasor, scale
+
+_LINES = 96
+_CROWDING = 2.5  # of the lines towards zero Doppler
+_SHARED_STEP = 0.02  # of the spectrum's shape, which all modes share
+_POWER_STEP = 0.02  # of each mode's power
+_OWN_STEP = 0.02  # of each mode's own spectrum
+_NOISE_STEP = 0.01
+_RELAXATION = 0.002  # of each mode's shape towards the shared one
+_FIRST_STEPS = 4.0  # over the count of pilots, while that is the larger step
+_WEAK_RELAXATION = 0.05  # the same, for a mode under the noise
+_WEAK_DECAY = 0.004  # of such a mode's power, since most hold nothing
+_CLEAR = 3.0  # the SNR from which a mode counts as seen
+_LEAST_NOISE = 1e-4  # of a mode's power: what float32 can invert
+
+
+def _lines() -> tuple[np.ndarray, np.ndarray]:
+    """Doppler shifts in cycles per pilot interval, and the width that each stands for."""
+    edges = np.sinh(_CROWDING * np.linspace(-1, 1, _LINES + 1)) / (2 * np.sinh(_CROWDING))
+    return (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+
+
+class Spectra(NamedTuple):
+    """What has been learned of the fading."""
+
+    power: Array  # [N + 1, F] per dimension
+    noise: Array
+
+    @classmethod
+    def start(cls, modes: int, dtype: Any) -> "Spectra":
+        """White spectra, which predict nothing, and as much noise as there is channel."""
+        return cls(jnp.tile(jnp.asarray(_lines()[1], dtype), (modes + 1, 1)), jnp.ones((), dtype))
+
+
+class Window(NamedTuple):
+    """The last pilots, under the current spectra."""
+
+    times: Array  # [P] in pilot intervals, from the newest
+    steering: Array  # [P, F] each line at each pilot; 0 for pilots that have not come
+    kernels: Array  # [F, 2P²] real and imaginary parts of each line's covariance
+    inverse: Array  # [N + 1, P, P] of the pilots' covariance
+
+    @classmethod
+    def of(cls, spectra: Spectra, times: Array, filled: Array) -> "Window":
+        """For pilots at `times` `[P]`, of which the `filled` ones have come."""
+        size = len(times)
+        shifts = jnp.asarray(2 * np.pi * _lines()[0], times.dtype)
+        steering = jnp.where(filled[:, None], phasor(times[:, None] * shifts), 0)
+        kernels = _flat(steering.T[:, :, None] * steering.T.conj()[:, None])
+        parts = (spectra.power @ kernels).reshape(-1, 2, size, size)
+        noise = spectra.noise + _LEAST_NOISE * spectra.power.sum(1)
+        identity = jnp.eye(size, dtype=times.dtype)
+        covariance = lax.complex(parts[:, 0] + noise[:, None, None] * identity, parts[:, 1])
+        root = jnp.linalg.cholesky(covariance, symmetrize_input=False)
+        whitening = jax.scipy.linalg.solve_triangular(
+            root, jnp.broadcast_to(identity.astype(root.dtype), root.shape), lower=True
+        )
+        whitening = jnp.where(filled, whitening, 0)
+        return cls(times, steering, kernels, whitening.conj().mT @ whitening)
+
+    def predictor(self, spectra: Spectra, lead: Array) -> tuple[Array, Array]:
+        """Weights `[N + 1, P]` of the pilots and errors `[N + 1]`, `lead` intervals ahead."""
+        shifts, widths = (jnp.asarray(x, lead.dtype) for x in _lines())
+        # Lines have a width, so their phase is lost in time.
+        coherence = jnp.exp(-((np.pi * widths * lead) ** 4))
+        # Fading at half the pilot rate may be aliased, and then says little between pilots.
+        at_edge = jnp.where(jnp.abs(shifts) > 0.4, spectra.power, 0).sum() / spectra.power.sum()
+        aliased = jnp.clip(8 * at_edge - 0.2, 0, 1) * jnp.sin(np.pi * lead) ** 2
+        ahead = scale(phasor(2 * np.pi * shifts * lead), spectra.power * coherence * (1 - aliased))
+        correlation = ahead @ self.steering.conj().T
+        weights = jnp.einsum("gp,gpq->gq", correlation, self.inverse)
+        power = spectra.power.sum(1)
+        explained = (weights * correlation.conj()).real.sum(1)
+        return weights, jnp.maximum(power - explained, 1e-6 * power)
+
+
+def _flat(matrices: Array) -> Array:
+    return jnp.stack([matrices.real, matrices.imag], 1).reshape(len(matrices), -1)
+
+
+def _trace(matrices: Array) -> Array:
+    return jnp.einsum("gpp->g", matrices.real)
+
+
+def learn(
+    spectra: Spectra, window: Window, amplitudes: Array, rest: Array, rest_size: Array, count: Array
+) -> Spectra:
+    """One step, from the modes' `amplitudes` `[P, N]` and the `rest` `[P, K]` of the pilots.
+
+    The rest has `rest_size` dimensions, and `count` pilots have come so far.
+    """
+    own = jnp.einsum("gpq,qg->gp", window.inverse[:-1], amplitudes)
+    others = window.inverse[-1] @ rest
+    scatter = jnp.concatenate(
+        [own[:, :, None] * own.conj()[:, None], (others @ others.conj().T)[None]]
+    )
+    sizes = jnp.append(jnp.ones(len(own), rest_size.dtype), rest_size)
+    # Where the model is right, what is seen along a line equals what is expected there.
+    seen = spectra.power * jnp.maximum(_flat(scatter) @ window.kernels.T, 0)
+    expected = (
+        spectra.power * sizes[:, None] * jnp.maximum(_flat(window.inverse) @ window.kernels.T, 0)
+    )
+
+    def growth(seen: Array, expected: Array, step: float, first: float = _FIRST_STEPS) -> Array:
+        surprise = (seen - expected) / (expected + 1e-20)
+        return jnp.minimum(1 + jnp.clip(first / count, step, 0.4) * surprise, 2)
+
+    # Modes under the noise would teach the shape of the noise, so they only follow the others.
+    totals, widths = spectra.power.sum(1), jnp.asarray(_lines()[1], spectra.power.dtype)
+    clarity = (totals / (totals + _CLEAR * spectra.noise)) ** 2
+    shape = growth(clarity @ seen, clarity @ expected, _SHARED_STEP)
+    level = growth(seen.sum(1), expected.sum(1), _POWER_STEP)[:, None]
+    power = spectra.power * shape * level * growth(seen, expected, _OWN_STEP, first=1.0)
+    totals = power.sum(1, keepdims=True)
+    shared = (clarity * sizes) @ (power / totals) / (clarity @ sizes)
+    weak = (1 - clarity[:, None]) ** 4
+    power += (_RELAXATION + _WEAK_RELAXATION * weak) * (totals * shared - power)
+    power *= 1 - _WEAK_DECAY * weak
+    noise = spectra.noise * growth(
+        _trace(scatter).sum(), sizes @ _trace(window.inverse), _NOISE_STEP
+    )
+    # Nothing falls so low that it could not grow back when the channel changes.
+    power = jnp.maximum(power, (1e-5 * totals + 1e-4 * noise) * widths)
+    return Spectra(power, jnp.maximum(noise, 1e-9 * totals.max() + 1e-20))

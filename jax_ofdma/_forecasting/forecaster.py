@@ -1,0 +1,176 @@
+"""The public forecaster: a slot at a time, or a whole recording."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._channel.forecast import Forecast
+from .._numerics.loops import per_device
+from .._support.checks import (
+    as_complex,
+    as_mask,
+    as_real,
+    check_cells,
+    check_count,
+    check_per_cell,
+    check_positive,
+)
+from . import user
+
+
+def _checked(pilots: Any, noise_power: Any, pilot_noise: Any, mask: Any) -> tuple[Any, ...]:
+    """The pilots, where they were seen, and the two noise powers broadcast to them or None."""
+    pilots = as_complex("pilots", pilots)
+    check_cells("pilots", pilots.shape)
+    seen = jnp.isfinite(pilots)
+    if mask is not None:
+        seen &= as_mask(mask, pilots.shape)
+    powers = []
+    for name, value in (("noise_power", noise_power), ("pilot_noise", pilot_noise)):
+        if value is not None:
+            check_positive(name, value, or_zero=name == "pilot_noise")
+            value = as_real(name, value, pilots.real.dtype)
+            check_per_cell(name, value.shape, pilots.shape)
+            value = jnp.broadcast_to(value, pilots.shape)
+        powers.append(value)
+    return pilots, seen, *powers
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Forecaster:
+    """Learns to forecast each user's channel from its pilots; `init` and `step` are pure.
+
+    Attributes:
+        horizon: slots from the present one to the one that is forecast; 0 only removes noise.
+        align: whether each pilot has a random phase and delay, as from a Wi-Fi card. They are
+            removed, so only the magnitude of the forecast then has a meaning.
+        modes: the most shapes over frequency to track. The rest of the channel is
+            predicted tone by tone.
+        history: the pilots from which a forecast is made.
+    """
+
+    horizon: int = 1
+    align: bool = False
+    modes: int = 12
+    history: int = 16
+
+    def __post_init__(self) -> None:
+        check_count("horizon", self.horizon, least=0)
+        check_count("modes", self.modes)
+        check_count("history", self.history, least=2)
+        if self.align not in (True, False):
+            raise ValueError(f"align must be True or False, not {self.align!r}")
+
+    def init(self, shape: tuple[int, ...], dtype: Any = jnp.float32) -> Any:
+        """The state before any pilot, for pilots of `shape` = `[..., M, K]` and `dtype`."""
+        check_cells("shape", tuple(shape))
+        *users, subcarriers = shape
+        one = user.start(
+            subcarriers,
+            min(self.modes, subcarriers),
+            self.history,
+            self.horizon,
+            jnp.finfo(dtype).dtype,
+        )
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*users, *leaf.shape)), one)
+
+    def step(
+        self,
+        state: Any,
+        pilots: Any,
+        noise_power: Any,
+        *,
+        mask: Any = None,
+        pilot_noise: Any = None,
+    ) -> tuple[Any, Forecast]:
+        """Take one slot's `pilots` `[..., M, K]`, and forecast the slot `horizon` later.
+
+        The arguments are as in `forecast_from_pilots`.
+        """
+        pilots, *others = _checked(pilots, noise_power, pilot_noise, mask)
+        if pilots.shape != state.unseen.shape:
+            raise ValueError(
+                f"pilots have shape {pilots.shape}, but the state is for {state.unseen.shape}"
+            )
+        return _step(self, state, pilots.astype(state.pilots.dtype), *others)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _step(
+    forecaster: Forecaster,
+    state: Any,
+    pilots: Array,
+    seen: Array,
+    noise_power: Any,
+    pilot_noise: Any,
+) -> tuple[Any, Forecast]:
+    users, dtype = pilots.shape[:-1], pilots.real.dtype
+    pilot_noise = noise_power if pilot_noise is None else pilot_noise
+    if pilot_noise is not None:
+        pilot_noise = jnp.where(
+            seen.any(-1), pilot_noise.mean(-1, where=seen), pilot_noise.mean(-1)
+        ).astype(dtype)
+    flat = jax.tree.map(
+        lambda leaf: leaf.reshape(math.prod(users), *leaf.shape[len(users) :]),
+        (state, pilots, seen, pilot_noise),
+    )
+    one = functools.partial(user.step, horizon=forecaster.horizon, align=forecaster.align)
+    with jax.default_matmul_precision("highest"):
+        state, outlook = jax.tree.map(
+            lambda leaf: leaf.reshape(users + leaf.shape[1:]), jax.vmap(one)(*flat)
+        )
+    if noise_power is None:
+        noise_power = jnp.where(outlook.known, outlook.pilot_noise[..., None], 1)
+    return state, Forecast(outlook.h_hat, outlook.error_factor, noise_power, outlook.known)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _scan(forecaster: Forecaster, *slots: Any) -> Forecast:
+    pilots, time = slots[0], slots[0].ndim - 3
+    state = forecaster.init(pilots.shape[:time] + pilots.shape[-2:], pilots.dtype)
+    slots = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, time, 0), slots)
+    _, forecast = lax.scan(
+        lambda state, slot: _step(forecaster, state, *slot), per_device(state), slots
+    )
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, time), forecast)
+
+
+def forecast_from_pilots(
+    pilots: Any,
+    noise_power: Any,
+    horizon: int = 1,
+    align: bool = False,
+    *,
+    mask: Any = None,
+    pilot_noise: Any = None,
+    modes: int = Forecaster.modes,
+    history: int = Forecaster.history,
+) -> Forecast:
+    """Forecast a channel from its noisy pilots alone.
+
+    Args:
+        pilots: `[..., T, M, K]` complex gains as measured in T slots: received over sent pilot.
+            NaN marks a slot or a tone without a pilot.
+        noise_power: per subcarrier, broadcast to `pilots`. None estimates each user's.
+        horizon, align, modes, history: as in `Forecaster`.
+        mask: broadcast to `pilots`; False also marks what has no pilot.
+        pilot_noise: the variance of the pilots' noise, if they are not sent at unit power and
+            it therefore differs from `noise_power`. 0 forecasts the later pilot with its noise.
+
+    Returns:
+        A forecast `[..., T, M, K]`. Entry t is for slot t + `horizon`, and uses pilots up to t.
+        It masks the tones that were in none of a user's last `history` pilots.
+    """
+    forecaster = Forecaster(horizon, align, modes, history)
+    pilots, *others = _checked(pilots, noise_power, pilot_noise, mask)
+    if pilots.ndim < 3:
+        raise ValueError(
+            f"pilots must have shape [..., slots, users, subcarriers], not {pilots.shape}"
+        )
+    return _scan(forecaster, pilots, *others)
