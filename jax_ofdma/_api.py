@@ -25,13 +25,17 @@ from ._allocation.scoring import Score, score
 from ._allocation.soft.allocate import soft_allocate_continuous, soft_allocate_discrete
 from ._allocation.soft.straight_through import straight_through
 from ._channel.csi import CSI
+from ._channel.forecast import Forecast
 from ._channel.model import Channel, Draw
 from ._channel.ofdm import PROFILES, Numerology, Pilots, Profile
 from ._channel.trace import Trace
 from ._files.allocation import load_allocation, save_allocation
 from ._files.channel import ChannelFile, read_channel
 from ._files.plots import plot_allocation, plot_study
+from ._files.recording import Recording, read_recording
 from ._files.study import load_study, read_scenario, save_study
+from ._forecasting.forecaster import Forecaster, forecast_from_pilots
+from ._forecasting.recording import trace_from_pilots
 from ._numerics.loops import bisect, golden_section
 from ._scheduling.long_run import LongRunPlan, plan_long_run
 from ._scheduling.policies import best_cnr, max_weight, proportional_fair, round_robin
@@ -49,12 +53,15 @@ __all__ = [
     "ChannelFile",
     "DiscreteAllocation",
     "Draw",
+    "Forecast",
+    "Forecaster",
     "LongRunPlan",
     "Numerology",
     "OptionAllocation",
     "Pilots",
     "Profile",
     "RateTable",
+    "Recording",
     "Scenario",
     "ScheduleReport",
     "Scheduler",
@@ -76,6 +83,7 @@ __all__ = [
     "bisect",
     "expected_rate",
     "fading_inversion",
+    "forecast_from_pilots",
     "golden_section",
     "load_allocation",
     "load_study",
@@ -87,6 +95,7 @@ __all__ = [
     "proportional_fair",
     "raise_for_status",
     "read_channel",
+    "read_recording",
     "read_scenario",
     "required_power",
     "round_robin",
@@ -97,5 +106,6 @@ __all__ = [
     "soft_allocate_continuous",
     "soft_allocate_discrete",
     "straight_through",
+    "trace_from_pilots",
     "water_filling",
 ]

@@ -189,7 +189,9 @@ def goodput_outcome(csi, result, table=QAM, packet_bits=100):
     index = np.maximum(np.asarray(result.level) - 1, 0)
     cnr, error = owned(csi.cnr, result.user), owned(csi.error, result.user)
     own = (table[name][index] for name in ("bits", "a", "b"))
-    return expected_goodput(cnr, error, result.power, *own, packet_bits) * (result.level > 0)
+    return expected_goodput(cnr, error, result.power, *own, packet_bits) * (
+        np.asarray(result.level) > 0
+    )
 
 
 def goodput_options(cnr, error, weights, powers, table=QAM, packet_bits=100):

@@ -25,7 +25,9 @@ def test_against_highs(method, allowed, budget):
         [reference.knapsack_optimum(*one, budget) for one in zip(power, value, strict=True)]
     )
     result = jo.allocate_options(power * 1e-12, value * 1e7, budget * 1e-12, method=method)
-    taken = [reference.owned(x, result.choice) * (result.choice >= 0) for x in (power, value)]
+    taken = [
+        reference.owned(x, result.choice) * (np.asarray(result.choice) >= 0) for x in (power, value)
+    ]
     assert_allclose([result.power * 1e12, result.value / 1e7], taken, rtol=1e-5)
     assert (taken[0].sum(-1) <= budget * (1 + 1e-6)).all()
     assert_allclose(result.objective, result.value.sum(-1), rtol=1e-5)

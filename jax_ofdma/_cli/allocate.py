@@ -11,7 +11,6 @@ import numpy as np
 
 from .._allocation.continuous.allocate import allocate_continuous
 from .._allocation.discrete.allocate import allocate_discrete
-from .._allocation.discrete.table import RateTable
 from .._allocation.result import Allocation, raise_for_status
 from .._channel.csi import CSI
 from .._files.allocation import ALLOCATION_SUFFIXES, save_allocation
@@ -19,14 +18,10 @@ from .._files.channel import ChannelFile, read_channel
 from .._files.plots import check_plot, plot_allocation
 from .._support.checks import check_finite
 from .._support.host import check_destination, progress_bar
+from .link import discrete_link
 from .summary import summarise
 
 _CHUNK_CELLS = 2**23
-_OBJECTIVES = {
-    "expected": "maximising the paper's average rate; --objective nominal maximises the bits sent",
-    "nominal": "maximising the bits sent",
-    "goodput": "maximising the bits in {packet_bits}-bit packets without an error",
-}
 _READER_FLAGS = (
     *("variable", "axes", "values", "noise_power", "error_variance"),
     *("mask", "skip_users", "skip_subcarriers", "header", "labels"),
@@ -40,8 +35,6 @@ def _allocator(arguments: argparse.Namespace) -> tuple[Callable[[CSI], Allocatio
     options = {"budget": arguments.budget, "weights": arguments.weights, "method": arguments.method}
     if arguments.packet_bits is not None and arguments.objective != "goodput":
         raise ValueError("--packet-bits needs --objective goodput")
-    if arguments.ber is not None and arguments.objective == "goodput":
-        raise ValueError("--objective goodput holds no BER target: leave out --ber")
     if arguments.rates == "continuous":
         for flag in ("objective", "qam", "ber"):
             if getattr(arguments, flag) is not None:
@@ -51,17 +44,9 @@ def _allocator(arguments: argparse.Namespace) -> tuple[Callable[[CSI], Allocatio
         return functools.partial(
             allocate_continuous, **options
         ), f"continuous, {arguments.method} method"
-    given = {"orders": arguments.qam, "ber": arguments.ber}
-    table = RateTable.qam(**{name: value for name, value in given.items() if value is not None})
-    objective = arguments.objective or "expected"
-    orders = "/".join(f"{2**bits:.0f}" for bits in table.bits)
-    options["packet_bits"] = 100 if arguments.packet_bits is None else arguments.packet_bits
-    target = "" if objective == "goodput" else f" at average BER {table.ber:g}"
-    description = f"{orders}-QAM{target}, {arguments.method} method\n"
-    description += _OBJECTIVES[objective].format(**options)
-    return functools.partial(
-        allocate_discrete, table=table, objective=objective, **options
-    ), description
+    link, description = discrete_link(arguments)
+    description = description.replace("\n", f", {arguments.method} method\n")
+    return functools.partial(allocate_discrete, **link, **options), description
 
 
 def _solve_in_chunks(allocate: Callable[[CSI], Allocation], channel: ChannelFile) -> Allocation:

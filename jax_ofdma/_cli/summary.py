@@ -12,8 +12,16 @@ _MOST_USERS_LISTED = 64
 _LEGEND = "Means per problem. SNR is at equal power per subcarrier; CSI error is over the gain."
 
 
-def _decibels(ratio: float) -> str:
+def decibels(ratio: float) -> str:
+    """A power ratio in dB, or a dash for 0."""
     return f"{10 * math.log10(ratio):.1f}" if ratio > 0 else "-"
+
+
+def labelled_lines(lines: dict[str, str]) -> str:
+    """Each text beside its label."""
+    return "\n".join(
+        name.ljust(12) + value.replace("\n", "\n" + " " * 12) for name, value in lines.items()
+    )
 
 
 def _plural(count: int, noun: str) -> str:
@@ -37,7 +45,7 @@ def _user_table(channel: ChannelFile, result: Allocation, solved: np.ndarray, bu
     for m in range(min(users, _MOST_USERS_LISTED)):
         mean = known[m] + unknown[m]
         levels = (
-            [_decibels(mean * budget / subcarriers), _decibels(unknown[m] / mean)]
+            [decibels(mean * budget / subcarriers), decibels(unknown[m] / mean)]
             if mean
             else ["no channel", "-"]
         )
@@ -94,9 +102,7 @@ def summarise(
     solved = np.asarray(result.status) == 0
     *batch, users, subcarriers = channel.cnr.shape
     problems = _plural(solved.size, "problem") + (f" {tuple(batch)}" if len(batch) > 1 else "")
-    in_dbm = (
-        f" ({_decibels(budget * 1e3)} dBm, if the file's powers are in watts)" if budget else ""
-    )
+    in_dbm = f" ({decibels(budget * 1e3)} dBm, if the file's powers are in watts)" if budget else ""
     lines = {
         "Read": channel.description,
         "Shape": f"{problems} of {_plural(users, 'user')} x {_plural(subcarriers, 'subcarrier')}",
@@ -108,7 +114,5 @@ def summarise(
         lines |= _figures(result, solved, budget)
     if written:
         lines["Wrote"] = ", ".join(written)
-    text = "\n".join(
-        name.ljust(12) + value.replace("\n", "\n" + " " * 12) for name, value in lines.items()
-    )
+    text = labelled_lines(lines)
     return f"{text}\n\n{_user_table(channel, result, solved, budget)}" if solved.any() else text

@@ -1,25 +1,21 @@
 """Make sense of a channel file: which array, which axes, which units."""
 
-import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 from .._channel.csi import CSI
-from .._support.checks import as_mask, as_real, check_option
+from .._support.checks import as_real, check_option
 from .._support.host import PathLike, naming
-from .archives import Stored, open_arrays
-from .csv_grid import Grid, read_grid
 from .layout import Layout, axis_order
+from .source import choose_variable, named, open_source, read_power, usable_cells
 
 _VALUES = {"gain": "complex gains", "linear": "linear CNRs", "db": "CNRs in dB"}
 _STANDARD = {"h_hat": "gain", "cnr": "linear"}
-_TEXT = (".csv", ".tsv", ".txt")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,46 +39,6 @@ class ChannelFile:
     def csi(self) -> CSI:
         """The whole channel, for an allocator."""
         return CSI(self.cnr, self.error, self.mask)
-
-
-def _listing(arrays: dict[str, Stored]) -> str:
-    return ", ".join(f"{name} {entry.shape}" for name, entry in arrays.items()) or "no array"
-
-
-def _named(arrays: dict[str, Stored], name: str) -> np.ndarray:
-    if name not in arrays:
-        raise ValueError(f"there is no {name!r}; the file holds {_listing(arrays)}")
-    return arrays[name].read()
-
-
-def _choose_variable(arrays: dict[str, Stored]) -> str:
-    standard = [name for name in _STANDARD if name in arrays]
-    grids = [name for name, entry in arrays.items() if sum(size > 1 for size in entry.shape) >= 2]
-    candidates = standard or grids or list(arrays)
-    if len(candidates) != 1:
-        raise ValueError(f"name the channel with --variable; the file holds {_listing(arrays)}")
-    return candidates[0]
-
-
-def _excluded(flag: str, indices: Sequence[int], size: int) -> np.ndarray:
-    if outside := [index for index in indices if index not in range(size)]:
-        raise ValueError(f"{flag} counts from 0 to {size - 1}, so {outside[0]} does not exist")
-    return np.isin(np.arange(size), indices)
-
-
-@contextlib.contextmanager
-def _open(
-    path: Path, header: bool | None, labels: bool | None
-) -> Iterator[tuple[dict[str, Stored], Grid | None]]:
-    suffix = path.suffix.lower()
-    if suffix in _TEXT:
-        grid = read_grid(path, header, labels)
-        yield {"table": Stored("table", grid.values.shape, None, lambda: grid.values)}, grid
-    elif suffix in (".npz", ".npy", ".mat"):
-        with open_arrays(path) as arrays:
-            yield arrays, None
-    else:
-        raise ValueError(f"the name must end in .npz, .npy, .mat, {', '.join(_TEXT)}")
 
 
 def _to_csi_units(
@@ -140,7 +96,7 @@ def read_channel(
 
     Args:
         variable: the channel's array; by default `h_hat`, `cnr`, or the only candidate.
-        axes: "batch", "users" or "subcarriers" for each of its axes.
+        axes: "batch" (or "time"), "users" or "subcarriers" for each of its axes.
         values: "gain" (amplitudes), "linear" (CNRs) or "db" (CNRs in dB).
         noise_power: for gains; a number, or the name of an array.
         error_variance: a number or a name. For gains it is a power gain; for CNRs it is the
@@ -150,12 +106,12 @@ def read_channel(
         header, labels: whether a CSV table's first row, or column, is not data.
     """
     path = Path(path)
-    with naming(path), _open(path, header, labels) as (arrays, grid):
+    with naming(path), open_source(path, header, labels) as (arrays, grid):
         names, skipped = (grid.labels, grid.skipped) if grid else (None, [])
         if grid and grid.maybe_transposed and axes is None:
             raise ValueError("the rows seem to be subcarriers: if so, say --axes subcarriers,users")
-        variable = variable or _choose_variable(arrays)
-        data = _named(arrays, variable)
+        variable = variable or choose_variable(arrays, _STANDARD)
+        data = named(arrays, variable)
         is_complex = np.iscomplexobj(data)
         values = values or _STANDARD.get(variable) or ("gain" if is_complex else None)
         if values is None:
@@ -180,33 +136,23 @@ def read_channel(
         if names and order != sorted(order):
             names = None  # they label subcarriers
 
-        def companion(
-            given: float | str | None, default: str, advice: str
-        ) -> tuple[np.ndarray, str]:
-            if given is None and default not in arrays:
-                raise ValueError(f"there is no {default!r}: {advice}")
-            source = default if given is None else given
-            array = _named(arrays, source) if isinstance(source, str) else np.asarray(source, float)
-            if np.iscomplexobj(array):
-                raise ValueError(f"{source} is a power, so it must be real")
-            if array.size == 1 and not (
-                0 <= array.item() < np.inf and (array.item() or default != "noise_power")
-            ):
-                raise ValueError(f"{default} is {array.item():g}, which is not a linear power")
-            shown = f"{array.item():.3g}" if array.size == 1 else f"from {source} {array.shape}"
-            return layout.arrange(default, array), f"{default.replace('_', ' ')} {shown}"
-
         notes, noise = [f"{variable} {data.shape} as {_VALUES[values]}"], None
         if values == "gain":
-            noise, note = companion(noise_power, "noise_power", "give it with --noise-power")
+            noise, note = read_power(
+                arrays, layout, noise_power, "noise_power", "give it with --noise-power"
+            )
             notes.append(note)
         elif noise_power is not None:
             raise ValueError(
                 "CNRs are already divided by the noise power: --noise-power is for --values gain"
             )
         error_name = "error_variance" if values == "gain" else "error"
-        error, note = companion(
-            error_variance, error_name, "give it with --error-variance, 0 for perfect knowledge"
+        error, note = read_power(
+            arrays,
+            layout,
+            error_variance,
+            error_name,
+            "give it with --error-variance, 0 for perfect knowledge",
         )
         notes += [note, *(f"{line} skipped" for line in skipped)]
 
@@ -214,13 +160,8 @@ def read_channel(
         users, subcarriers = data.shape[-2:]
         if not users * subcarriers:
             raise ValueError(f"{variable} has no users or no subcarriers")
-        usable: Any = None
-        if mask or len(skip_users) or len(skip_subcarriers):
-            usable = ~_excluded("--skip-users", skip_users, users)[:, None] & ~_excluded(
-                "--skip-subcarriers", skip_subcarriers, subcarriers
-            )
-            if mask:
-                usable = usable & as_mask(layout.arrange(mask, _named(arrays, mask)), data.shape)
+        usable = usable_cells(arrays, layout, data.shape, mask, skip_users, skip_subcarriers)
+        if usable is not None:
             data, error = np.where(usable, data, 0), np.where(usable, error, 0)
             usable = np.broadcast_to(usable, data.shape)
             notes.append(f"{1 - usable.sum() / max(usable.size, 1):.1%} of cells masked")

@@ -7,19 +7,25 @@ import numpy as np
 
 from .._support.checks import check_option, check_per_cell
 
+_PLACES = {"batch": 0, "time": 0, "users": 1, "subcarriers": 2}
 
-def axis_order(axes: str | Sequence[str], shape: tuple[int, ...]) -> list[int]:
-    """The permutation that puts batch axes first, then users, then subcarriers."""
+
+def axis_roles(axes: str | Sequence[str]) -> list[str]:
+    """The roles in a list, or between commas."""
     roles = [role.strip() for role in (axes.split(",") if isinstance(axes, str) else axes)]
     for role in roles:
-        check_option("each of --axes", role, ("batch", "users", "subcarriers"))
+        check_option("each of --axes", role, tuple(_PLACES))
+    return roles
+
+
+def axis_order(axes: str | Sequence[str], shape: tuple[int, ...]) -> list[int]:
+    """The permutation that puts batch and time axes first, then users, then subcarriers."""
+    roles = axis_roles(axes)
     if len(roles) != len(shape) or roles.count("subcarriers") != 1 or roles.count("users") > 1:
         raise ValueError(
             f"--axes must name each axis of {shape}, with subcarriers once and users at most once"
         )
-    return sorted(
-        range(len(roles)), key=lambda i: ("batch", "users", "subcarriers").index(roles[i])
-    )
+    return sorted(range(len(roles)), key=lambda i: _PLACES[roles[i]])
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,242 @@
+"""The flags of each command. Nothing here imports JAX."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from . import EXAMPLES, units
+
+
+def _add_link(add: Callable[..., Any]) -> None:
+    add(
+        "--packet-bits",
+        type=units.count,
+        metavar="N",
+        help="of a packet, for goodput (default: 100)",
+    )
+    add(
+        "--qam",
+        type=units.indices,
+        metavar="N,N,...",
+        help="QAM orders (default: 4,16,64)",
+    )
+    add("--ber", type=float, help="average BER target (default: 1e-3)")
+
+
+def _add_selection(add: Callable[..., Any]) -> None:
+    add("--mask", metavar="NAME", help="an array that is true where a cell may be used")
+    add("--skip-users", type=units.indices, default=[], metavar="LIST", help="absent users, from 0")
+    add(
+        "--skip-subcarriers",
+        type=units.indices,
+        default=[],
+        metavar="LIST",
+        help="DC and guard tones, such as 0-2,26",
+    )
+    add(
+        "--header",
+        type=units.yes_or_no,
+        metavar="yes|no",
+        help="CSV: is a first row of numbers a header?",
+    )
+    add(
+        "--labels",
+        type=units.yes_or_no,
+        metavar="yes|no",
+        help="CSV: does the first column name the users?",
+    )
+
+
+def add_allocate(parser: argparse.ArgumentParser) -> None:
+    """`jax-ofdma allocate`."""
+    add = parser.add_argument
+    add(
+        "file",
+        type=Path,
+        metavar="FILE",
+        help=".npz, .npy, .mat, or a CSV table of users by subcarriers",
+    )
+    add(
+        "--budget",
+        type=units.power,
+        required=True,
+        metavar="POWER",
+        help="total power: 1, 200mW, 1W, 30dBm",
+    )
+    add("--weights", type=units.numbers, metavar="W,W,...", help="one per user (default: 1/M)")
+    add("--out", type=Path, metavar="FILE", help="write the result as .npz, .mat or .csv")
+    add(
+        "--plot",
+        type=Path,
+        nargs="?",
+        const=Path("allocation.png"),
+        metavar="FILE",
+        help="draw owners and power (default: allocation.png)",
+    )
+
+    add = parser.add_argument_group("rates").add_argument
+    add(
+        "--rates",
+        choices=["continuous", "discrete"],
+        default="continuous",
+        help="default: continuous",
+    )
+    add(
+        "--method",
+        choices=["fast", "paper", "exact"],
+        default="fast",
+        help="default: fast; exact is discrete only",
+    )
+    add(
+        "--objective",
+        choices=["expected", "nominal", "goodput"],
+        help="discrete: the paper's average rate (default), the bits sent, or those that arrive",
+    )
+    _add_link(add)
+    add("--float64", action="store_true", help="compute in double precision")
+
+    add = parser.add_argument_group(
+        "reading FILE",
+        "Not needed if it holds h_hat, error_variance and noise_power, or cnr and error.",
+    ).add_argument
+    add("--variable", metavar="NAME", help="the array that holds the channel")
+    add("--axes", metavar="ROLES", help="its axes in order, such as users,subcarriers,batch")
+    add(
+        "--values",
+        choices=["gain", "linear", "db"],
+        type=str.lower,
+        help="complex gains, linear CNRs, or CNRs in dB",
+    )
+    add(
+        "--noise-power",
+        type=units.power_or_name,
+        metavar="POWER",
+        help="per subcarrier, for gains; or an array's name",
+    )
+    add(
+        "--error-variance",
+        type=units.number_or_name,
+        metavar="X",
+        help="of the gains, or over the noise power for CNRs; 0 if perfect; or an array's name",
+    )
+    _add_selection(add)
+
+
+def add_replay(parser: argparse.ArgumentParser) -> None:
+    """`jax-ofdma replay`."""
+    add = parser.add_argument
+    add("file", type=Path, metavar="FILE", help="complex gains over time, users and subcarriers")
+    add("--horizon", type=int, default=1, metavar="N", help="slots ahead to forecast (default: 1)")
+    add(
+        "--align",
+        action=argparse.BooleanOptionalAction,
+        help="remove each packet's random phase and delay (default: if the phase jumps)",
+    )
+    add(
+        "--warm-up",
+        type=units.count,
+        metavar="N",
+        help="slots that are not scored (default: half, up to 400 pilots)",
+    )
+    add(
+        "--plot",
+        type=Path,
+        nargs="?",
+        const=Path("replay.png"),
+        metavar="FILE",
+        help="draw goodput, BER and error over time (default: replay.png)",
+    )
+
+    add = parser.add_argument_group("the link").add_argument
+    add(
+        "--budget",
+        type=units.power,
+        metavar="POWER",
+        help="total power (default: 1 per subcarrier)",
+    )
+    add("--weights", type=units.numbers, metavar="W,W,...", help="one per user (default: 1/M)")
+    add(
+        "--objective",
+        choices=["nominal", "goodput"],
+        default="nominal",
+        help="the most bits sent at the BER target (default), or the most that arrive",
+    )
+    _add_link(add)
+
+    add = parser.add_argument_group("changing the recording").add_argument
+    add("--snr-db", type=float, metavar="DB", help="give every user this mean SNR")
+    add(
+        "--add-noise",
+        action="store_true",
+        help="take the gains as true, and make pilots by adding noise",
+    )
+    add("--seed", type=units.count, default=0, metavar="N", help="of that noise")
+    add("--pilot-period", type=int, default=1, metavar="N", help="keep every Nth slot's pilots")
+
+    add = parser.add_argument_group("reading FILE").add_argument
+    add("--variable", metavar="NAME", help="the array of measured gains")
+    add(
+        "--truth", metavar="NAME", help="the array of true gains (default: h_true, if there is one)"
+    )
+    add("--axes", metavar="ROLES", help="their axes in order, such as users,subcarriers,time")
+    add(
+        "--noise-power",
+        type=units.power_or_name,
+        metavar="POWER",
+        help="per subcarrier, or an array's name (default: noise_power, or else estimated)",
+    )
+    _add_selection(add)
+
+
+def add_simulate(parser: argparse.ArgumentParser) -> None:
+    """`jax-ofdma simulate`."""
+    add = parser.add_argument
+    add(
+        "file",
+        type=Path,
+        nargs="?",
+        metavar="SCENARIO.toml",
+        help="default: the paper's Table II at 5, 10 and 15 dB",
+    )
+    add(
+        "--example",
+        choices=sorted(path.stem for path in EXAMPLES.glob("*.toml")),
+        type=str.lower,
+        help="run a scenario that ships with the package",
+    )
+    add("--draws", type=units.count, metavar="N", help="per point of the sweep")
+    add("--seed", type=int, metavar="N", help="of the random draws")
+    add(
+        "--precision",
+        type=float,
+        metavar="X",
+        help="stop once rates are known to this fraction, or at --draws",
+    )
+    add("--chunk", type=units.count, metavar="N", help="draws held in memory at once")
+    add("--json", action="store_true", help="print JSON instead of a table")
+    add("--out", type=Path, metavar="FILE", help="write the results as .json or .csv")
+    add(
+        "--plot",
+        type=Path,
+        nargs="?",
+        const=Path("study.png"),
+        metavar="FILE",
+        help="draw the results (default: study.png)",
+    )
+    add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and resume from it")
+    add(
+        "--checkpoint-seconds",
+        type=float,
+        default=30.0,
+        metavar="S",
+        help="between saves (default: 30)",
+    )
+
+    add = parser.add_argument_group("several hosts").add_argument
+    add(
+        "--distributed", action="store_true", help="join the other tasks of a Slurm or Open MPI job"
+    )
+    add("--coordinator", metavar="HOST:PORT", help="without such a job: where process 0 listens")
+    add("--processes", type=int, metavar="N", help="with --coordinator: how many there are")
+    add("--process-id", type=int, metavar="I", help="with --coordinator: this one, from 0")

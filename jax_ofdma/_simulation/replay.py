@@ -1,0 +1,136 @@
+"""Forecast, allocate and score a recorded channel, beside two references."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._allocation.discrete.allocate import allocate_discrete
+from .._allocation.result import raise_for_status
+from .._allocation.scoring import score
+from .._channel.csi import CSI
+from .._forecasting.forecaster import Forecaster
+from .._forecasting.recording import hold_last
+from .._support.host import progress_bar
+
+_CHUNK_SLOTS = 50
+
+
+class Forecasts(NamedTuple):
+    """`[T, M, K]` on the host; entry t was made in slot t."""
+
+    h_hat: np.ndarray
+    error_variance: np.ndarray
+    known: np.ndarray
+    noise_power: np.ndarray  # [T, M, 1] of the pilots, as learned
+
+
+class Outcome(NamedTuple):
+    """One scheme's totals over the subcarriers, `[slots]` each."""
+
+    goodput: np.ndarray
+    bits: np.ndarray
+    wrong_bits: np.ndarray
+
+
+class Replay(NamedTuple):
+    """What happened in each slot that could be forecast; the first is slot `horizon`."""
+
+    schemes: dict[str, Outcome]
+    subcarriers: np.ndarray  # [slots] on which some user could be scored
+    power: np.ndarray  # [slots, M] mean CNR
+    predicted_error: np.ndarray  # [slots, M] over the noise power, like the next
+    realised_error: np.ndarray
+
+
+def has_phase_jumps(pilots: np.ndarray) -> bool:
+    """Whether some user's magnitudes hold from one pilot to the next while its phase does not."""
+    for own in np.nan_to_num(pilots).swapaxes(0, 1):
+        own = own[own.any(1)].astype(complex)
+        if len(own) > 16:
+            turns = np.angle((own[1:] * own[:-1].conj()).sum(1))
+            # Independent Rayleigh magnitudes would give 0.43.
+            change = (np.diff(abs(own), axis=0) ** 2).mean() / (abs(own) ** 2).mean()
+            if abs(np.exp(1j * turns).mean()) < 0.5 and change < 0.2:
+                return True
+    return False
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _forecast_chunk(forecaster: Forecaster, state: Any, pilots: Array, pilot_noise: Any) -> Any:
+    def step(state: Any, pilot: Array) -> tuple[Any, Any]:
+        state, forecast = forecaster.step(state, pilot, None, pilot_noise=pilot_noise)
+        known: Any = forecast.mask
+        noise = jnp.where(known, forecast.noise_power, 0).max(-1, keepdims=True)
+        return state, (forecast.h_hat, forecast.error_variance, known, noise)
+
+    return lax.scan(step, state, pilots)
+
+
+def forecast_recording(forecaster: Forecaster, pilots: np.ndarray, pilot_noise: Any) -> Forecasts:
+    """Run `forecaster` over `pilots` `[T, M, K]`; `pilot_noise` None is learned."""
+    state, parts = forecaster.init(pilots.shape[1:]), []
+    padded = np.pad(pilots, ((0, -len(pilots) % _CHUNK_SLOTS), (0, 0), (0, 0))).astype("complex64")
+    with progress_bar(len(padded), "slots") as update:
+        for chunk in padded.reshape(-1, _CHUNK_SLOTS, *pilots.shape[1:]):
+            state, part = _forecast_chunk(forecaster, state, chunk, pilot_noise)
+            parts.append(jax.device_get(part))
+            update(_CHUNK_SLOTS)
+    return Forecasts(*(np.concatenate(each)[: len(pilots)] for each in zip(*parts, strict=True)))
+
+
+def _outcome(
+    allocate: Callable[[CSI], Any], csi: CSI, true_cnr: np.ndarray, **link: Any
+) -> Outcome:
+    result = allocate(csi)
+    raise_for_status(result)
+    scored = jax.device_get(score(result, true_cnr, **link))
+    return Outcome(
+        *(x.sum(-1, dtype=float) for x in (scored.goodput, scored.rate, scored.rate * scored.ber))
+    )
+
+
+def replay(
+    forecaster: Forecaster,
+    forecasts: Forecasts,
+    pilots: np.ndarray,
+    truth: np.ndarray,
+    noise_power: np.ndarray,
+    budget: float,
+    weights: Any,
+    objective: str,
+    **link: Any,
+) -> Replay:
+    """Score `forecasts` on `truth` `[T, M, K]`, which is NaN where it is not known.
+
+    `noise_power` broadcasts to `[M, K]`, and `link` is the `table` and `packet_bits` of `score`.
+    """
+    slots = len(pilots) - forecaster.horizon
+    h_hat, error, known, _ = (x[:slots] for x in forecasts)
+    truth = truth[forecaster.horizon :]
+    usable = known & np.isfinite(truth)
+    truth, last = np.where(usable, truth, 0), np.asarray(hold_last(jnp.asarray(pilots)))[:slots]
+    true_cnr = abs(truth) ** 2 / noise_power
+    knowledge = {
+        "perfect CSI": CSI(true_cnr, 0, usable),
+        "forecast": CSI.from_estimate(h_hat, error, noise_power, mask=usable),
+        "last pilot": CSI.from_estimate(last, 0, noise_power, mask=usable),
+    }
+    allocate = functools.partial(
+        allocate_discrete, budget=budget, weights=weights, objective=objective, **link
+    )
+    # Once packets are aligned only magnitudes can be compared, and they hold half the error.
+    missed = 2 * (abs(truth) - abs(h_hat)) ** 2 if forecaster.align else abs(truth - h_hat) ** 2
+    count = np.where(usable.any(-1), usable.sum(-1), np.nan)
+    return Replay(
+        {name: _outcome(allocate, csi, true_cnr, **link) for name, csi in knowledge.items()},
+        usable.any(1).sum(-1),
+        *(
+            np.where(usable, x, 0).sum(-1) / count
+            for x in (true_cnr, error / noise_power, missed / noise_power)
+        ),
+    )
