@@ -20,9 +20,12 @@ class Modes(NamedTuple):
     @classmethod
     def start(cls, subcarriers: int, count: int, dtype: Any) -> "Modes":
         """Pure delays around 0, which are replaced as pilots come."""
-        turns = np.outer(np.arange(subcarriers), np.arange(count) - count // 2) / subcarriers
+        delays = np.arange(count) - count // 2
+        turns = np.outer(np.arange(subcarriers), delays) / subcarriers
+        # With equal energies, rounding would decide which is replaced first.
+        energy = jnp.asarray(0.05 * (count - np.abs(2 * delays - 0.5)) + 0.1, dtype)
         basis = np.exp(-2j * np.pi * turns) / subcarriers**0.5
-        return cls(jnp.asarray(basis, np.result_type(dtype, np.complex64)), jnp.zeros(count, dtype))
+        return cls(jnp.asarray(basis, np.result_type(dtype, np.complex64)), energy)
 
     def split(self, pilots: Array) -> tuple[Array, Array]:
         """The modes' amplitudes `[..., N]` in `pilots` `[..., K]`, and what is left of those."""

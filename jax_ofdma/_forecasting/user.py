@@ -15,6 +15,7 @@ from .modes import Modes
 
 _BANDS = 4  # the error outside the modes is taken as common to each of this many bands
 _NOISE_MARGIN = 1.05  # learned noise counts as fading only this far over the stated noise
+_LEARNING_PILOTS = 4.0
 _NEVER = 2**24
 
 
@@ -179,11 +180,17 @@ def step(
     amplitudes, rest = state.modes.split(state.pilots)
     outside = jnp.maximum(1 - squared(state.modes.basis).sum(1), 0)
     white = state.white - _noise_of_pilots(state, pilot_noise)
+    # The spectra are point estimates, and after a few pilots far too sure of themselves.
+    inexperience = jnp.exp(-state.received / _LEARNING_PILOTS)
+    power = squared(state.pilots).sum() / jnp.maximum(_filled(state).sum() * known.sum(), 1).astype(
+        white.dtype
+    )
 
     def predict(slots: int) -> Prediction:
         weights, error = window.predictor(state.spectra, (state.ages[0] + slots) / state.interval)
         mean = state.modes.basis @ (weights[:-1] * amplitudes.T).sum(1) + weights[-1] @ rest
-        return Prediction(mean, error[:-1], error[-1] * outside + white)
+        rest_error = error[-1] * outside + white + inexperience * power
+        return Prediction(scale(mean, 1 - inexperience), error[:-1], rest_error)
 
     next_slot = predict(1)
     target = next_slot if horizon == 1 else predict(horizon)
