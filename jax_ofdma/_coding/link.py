@@ -1,0 +1,271 @@
+"""A carrier of resource blocks, and the block error rate of what is sent on it."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+from scipy import special
+
+from .._support.checks import as_numbers, as_real, check_count, check_number, is_traced
+from . import information, standard
+
+_MATCHED_BLERS = np.array([0.3, 0.01])
+
+
+class Tables(NamedTuple):
+    """What is known of each count of PRBs, from 0, and each MCS."""
+
+    block_size: Any  # [prbs + 1, MCS]
+    # The BLER is Φ((threshold − quality)/width), with the quality of the MCS's modulation.
+    threshold: Any
+    width: Any
+    shortfall: Any  # [2, prbs + 1, MCS] at which the BLER is Φ(1) and Φ(−1)
+    constants: Any  # [6, MCS] see `information.fit`
+
+
+def _needed_snr(
+    bits: int, blocks: standard.Segmentation, symbols: np.ndarray, bler: float
+) -> np.ndarray:
+    """The flat SNR at which an ideal code has `bler`, by the normal approximation."""
+    mean, variance = information.tabulate(bits)
+    length = (symbols / blocks.code_blocks)[..., None]
+    margin = mean - blocks.code_block_size[..., None] / length + np.log2(length) / (2 * length)
+    wanted = special.ndtri((1 - bler) ** (1 / blocks.code_blocks))[..., None]
+    excess = margin - wanted * np.sqrt(variance / length)
+    # The last crossing counts. A block with more bits than its symbols hold has none.
+    last = np.minimum(len(mean) - 1 - (excess[..., ::-1] < 0).argmax(-1), len(mean) - 2)[..., None]
+    below, above = (np.take_along_axis(excess, last + i, -1)[..., 0] for i in (0, 1))
+    step = information.SNRS[1] / information.SNRS[0]
+    found = information.SNRS[last[..., 0]] * step ** np.clip(
+        below / np.minimum(below - above, -1e-12), 0, 1
+    )
+    return np.where(excess[..., -1] > 0, found, np.inf)
+
+
+@functools.lru_cache(maxsize=32)
+def _tabulate(prbs: int, mcs_table: int, elements: int, gap_db: float) -> Tables:
+    bits, rates = standard.mcs_entries(mcs_table)
+    counts = np.maximum(np.arange(prbs + 1), 1)[:, None]
+    sizes, snrs = [], []
+    for order in np.unique(bits).tolist():
+        blocks = standard.segment(np.array(order), rates[bits == order], counts, elements)
+        sizes.append(blocks.block_size)
+        snrs.append([_needed_snr(order, blocks, counts * elements, x) for x in _MATCHED_BLERS])
+    size, snr = np.concatenate(sizes, -1), np.concatenate(snrs, -1) * 10 ** (gap_db / 10)
+    size[0], hopeless = 0, np.isinf(snr[1])
+    snr = np.where(hopeless, [[[1e6]], [[2e6]]], snr)
+    constants = np.stack([information.fit(order) for order in bits.tolist()], 1)
+    deviates = special.ndtri(_MATCHED_BLERS)
+
+    def centre_and_width(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        width = (values[1] - values[0]) / (deviates[0] - deviates[1])
+        return values[0] + deviates[0] * width, width
+
+    threshold, width = centre_and_width(
+        information.quality(information.shortfall(snr, constants), constants)
+    )
+    centre, reach = centre_and_width(np.log(snr))
+    threshold, width = np.where(hopeless, 1e3, threshold), np.maximum(width, 1e-4)
+    return Tables(
+        size,
+        threshold,
+        width,
+        information.shortfall(np.exp([centre - reach, centre + reach]), constants),
+        constants,
+    )
+
+
+@jax.tree_util.register_pytree_node_class
+class CodedLink:
+    """A 5G NR downlink carrier with one layer; a pytree. Build it outside `jit`.
+
+    Args:
+        prbs: K, the carrier's resource blocks (PRBs), from 1 to 275.
+        mcs_table: 1 (up to 64-QAM), 2 (up to 256-QAM) or 3 (low rates), of TS 38.214.
+        rbg_size: PRBs in a group (RBG), which has one owner; by default the standard's for `prbs`.
+            The last group may be short.
+        symbols: OFDM symbols of a slot that carry data or its reference signals.
+        dmrs_per_prb: resource elements of a PRB that those reference signals take.
+        gap_db: how much more SNR the decoder needs than an ideal code of the same length.
+
+    >>> link = CodedLink(prbs=51, mcs_table=2)
+    >>> print(link.block_size(mcs=20, prbs=51), link.groups)
+    38936 13
+    """
+
+    prbs: int
+    mcs_table: int
+    rbg_size: int
+    symbols: int
+    dmrs_per_prb: int
+    gap_db: Any
+    _tables: Tables
+
+    def __init__(
+        self,
+        prbs: int = 51,
+        mcs_table: int = 2,
+        rbg_size: int | None = None,
+        symbols: int = 13,
+        dmrs_per_prb: int = 12,
+        gap_db: float = 0.9,
+    ) -> None:
+        check_count("prbs", prbs, most=standard.MAX_PRBS)
+        check_count("mcs_table", mcs_table, most=3)
+        rbg_size = standard.group_size(prbs) if rbg_size is None else rbg_size
+        check_count("rbg_size", rbg_size, most=standard.MAX_PRBS)
+        check_count("symbols", symbols, most=14)
+        check_count(
+            "dmrs_per_prb", dmrs_per_prb, least=0, most=standard.TONES_PER_PRB * symbols - 1
+        )
+        gap_db = check_number("gap_db", gap_db, least=-3, most=10)
+        layout = map(int, (prbs, mcs_table, rbg_size, symbols, dmrs_per_prb))
+        vars(self).update(zip(_LAYOUT, layout, strict=True), gap_db=gap_db)
+        vars(self)["_tables"] = _tabulate(self.prbs, self.mcs_table, self.elements_per_prb, gap_db)
+
+    @property
+    def groups(self) -> int:
+        """The number of resource block groups."""
+        return -(-self.prbs // self.rbg_size)
+
+    @property
+    def elements_per_prb(self) -> int:
+        """The QAM symbols that a PRB carries in a slot."""
+        return standard.TONES_PER_PRB * self.symbols - self.dmrs_per_prb
+
+    @property
+    def bits_per_symbol(self) -> np.ndarray:
+        """`[MCS]` the modulation order of each MCS: 2 for QPSK, up to 8 for 256-QAM."""
+        return standard.mcs_entries(self.mcs_table)[0]
+
+    @property
+    def code_rate(self) -> np.ndarray:
+        """`[MCS]` the target code rate of each MCS."""
+        return standard.mcs_entries(self.mcs_table)[1]
+
+    def block_size(self, mcs: Any, prbs: Any) -> Array:
+        """The transport block size in bits; 0 for no PRBs or an MCS of -1. Both broadcast."""
+        return self._look_up(self._tables.block_size, mcs, prbs)
+
+    def code_blocks(self, mcs: Any, prbs: Any) -> Array:
+        """The LDPC code blocks into which that transport block is cut."""
+        counts = np.arange(self.prbs + 1)[:, None]
+        blocks = standard.segment(
+            self.bits_per_symbol, self.code_rate, counts, self.elements_per_prb
+        )
+        return self._look_up(blocks.code_blocks * (counts > 0), mcs, prbs)
+
+    def bler(self, mcs: Any, snr: Any, used: Any = None) -> Array:
+        """The chance that a transport block is lost; differentiable in `snr`.
+
+        Args:
+            mcs: `[...]` its MCS.
+            snr: `[..., K]` linear SNR of each PRB. What unused PRBs hold is ignored.
+            used: `[..., K]` True on the block's PRBs; by default all.
+
+        Returns:
+            `[...]`; 0 where nothing is sent, and NaN for a bad SNR or a traced MCS out of range.
+        """
+        snr = as_real("snr", snr, group_axes=1)
+        used = jnp.ones(snr.shape[-1:], bool) if used is None else as_numbers("used", used)
+        if used.dtype != bool:
+            raise ValueError("used must be boolean, True on the block's PRBs")
+        mcs = self._whole("mcs", mcs, -1, len(self.code_rate) - 1)
+        try:
+            shape = jnp.broadcast_shapes((*mcs.shape, 1), snr.shape, used.shape)
+        except ValueError:
+            shapes = f"{mcs.shape}, {snr.shape} and {used.shape}"
+            raise ValueError(
+                f"mcs, snr and used must be [...], [..., K] and [..., K], not {shapes}"
+            ) from None
+        if shape[-1] > self.prbs:
+            raise ValueError(f"snr has {shape[-1]} PRBs, but the link has {self.prbs}")
+        return _bler(self._tables, mcs, snr, jnp.broadcast_to(used, (*used.shape[:-1], shape[-1])))
+
+    def _whole(self, name: str, value: Any, least: int, most: int) -> Array:
+        value = as_numbers(name, value)
+        if not jnp.issubdtype(value.dtype, jnp.integer) or not (
+            is_traced(value) or ((least <= np.asarray(value)) & (np.asarray(value) <= most)).all()
+        ):
+            raise ValueError(f"{name} must be whole numbers from {least} to {most} on this link")
+        return jnp.asarray(value, jnp.int32)
+
+    def _look_up(self, table: Any, mcs: Any, prbs: Any) -> Array:
+        mcs = self._whole("mcs", mcs, -1, len(self.code_rate) - 1)
+        place = jnp.asarray(table, jnp.int32).at[self._whole("prbs", prbs, 0, self.prbs), mcs]
+        return place.get(mode="fill", fill_value=0, wrap_negative_indices=False)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("CodedLink is immutable: build a new one")
+
+    def __repr__(self) -> str:
+        settings = (f"{name}={getattr(self, name)}" for name in (*_LAYOUT, "gap_db"))
+        return f"CodedLink({', '.join(settings)})"
+
+    def tree_flatten(self) -> tuple[tuple[Any, Tables], tuple[int, ...]]:
+        """Pytree protocol."""
+        # JAX remembers how it converted a NumPy array, even once float64 is switched on or off.
+        tables = Tables(
+            *(
+                x.astype(jax.dtypes.canonicalize_dtype(x.dtype)) if isinstance(x, np.ndarray) else x
+                for x in self._tables
+            )
+        )
+        return (self.gap_db, tables), tuple(getattr(self, name) for name in _LAYOUT)
+
+    @classmethod
+    def tree_unflatten(cls, layout: tuple[int, ...], leaves: Any) -> "CodedLink":
+        """Pytree protocol."""
+        link = object.__new__(cls)
+        vars(link).update(zip(_LAYOUT, layout, strict=True), gap_db=leaves[0], _tables=leaves[1])
+        return link
+
+
+_LAYOUT = ("prbs", "mcs_table", "rbg_size", "symbols", "dmrs_per_prb")
+
+
+class Modulations(NamedTuple):
+    """The Q modulations of a link's MCS table."""
+
+    orders: list[int]  # bits per symbol
+    of_mcs: np.ndarray  # [MCS] index into them
+    constants: np.ndarray  # [6, Q] see `information.fit`
+
+
+def modulations(link: CodedLink) -> Modulations:
+    """They depend on nothing that could be traced."""
+    orders, of_mcs = np.unique(link.bits_per_symbol, return_inverse=True)
+    constants = np.stack([information.fit(bits) for bits in orders.tolist()], 1)
+    return Modulations(orders.tolist(), of_mcs.astype(np.int32), constants)
+
+
+def tables_of(link: CodedLink, dtype: Any) -> Tables:
+    """The link's tables as JAX arrays of `dtype`."""
+    return Tables(*(jnp.asarray(x, dtype) for x in link._tables))
+
+
+def check_link(link: Any, prbs: int) -> None:
+    """Raise unless `link` is a `CodedLink` of `prbs` PRBs."""
+    if not isinstance(link, CodedLink):
+        raise ValueError(f"link must be a CodedLink, not {type(link).__name__}")
+    if link.prbs != prbs:
+        raise ValueError(
+            f"the channel has {prbs} subcarriers, but the link has {link.prbs} PRBs: "
+            "a coded link takes one gain per PRB"
+        )
+
+
+@jax.jit
+def _bler(tables: Tables, mcs: Array, snr: Array, used: Array) -> Array:
+    tables = Tables(*(x.astype(snr.dtype) for x in tables))
+    count, constants = used.sum(-1, dtype=jnp.int32), tables.constants[:, mcs]
+    snr = jnp.where(used, snr, 0)
+    missing = jnp.where(used, information.shortfall(snr, constants[..., None]), 0).sum(-1)
+    quality = information.quality(missing / jnp.maximum(count, 1).astype(snr.dtype), constants)
+    lost = ndtr((tables.threshold[count, mcs] - quality) / tables.width[count, mcs])
+    is_valid = (snr >= 0).all(-1) & (mcs < tables.width.shape[1])
+    return jnp.where((mcs >= 0) & (count > 0), jnp.where(is_valid, lost, jnp.nan), 0)
