@@ -1,4 +1,4 @@
-"""Rayleigh channels of M users, predicted from pilots, and the two ways to sample them."""
+"""Fading channels of M users, predicted from pilots, and the two ways to sample them."""
 
 import functools
 from collections.abc import Sequence
@@ -9,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.complexes import normal_parts, scale
+from .._numerics.complexes import normal_parts, phasor, scale, squared
 from .._numerics.loops import repeat
-from .._support.checks import as_complex, as_numbers, check_count, check_finite
+from .._support.checks import as_complex, as_numbers, check_count
 from .csi import CSI
 from .fading import Fading
 from .forecast import Forecast
-from .ofdm import Numerology, Pilots, Profile, resolve_profile
-from .predictor import Modes, design_predictor
+from .ofdm import Numerology, Pilots, Profile
+from .parameters import Parameters, build
+
+_FIXED_DOPPLER = 0.7  # of the largest shift, as in TR 38.901
 
 
 class Draw(NamedTuple):
@@ -34,19 +36,20 @@ class Draw(NamedTuple):
     h: Array | None = None
 
 
+class Observation(NamedTuple):
+    """One slot as a coded scheduler meets it; the last two are `[M, K]` |gain|²/σ_w²."""
+
+    forecast: Forecast
+    csi: CSI
+    true_cnr: Array
+    last_pilot: Array | None
+
+
 class _State(NamedTuple):
     fading: Fading
     pilots: Array  # [M, N, P] noisy modes, newest first
-
-
-class _Arrays(NamedTuple):
-    modes: Modes
-    noise_power: Any  # [M]
-    pilot_error: Any  # [M] σ_e²
-    error_variance: Any  # [M, K]
-    doppler: Any  # [M] radians per symbol
-    slot: Any  # symbols
-    delay: Any  # symbols
+    slot: Array  # within the pilots' period
+    fixed_phase: Array | None  # [M]
 
 
 def _side_by_side(values: Array) -> Array:
@@ -54,19 +57,15 @@ def _side_by_side(values: Array) -> Array:
     return jnp.concatenate([values.real, values.imag], -1)
 
 
-def _per_user(name: str, values: Any, users: int) -> list[Any]:
-    if not isinstance(values, list):
-        return [values] * users
-    if len(values) != users or any(isinstance(entry, list) for entry in values):
-        raise ValueError(
-            f"{name} has {np.size(values)} entries for {users} users: give one, or one each"
-        )
-    return values
+def _at_age(table: Any, age: Array | None) -> Array:
+    """Each user's entry `[..., M, ...]` of a table `[M, A, ...]`."""
+    table = jnp.asarray(table)
+    return table[:, 0] if age is None else table[jnp.arange(len(table), dtype=jnp.int32), age]
 
 
 @jax.tree_util.register_pytree_node_class
 class Channel:
-    """M users' fading and its MMSE prediction, (2)-(10); a pytree. Build it outside `jit`.
+    """M users' fading and its MMSE prediction, (2)-(10); a pytree.
 
     Gains have unit mean power and the noise power is 1/SNR, so a budget of K (`budget`) gives
     each user the stated SNR. The defaults are the paper's Table II.
@@ -74,14 +73,14 @@ class Channel:
     Args:
         users: M; by default the length of the per-user arguments, or else 2.
         snr_db, speed_kmh, profile: one value, or one per user. A profile is a `Profile` or a
-            key of `PROFILES`.
+            key of `PROFILES`. The SNR and the speed may be traced, as under `vmap`.
 
     >>> draw = Channel(snr_db=[5, 10, 15]).sample(jax.random.key(0), 100)
     >>> draw.csi.cnr.shape
     (100, 3, 33)
     """
 
-    _arrays: _Arrays
+    _arrays: Parameters
 
     def __init__(
         self,
@@ -93,43 +92,17 @@ class Channel:
         numerology: Numerology = Numerology(),
         pilots: Pilots = Pilots(),
     ) -> None:
-        given: dict[str, Any] = {
-            "snr_db": check_finite("snr_db", snr_db, least=-200, most=200).tolist(),
-            "speed_kmh": check_finite("speed_kmh", speed_kmh, least=0, most=1e9).tolist(),
-            "profile": list(profile) if isinstance(profile, list | tuple) else profile,
-        }
-        if users is None:
-            users = max((len(x) for x in given.values() if isinstance(x, list) and x), default=2)
-        check_count("users", users)
-        snr, speed, profiles = (_per_user(name, values, users) for name, values in given.items())
-        profiles = [resolve_profile(entry) for entry in profiles]
-
-        noise_power = 10 ** (-np.array(snr) / 10)
-        pilot_error = noise_power * 10 ** (-pilots.boost_db / 10)
-        doppler = 2 * np.pi * np.asarray(numerology.doppler_hz(np.array(speed)))
-        doppler *= numerology.symbol_duration_s
-        size = min(numerology.subcarriers, max(len(entry.delays_ns) for entry in profiles))
-        each = [
-            design_predictor(numerology, entry, pilots.ages, shift, error, size)
-            for entry, shift, error in zip(profiles, doppler, pilot_error, strict=True)
-        ]
-        modes = Modes(*map(np.stack, zip(*each, strict=True)))
-        error_variance = np.einsum("mkn,mn->mk", np.abs(modes.basis) ** 2, modes.error)
-        timing = np.array(pilots.spacing, float), np.array(pilots.ages[0])
-        arrays = _Arrays(modes, noise_power, pilot_error, error_variance, doppler, *timing)
-        self._arrays = jax.tree.map(
-            lambda x: x.astype(jax.dtypes.canonicalize_dtype(x.dtype)), arrays
-        )
+        self._arrays = build(users, snr_db, speed_kmh, profile, numerology, pilots)
 
     @property
     def users(self) -> int:
         """M."""
-        return self.error_variance.shape[-2]
+        return self._arrays.basis.shape[-3]
 
     @property
     def subcarriers(self) -> int:
         """K."""
-        return self.error_variance.shape[-1]
+        return self._arrays.basis.shape[-2]
 
     @property
     def budget(self) -> float:
@@ -144,26 +117,41 @@ class Channel:
     @property
     def pilot_noise(self) -> Any:
         """`[M, 1]` σ_e², the variance of a pilot's noise."""
-        return self._arrays.pilot_error[..., None]
+        return self._arrays.pilot_noise[..., None]
 
     @property
     def error_variance(self) -> Any:
-        """`[M, K]` prediction error variance, the diagonal of (8)."""
-        return self._arrays.error_variance
+        """`[M, K]` prediction error variance, the diagonal of (8), averaged over a pilot period."""
+        return self._arrays.error_variance.mean(-2)
 
     def error_covariance(self) -> Array:
-        """`[M, K, K]` covariance of the prediction error, (8)."""
-        basis, _, _, error = map(jnp.asarray, self._arrays.modes)
+        """`[M, K, K]` covariance of the prediction error, (8), averaged over a pilot period."""
+        basis, error = jnp.asarray(self._arrays.basis), self._arrays.predictor.error.mean(1)
         return jnp.einsum(
             "mkn,mjn->mkj", scale(basis, error[:, None]), basis.conj(), precision="highest"
         )
 
-    def forecast(self, h_hat: Any) -> Forecast:
-        """A draw's `h_hat` `[..., M, K]`, with the covariance of its error."""
-        basis, _, _, error = map(jnp.asarray, self._arrays.modes)
-        return Forecast(
-            self._gains("h_hat", h_hat), scale(basis, jnp.sqrt(error)[:, None]), self.noise_power
-        )
+    def forecast(self, h_hat: Any, slot: Any = None) -> Forecast:
+        """A draw's `h_hat` `[..., M, K]`, with the covariance of its error.
+
+        If pilots do not come in every slot, `slot` `[...]` is each draw's place in its path.
+        """
+        if slot is None and self._period > 1:
+            raise ValueError("the error depends on the pilots' age: give each draw's `slot`")
+        error = _at_age(self._arrays.predictor.error, self._ages(slot))
+        factor = scale(jnp.asarray(self._arrays.basis), jnp.sqrt(error + 1e-30)[..., None, :])
+        return Forecast(self._gains("h_hat", h_hat), factor, self.noise_power)
+
+    @property
+    def _period(self) -> int:
+        return self._arrays.error_variance.shape[-2]
+
+    def _ages(self, slot: Any) -> Array | None:
+        """`[..., M]` slots since each user's newest pilot came; None if that is always 0."""
+        if self._period == 1:
+            return None
+        turn = np.arange(self.users, dtype=np.int32) * self._period // self.users
+        return (jnp.asarray(slot, jnp.int32)[..., None] - turn) % self._period
 
     def observe(self, key: Array, h: Any) -> Array:
         """Raw pilots `[..., M, K]` of the true gains `h`: each has this channel's pilot noise."""
@@ -181,7 +169,12 @@ class Channel:
 
     def predict(self, observed: Any) -> Array:
         """(7): the conditional mean `[..., M, K]`, from pilots `[..., P, M, K]`, newest first."""
-        basis, _, weights, _ = map(jnp.asarray, self._arrays.modes)
+        if self._arrays.fixed is not None:
+            raise ValueError("the fixed part's phase is not known here: use forecast_from_pilots")
+        basis, weights = (
+            jnp.asarray(self._arrays.basis),
+            _at_age(self._arrays.predictor.filter, None),
+        )
         observed = jnp.asarray(as_numbers("observed", observed), basis.dtype)
         expected = (weights.shape[-1], self.users, self.subcarriers)
         if observed.shape[-3:] != expected:
@@ -191,45 +184,72 @@ class Channel:
         modes = jnp.einsum("...pmk,mkn->...mnp", observed, basis.conj(), precision="highest")
         return self._to_subcarriers(_side_by_side(scale(modes, weights).sum(-1)))
 
-    def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Draw:
-        """Independent draws `[*shape, M, K]` of an estimate and its true channel, by (10)."""
+    def sample(self, key: Array, shape: int | tuple[int, ...] = (), slot: Any = None) -> Draw:
+        """Independent draws `[*shape, M, K]` of an estimate and its true channel, by (10).
+
+        If pilots do not come in every slot, `slot` sets their ages; by default it is random.
+        """
         shape = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
         for size in shape:
             check_count("shape", size, least=0)
-        return self._sample(key, shape)
+        return self._sample(key, shape, slot)
 
     @functools.partial(jax.jit, static_argnums=2)
-    def _sample(self, key: Array, shape: tuple[int, ...]) -> Draw:
-        _, power, _, error = self._arrays.modes
-        spread = jnp.tile(jnp.sqrt(jnp.stack([jnp.maximum(power - error, 0), error])), 2)
-        parts = normal_parts(key, (*shape, *spread.shape), power.dtype) * spread
+    def _sample(self, key: Array, shape: tuple[int, ...], slot: Any) -> Draw:
+        power = self._arrays.power
+        if slot is None and self._period > 1:
+            slot = jax.random.randint(jax.random.fold_in(key, 1), shape, 0, self._period)
+        age = self._ages(slot)
+        error = _at_age(self._arrays.predictor.error, age)
+        spread = jnp.tile(jnp.sqrt(jnp.stack([jnp.maximum(power - error, 0), error], -3)), 2)
+        parts = normal_parts(key, (*shape, *spread.shape[-3:]), power.dtype) * spread
         h_hat, h_error = jnp.moveaxis(self._to_subcarriers(parts), -3, 0)
-        return self._draw(h_hat, h_hat + h_error)
+        h_hat = self._with_fixed(h_hat, self._random_phase(jax.random.fold_in(key, 2), shape))
+        return self._draw(h_hat, h_hat + h_error, age)
 
     @jax.jit
     def init(self, key: Array) -> Any:
         """The state of a time-correlated run, with a full history of pilots."""
         arrays = self._arrays
-        users, modes, history = arrays.modes.filter.shape
-        fading = Fading.start(key, arrays.doppler, modes, arrays.slot, arrays.delay)
-        empty = _State(fading, jnp.zeros((users, modes, history), arrays.modes.basis.dtype))
+        users, period, modes, history = arrays.predictor.filter.shape
+        empty = _State(
+            Fading.start(key, arrays.doppler, modes, arrays.slot, arrays.delay),
+            jnp.zeros((users, modes, history), arrays.basis.dtype),
+            jnp.asarray(period - 1, jnp.int32),
+            self._random_phase(jax.random.fold_in(key, 2**31 - 1), ()),
+        )
         return repeat(
-            lambda i, state: self._advance(jax.random.fold_in(key, i + 2), state), empty, history
+            lambda i, state: self._advance(jax.random.fold_in(key, i + 2), state),
+            empty,
+            history * period,
         )
 
     @jax.jit
     def step(self, key: Array, state: Any) -> tuple[Any, Draw]:
-        """One slot later: receive a noisy, delayed pilot, and predict the channel from it."""
+        """One slot later: receive any noisy, delayed pilot, and predict the channel."""
         state = self._advance(key, state)
-        _, power, weights, _ = self._arrays.modes
-        estimate = scale(state.pilots, weights).sum(-1)
-        truth = scale(state.fading.now(), jnp.sqrt(power))
-        return state, self._draw(
-            *(self._to_subcarriers(_side_by_side(x)) for x in (estimate, truth))
+        age = self._ages(state.slot)
+        estimate = scale(state.pilots, _at_age(self._arrays.predictor.filter, age)).sum(-1)
+        truth = scale(state.fading.now(), jnp.sqrt(self._arrays.power))
+        gains = (self._to_subcarriers(_side_by_side(x)) for x in (estimate, truth))
+        h_hat, h = (self._with_fixed(x, state.fixed_phase) for x in gains)
+        return state, self._draw(h_hat, h, age)
+
+    def _observe_slot(self, key: Array, state: Any) -> tuple[Any, Observation]:
+        """`step`, with the whole forecast and the newest pilot, of which the taps' part is kept."""
+        state, draw = self.step(key, state)
+        arrays, age, phase = self._arrays, self._ages(state.slot), state.fixed_phase
+        if phase is not None:
+            symbols = arrays.delay + (0 if age is None else arrays.slot * age.astype(phase.dtype))
+            phase -= _FIXED_DOPPLER * arrays.doppler * symbols
+        pilot = self._with_fixed(self._to_subcarriers(_side_by_side(state.pilots[..., 0])), phase)
+        forecast = self.forecast(draw.h_hat, state.slot)
+        return state, Observation(
+            forecast, draw.csi, draw.true_cnr, squared(pilot) / self.noise_power
         )
 
     def sample_path(self, key: Array, slots: int) -> Draw:
-        """Time-correlated draws `[slots, M, K]`, one per pilot spacing."""
+        """Time-correlated draws `[slots, M, K]`, one per slot."""
         check_count("slots", slots)
         return self._sample_path(key, slots)
 
@@ -241,32 +261,48 @@ class Channel:
         ]
 
     def _advance(self, key: Array, state: _State) -> _State:
-        power, pilot_error = self._arrays.modes.power, self._arrays.pilot_error
-        fading = state.fading.advance()
+        arrays = self._arrays
+        fading, slot = state.fading.advance(), (state.slot + 1) % self._period
         noise = scale(
-            jax.lax.complex(*normal_parts(key, (2, *power.shape), power.dtype)),
-            jnp.sqrt(pilot_error)[:, None],
+            jax.lax.complex(*normal_parts(key, (2, *arrays.power.shape), arrays.power.dtype)),
+            jnp.sqrt(arrays.pilot_noise)[:, None],
         )
-        pilot = scale(fading.at_pilot(), jnp.sqrt(power)) + noise
-        return _State(fading, jnp.concatenate([pilot[..., None], state.pilots[..., :-1]], -1))
+        pilot = scale(fading.at_pilot(), jnp.sqrt(arrays.power)) + noise
+        pilots = jnp.concatenate([pilot[..., None], state.pilots[..., :-1]], -1)
+        if (age := self._ages(slot)) is not None:
+            pilots = jnp.where(age[:, None, None] == 0, pilots, state.pilots)
+        phase = state.fixed_phase
+        if phase is not None:
+            phase = (phase + _FIXED_DOPPLER * arrays.doppler * arrays.slot) % (2 * np.pi)
+        return _State(fading, pilots, slot, phase)
+
+    def _random_phase(self, key: Array, shape: tuple[int, ...]) -> Array | None:
+        if self._arrays.fixed is None:
+            return None
+        return jax.random.uniform(key, (*shape, self.users), self._arrays.power.dtype, 0, 2 * np.pi)
+
+    def _with_fixed(self, gains: Array, phase: Array | None) -> Array:
+        """The predictor is taken to know the line of sight, of which only the phase changes."""
+        return gains if phase is None else gains + self._arrays.fixed * phasor(phase)[..., None]
 
     def _to_subcarriers(self, parts: Array) -> Array:
         """Gains from `_side_by_side` modes: real products are several times faster on a CPU."""
-        basis = jnp.asarray(self._arrays.modes.basis).conj()
+        basis = jnp.asarray(self._arrays.basis).conj()
         real, imaginary = (
             jnp.einsum("...mn,mkn->...mk", parts, _side_by_side(rows), precision="highest")
             for rows in (basis, 1j * basis)
         )
         return jax.lax.complex(real, imaginary)
 
-    def _draw(self, h_hat: Array, h: Array) -> Draw:
-        cnr, true_cnr = ((x.real**2 + x.imag**2) / self.noise_power for x in (h_hat, h))
-        return Draw(CSI(cnr, self.error_variance / self.noise_power), true_cnr, h_hat, h)
+    def _draw(self, h_hat: Array, h: Array, age: Array | None) -> Draw:
+        cnr, true_cnr = (squared(x) / self.noise_power for x in (h_hat, h))
+        error = _at_age(self._arrays.error_variance, age) / self.noise_power
+        return Draw(CSI(cnr, error), true_cnr, h_hat, h)
 
     def __repr__(self) -> str:
         return f"<Channel of {self.users} users on {self.subcarriers} subcarriers>"
 
-    def tree_flatten(self) -> tuple[tuple[_Arrays], None]:
+    def tree_flatten(self) -> tuple[tuple[Parameters], None]:
         """Pytree protocol."""
         return (self._arrays,), None
 

@@ -3,11 +3,24 @@
 import dataclasses
 import types
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.constants
 
 from .._support.checks import check_count, check_finite, check_number, check_option
+
+# Resource blocks by spacing in kHz and bandwidth in MHz: 3GPP TS 38.101-1 and -2, table 5.3.2-1.
+# fmt: off
+_NR_PRBS: dict[float, dict[float, int]] = {
+    15: {5: 25, 10: 52, 15: 79, 20: 106, 25: 133, 30: 160, 35: 188, 40: 216, 45: 242, 50: 270},
+    30: {5: 11, 10: 24, 15: 38, 20: 51, 25: 65, 30: 78, 35: 92, 40: 106, 45: 119, 50: 133,
+         60: 162, 70: 189, 80: 217, 90: 245, 100: 273},
+    60: {10: 11, 15: 18, 20: 24, 25: 31, 30: 38, 35: 44, 40: 51, 45: 58, 50: 65, 60: 79, 70: 93,
+         80: 107, 90: 121, 100: 135, 200: 264},
+    120: {50: 32, 100: 66, 200: 132, 400: 264},
+}
+# fmt: on
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +33,7 @@ class Numerology:
         cyclic_prefix: L_cp, in samples.
         sampling_rate_hz: F_s.
         carrier_hz: F_c.
+        tones_per_subcarrier: with 12, each of the K stands for a resource block, by its centre.
     """
 
     subcarriers: int = 33
@@ -27,26 +41,54 @@ class Numerology:
     cyclic_prefix: int = 6
     sampling_rate_hz: float = 1.92e6
     carrier_hz: float = 2.6e9
+    tones_per_subcarrier: int = 1
 
     def __post_init__(self) -> None:
         check_count("subcarriers", self.subcarriers)
-        check_count("fft_size", self.fft_size, least=self.subcarriers)
+        check_count("tones_per_subcarrier", self.tones_per_subcarrier)
+        check_count("fft_size", self.fft_size, least=self.subcarriers * self.tones_per_subcarrier)
         check_count("cyclic_prefix", self.cyclic_prefix, least=0)
         check_number("sampling_rate_hz", self.sampling_rate_hz, least=1, most=1e15)
         check_number("carrier_hz", self.carrier_hz, above=0, most=1e15)
+
+    @classmethod
+    def nr(
+        cls, bandwidth_mhz: float = 20, spacing_khz: int = 30, carrier_hz: float = 3.5e9
+    ) -> "Numerology":
+        """A 5G NR carrier, with one gain per resource block. Its slots have 14 symbols.
+
+        >>> Numerology.nr(bandwidth_mhz=100, spacing_khz=30).subcarriers
+        273
+        """
+        for name, value in (("bandwidth_mhz", bandwidth_mhz), ("spacing_khz", spacing_khz)):
+            check_number(name, value)
+        if spacing_khz not in _NR_PRBS:
+            raise ValueError(f"spacing_khz must be one of {list(_NR_PRBS)}, not {spacing_khz!r}")
+        if bandwidth_mhz not in (widths := _NR_PRBS[spacing_khz]):
+            raise ValueError(f"at {spacing_khz} kHz, bandwidth_mhz must be one of {list(widths)}")
+        prbs = widths[bandwidth_mhz]
+        fft_size = 1 << (12 * prbs).bit_length()
+        return cls(
+            prbs, fft_size, fft_size * 9 // 128, fft_size * spacing_khz * 1e3, carrier_hz, 12
+        )
+
+    @property
+    def bandwidth_hz(self) -> float:
+        """The band in use."""
+        return self.subcarriers * self.tones_per_subcarrier * self.sampling_rate_hz / self.fft_size
 
     @property
     def frequencies_hz(self) -> np.ndarray:
         """`[K]` offsets of the subcarriers from the carrier."""
         index = np.arange(self.subcarriers) - (self.subcarriers - 1) / 2
-        return index * self.sampling_rate_hz / self.fft_size
+        return index * self.tones_per_subcarrier * self.sampling_rate_hz / self.fft_size
 
     @property
     def symbol_duration_s(self) -> float:
         """One OFDM symbol with its prefix."""
         return (self.fft_size + self.cyclic_prefix) / self.sampling_rate_hz
 
-    def doppler_hz(self, speed_kmh: float | np.ndarray) -> float | np.ndarray:
+    def doppler_hz(self, speed_kmh: Any) -> Any:
         """The largest Doppler shift at that speed."""
         return speed_kmh / 3.6 * self.carrier_hz / scipy.constants.c
 
@@ -56,30 +98,33 @@ class Pilots:
     """The delayed, noisy channel observations of (5).
 
     Attributes:
-        spacing: D_t, symbols between pilots. It is also the length of a slot.
+        spacing: D_t, the symbols of a slot.
         history: P, the pilots that the predictor uses.
         feedback_delay: symbols from the newest pilot to transmission; None means `spacing`.
         boost_db: pilot power over the mean data power per subcarrier.
+        period: slots between a user's pilots. Users take turns, evenly spread, and the newest
+            pilot grows a slot older in each slot without one.
     """
 
     spacing: int = 7
     history: int = 4
     feedback_delay: float | None = None
     boost_db: float = 0.0
+    period: int = 1
 
     def __post_init__(self) -> None:
         check_count("spacing", self.spacing)
-        check_count("history", self.history)
-        check_number("history", self.history, most=1024)
+        check_count("history", self.history, most=1024)
+        check_count("period", self.period, most=1024)
         check_number("boost_db", self.boost_db, least=-200, most=200)
         if self.feedback_delay is not None:
             check_number("feedback_delay", self.feedback_delay, least=0, most=1e9)
 
     @property
     def ages(self) -> np.ndarray:
-        """`[P]` symbols from each pilot to transmission, newest first."""
+        """`[P]` symbols from each pilot to transmission, newest first, when one has just come."""
         delay = self.spacing if self.feedback_delay is None else self.feedback_delay
-        return delay + self.spacing * np.arange(self.history, dtype=float)
+        return delay + self.spacing * self.period * np.arange(self.history, dtype=float)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,10 +134,12 @@ class Profile:
     Attributes:
         delays_ns: `[taps]`.
         powers_db: `[taps]`, relative to each other.
+        fixed_db: on the same scale, a line of sight beside the first tap; it does not fade.
     """
 
     delays_ns: Sequence[float]
     powers_db: Sequence[float]
+    fixed_db: float | None = None
 
     def __post_init__(self) -> None:
         delays = check_finite("delays_ns", self.delays_ns, least=0, most=1e9)
@@ -102,13 +149,25 @@ class Profile:
                 "delays_ns and powers_db must be lists with one entry per tap, "
                 f"not of shapes {delays.shape} and {powers.shape}"
             )
+        if self.fixed_db is not None:
+            check_number("fixed_db", self.fixed_db, most=powers.max() + 100)
         vars(self).update(delays_ns=tuple(delays.tolist()), powers_db=tuple(powers.tolist()))
+
+    def _shares(self) -> np.ndarray:
+        """Each tap's part of the power, then the fixed part's."""
+        levels = np.array([*self.powers_db, -np.inf if self.fixed_db is None else self.fixed_db])
+        linear = 10 ** ((levels - levels.max()) / 10)
+        return linear / (linear[:-1].sum() + linear[-1])
 
     @property
     def powers(self) -> np.ndarray:
-        """`[taps]` linear powers that add up to 1."""
-        linear = 10 ** ((np.array(self.powers_db) - max(self.powers_db)) / 10)
-        return linear / linear.sum()
+        """`[taps]` linear powers that add up to 1, less `fixed_power`."""
+        return self._shares()[:-1]
+
+    @property
+    def fixed_power(self) -> float:
+        """The part of the power that does not fade."""
+        return float(self._shares()[-1])
 
 
 # ITU-R M.1225 (pedestrian, vehicular) and 3GPP TS 36.104 (EPA, EVA, ETU).
@@ -136,5 +195,6 @@ def resolve_profile(profile: str | Profile) -> Profile:
     """A `Profile`, given itself or its name."""
     if isinstance(profile, Profile):
         return profile
+    profile = profile.lower() if isinstance(profile, str) else profile
     check_option("profile", profile, tuple(PROFILES))
     return PROFILES[profile]

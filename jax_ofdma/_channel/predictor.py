@@ -4,41 +4,61 @@ That covariance has the rank of the tap count. Its eigenmodes fade independently
 pilot noise stays white in them, so each mode is predicted by its own P×P system.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.special
+from jax import Array
 
 from .ofdm import Numerology, Profile
 
-
-class Modes(NamedTuple):
-    """One user's N eigenmodes, or all users' with a leading axis."""
-
-    basis: np.ndarray  # [K, N] orthonormal columns, or zero ones as padding
-    power: np.ndarray  # [N] eigenvalues
-    filter: np.ndarray  # [N, P] weights of the pilots, newest first
-    error: np.ndarray  # [N] variance left after prediction
+_LEAST_PILOT_NOISE = 1e-5  # of a mode's power: what float32 can invert
 
 
-def design_predictor(
-    numerology: Numerology,
-    profile: Profile,
-    ages: np.ndarray,
-    doppler: float,
-    pilot_error: float,
-    size: int,
-) -> Modes:
-    """Modes padded to `size`. `ages` is in symbols, and `doppler` in radians per symbol."""
+class Predictor(NamedTuple):
+    """For each of A ages of the newest pilot: one user's, or all users' with a leading axis."""
+
+    filter: Any  # [A, N, P] weights of the pilots, newest first
+    error: Any  # [A, N] variance left after prediction
+
+
+def eigenmodes(
+    numerology: Numerology, profile: Profile, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The scattered part's eigenvectors `[K, size]` and eigenvalues, padded with zeros."""
     phases = np.outer(numerology.frequencies_hz, profile.delays_ns) * 1e-9
     taps = np.exp(-2j * np.pi * phases) * np.sqrt(profile.powers)
     basis, amplitudes, _ = np.linalg.svd(taps, full_matrices=False)
     missing = size - len(amplitudes)
-    basis, power = np.pad(basis, ((0, 0), (0, missing))), np.pad(amplitudes**2, (0, missing))
+    return np.pad(basis, ((0, 0), (0, missing))), np.pad(amplitudes**2, (0, missing))
 
+
+def design(power: np.ndarray, ages: np.ndarray, doppler: float, pilot_noise: float) -> Predictor:
+    """One user's predictor. `ages` `[A, P]` is in symbols, and `doppler` in radians per symbol."""
     # Clarke's correlation matrix is singular at low speed, so solve in its eigenbasis too.
-    spectrum, axes = np.linalg.eigh(scipy.special.j0(doppler * (ages[:, None] - ages)))
-    toward_now = np.where(spectrum > 1e-14, scipy.special.j0(doppler * ages) @ axes, 0)
-    gains = power[:, None] * toward_now / (power[:, None] * np.maximum(spectrum, 0) + pilot_error)
-    error = power * np.maximum(1 - gains @ toward_now, 0)
-    return Modes(basis, power, gains @ axes.T, error)
+    spectrum, axes = np.linalg.eigh(scipy.special.j0(doppler * (ages[0, :, None] - ages[0])))
+    toward_now = np.where(spectrum > 1e-14, scipy.special.j0(doppler * ages) @ axes, 0)[:, None]
+    gains = power[:, None] * toward_now / (power[:, None] * np.maximum(spectrum, 0) + pilot_noise)
+    return Predictor(gains @ axes.T, power * np.maximum(1 - (gains * toward_now).sum(-1), 0))
+
+
+def _j0(x: Array) -> Array:
+    """Bessel's J0 to 1e-6: its integral near 0, and Hankel's expansion far from it."""
+    x = jnp.abs(x)
+    angles = jnp.asarray(np.cos((np.arange(16) + 0.5) * np.pi / 32), x.dtype)
+    far = jnp.maximum(x, 40)
+    phase = far - np.pi / 4
+    wave = (1 - 9 / (128 * far * far)) * jnp.cos(phase) + jnp.sin(phase) / (8 * far)
+    return jnp.where(
+        x < 40, jnp.cos(x[..., None] * angles).mean(-1), jnp.sqrt(2 / (np.pi * far)) * wave
+    )
+
+
+def design_traced(power: Array, ages: Array, doppler: Array, pilot_noise: Array) -> Predictor:
+    """`design` for a traced speed or SNR. It takes pilots to be no cleaner than 50 dB."""
+    between, toward_now = _j0(doppler * (ages[0, :, None] - ages[0])), _j0(doppler * ages)
+    noise = (pilot_noise + _LEAST_PILOT_NOISE * power)[:, None, None]
+    covariance = power[:, None, None] * between + noise * jnp.eye(len(between), dtype=power.dtype)
+    weights = jnp.linalg.solve(covariance, power[:, None, None] * toward_now.T).transpose(2, 0, 1)
+    return Predictor(weights, power * jnp.maximum(1 - (weights * toward_now[:, None]).sum(-1), 0))

@@ -10,7 +10,7 @@ from jax import Array
 from .._support.checks import as_real
 from .csi import CSI
 from .forecast import Forecast
-from .model import Draw
+from .model import Draw, Observation
 
 
 @jax.tree_util.register_dataclass
@@ -44,3 +44,19 @@ class Trace:
         csi, h_hat = (known.csi, known.h_hat) if isinstance(known, Forecast) else (known, None)
         true_cnr = as_real("true_cnr", self.true_cnr, csi.cnr.dtype, group_axes=3)
         return (state + 1) % len(true_cnr), Draw(csi, true_cnr[state], h_hat)
+
+    def _observe_slot(self, key: Array, state: Array) -> tuple[Array, Observation]:
+        """`step`, with the whole forecast. Of a `CSI`, all errors are taken to move together."""
+        following, draw = self.step(key, state)
+        if isinstance(self.csi, Forecast):
+            forecast = self.csi[state]
+        else:
+            forecast = Forecast(
+                jnp.sqrt(draw.csi.cnr), jnp.sqrt(draw.csi.error)[..., None], 1.0, draw.csi.mask
+            )
+        pilot = (
+            None
+            if self.last_pilot is None
+            else as_real("last_pilot", self.last_pilot, draw.true_cnr.dtype, group_axes=3)[state]
+        )
+        return following, Observation(forecast, draw.csi, draw.true_cnr, pilot)
