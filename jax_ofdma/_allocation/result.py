@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     BAD_MULTIPLIER = 8
     BAD_PACKET_BITS = 9
     BAD_OPTION = 10
+    BAD_LIMIT = 11
 
     @property
     def message(self) -> str:
@@ -43,6 +44,7 @@ _MESSAGES = {
     Status.BAD_MULTIPLIER: "the multiplier must be positive and finite",
     Status.BAD_PACKET_BITS: "packet_bits must be finite and at least 1",
     Status.BAD_OPTION: "an option's power is negative or NaN, or its value is NaN or +inf",
+    Status.BAD_LIMIT: "a BLER cap must be above 0 and at most 1, and max_bits not negative",
 }
 
 
@@ -136,6 +138,47 @@ class OptionAllocation:
     gap: Array
     multiplier: Array
     iterations: Array
+    status: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Grant:
+    """One slot's transport blocks on a coded link; a pytree.
+
+    Attributes:
+        user: `[..., K]` owner of each PRB, -1 where idle. A group has one owner.
+        mcs: `[..., M]` index into the link's MCS table, -1 where nothing is sent.
+        block_size: `[..., M]` bits of each transport block.
+        bler: `[..., M]` the chance that it is lost, given the forecast; 0 where nothing is sent.
+        goodput: `[..., M]` the bits expected to arrive.
+        objective: `[...]` weighted sum of `goodput`.
+        status: `[...]` a `Status` code.
+    """
+
+    user: Array
+    mcs: Array
+    block_size: Array
+    bler: Array
+    goodput: Array
+    objective: Array
+    status: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SoftGrant:
+    """A time-shared `Grant`, smooth in every input; a pytree.
+
+    Attributes:
+        share: `[..., M, K]` fraction of each PRB that each user holds.
+        bler, goodput, objective, status: as in `Grant`, averaged over a soft choice of MCS.
+    """
+
+    share: Array
+    bler: Array
+    goodput: Array
+    objective: Array
     status: Array
 
 

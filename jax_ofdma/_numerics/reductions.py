@@ -66,6 +66,14 @@ def largest(values: Array) -> Array:
     return lax.bitcast_convert_type(fold(lax.max, _as_integers(values)), values.dtype)
 
 
+def largest_along_last(values: Array) -> Array:
+    """`largest`, over the last axis."""
+    keys = _as_integers(values)
+    return lax.bitcast_convert_type(
+        lax.reduce(keys, np.zeros((), keys.dtype), lax.max, (keys.ndim - 1,)), values.dtype
+    )
+
+
 def best_row(values: Array) -> Array:
     """`argmax` over axis 0, with negative values read as 0 and ties going to the first row."""
     rows = len(values)

@@ -1,0 +1,81 @@
+"""The coded allocator."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._channel.forecast import Forecast
+from ..._coding.link import CodedLink, tables_of
+from .. import driver
+from ..result import Grant
+from . import blocks
+from .owners import choose_owners
+from .problem import Inputs, Problem, gather_inputs, normalise
+
+
+def _worth(problem: Problem, size: Array, bler: Array) -> dict[str, Array]:
+    goodput = blocks.carried(problem, size.astype(bler.dtype)) * (1 - bler)
+    objective = jnp.where(problem.status == 0, (problem.weights * goodput).sum(), jnp.nan)
+    return {"bler": bler, "goodput": goodput, "objective": objective}
+
+
+@dataclasses.dataclass(frozen=True)
+class _CodedSolver:
+    """A `driver.Solver`; its settings are the link."""
+
+    has_cap: bool
+
+    def working_cells(self, cells: int, link: CodedLink) -> int:
+        return 32 * cells + link.prbs * (1024 if self.has_cap else 128)
+
+    def solve(self, inputs: Inputs, link: CodedLink) -> tuple[Grant, None]:
+        problem, tables = normalise(inputs), tables_of(link, inputs.budget.dtype)
+        owner, guess = choose_owners(problem, link)
+        user = jnp.repeat(owner, link.rbg_size)[: link.prbs]
+        user = jnp.where(problem.usable[user, jnp.arange(link.prbs, dtype=jnp.int32)], user, -1)
+        mcs, bler = blocks.choose_mcs(problem, link, tables, user, guess)
+        user = jnp.where(mcs[user] >= 0, user, -1)
+        prbs = (jnp.arange(len(mcs), dtype=jnp.int32)[:, None] == user).sum(1, dtype=jnp.int32)
+        size = link.block_size(mcs, prbs)
+        return Grant(user, mcs, size, status=problem.status, **_worth(problem, size, bler)), None
+
+    def linearise(
+        self, inputs: Inputs, link: CodedLink, result: Grant, notes: None
+    ) -> dict[str, Array]:
+        """Hold owners and MCSs fixed; the BLER still follows the forecast."""
+        problem, tables = normalise(inputs), tables_of(link, inputs.budget.dtype)
+        (bler,) = blocks.expected_blers(
+            problem, link, tables, result.user, jnp.maximum(result.mcs, 0), 1
+        )
+        return _worth(problem, result.block_size, jnp.where(result.mcs >= 0, bler, 0))
+
+
+def allocate_coded(
+    forecast: Forecast,
+    budget: Any,
+    weights: Any = None,
+    *,
+    link: CodedLink | None = None,
+    bler: Any = None,
+    max_bits: Any = None,
+) -> Grant:
+    """Choose owners of groups and one MCS per user, for the most expected weighted goodput.
+
+    Args:
+        forecast: `[..., M, K]`, with one gain per PRB.
+        budget: `[...]` total power, in the unit of the noise power. Every PRB gets 1/K of it.
+        weights: `[..., M]`, not negative and not normalised; by default 1/M.
+        link: by default `CodedLink(K)`.
+        bler: a cap on each block's expected BLER: one number, or `[..., M]`. A user who cannot
+            meet it gets nothing.
+        max_bits: one number or `[..., M]`: the bits that each user has waiting. More are worthless.
+
+    >>> forecast = Forecast([[4, 4, 1, 1], [1, 1, 9, 9]], [[[0.3]]], noise_power=1.0)
+    >>> grant = allocate_coded(forecast, budget=4.0)
+    >>> print(grant.user, grant.mcs)
+    [0 0 1 1] [11 19]
+    """
+    inputs, link = gather_inputs(forecast, budget, weights, link, bler, max_bits)
+    return driver.run(_CodedSolver(bler is not None), inputs, link)

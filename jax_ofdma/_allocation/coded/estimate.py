@@ -1,0 +1,147 @@
+"""A quick estimate of the goodput of any set of groups, with no sampling.
+
+A block's shortfall of information lies between 0 and 1. Its mean is exact, its variance comes from
+each PRB's exact one and an approximate correlation, and it is taken to follow a beta law (Van
+Hecke et al., EURASIP JWCN 2016:256). Paulson's cube root of the odds makes that nearly Gaussian.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._coding import information
+from ..._coding.link import CodedLink, modulations
+from ..._numerics.complexes import scale
+from ..._numerics.fusion import stored
+from ..._numerics.reductions import total
+from .problem import Problem, by_group
+
+_PROBES = 24  # about this many PRBs stand for the band when correlations are computed
+_FADE_SHARPNESS = 0.45  # deep fades are less alike than the powers around them
+_LEAST_SHORTFALL = 1e-12
+_UNROLLED_GROUPS = 20
+_COLUMNS = 32  # the MCS axis is padded to this with empty blocks, for whole vector registers
+
+
+class Moments(NamedTuple):
+    """Of the shortfall summed over each of some sets of PRBs, for each of Q modulations."""
+
+    prbs: Array  # [M, sets]
+    mean: Array  # [Q, M, sets]
+    variance: Array  # [Q, M, sets]
+
+
+def _correlation(problem: Problem, link: CodedLink) -> Array:
+    """`[M, G, G]` the mean correlation between the shortfalls of two groups' PRBs."""
+    each = min(link.rbg_size, max(1, _PROBES // link.groups))
+    starts = np.arange(0, link.prbs, link.rbg_size)[:, None]
+    sizes = np.minimum(link.rbg_size, link.prbs - starts)
+    probes = (starts + (np.arange(each) + 0.5) * sizes / each).astype(np.int32).ravel()
+    mean, factor, known, unknown = (
+        x[:, probes] for x in (problem.mean, problem.factor, problem.known, problem.unknown)
+    )
+
+    # An error moves the SNR along the mean, and by its own power.
+    per_amplitude = lax.rsqrt(2 * known + unknown + 1e-20)
+    along = scale(mean, per_amplitude * jnp.sqrt(2 * problem.power + 1e-30))
+    radial = jnp.sqrt(unknown + 1e-20) * per_amplitude
+    unit = scale(factor, (jnp.sqrt(problem.power + 1e-30) * lax.rsqrt(unknown + 1e-20))[..., None])
+    rows = stored(jnp.concatenate([unit.real, unit.imag], -1))
+    turned = stored(jnp.concatenate([-unit.imag, unit.real], -1))
+    real, imaginary = (
+        jnp.einsum("mkn,mjn->mkj", rows, x, precision="highest") for x in (rows, turned)
+    )
+    pair = along.conj()[:, :, None] * along[:, None]
+    square = jnp.minimum(real * real + imaginary * imaginary, 1)
+    square *= (1 - _FADE_SHARPNESS) / (1 - _FADE_SHARPNESS * square)
+    found = pair.real * real - pair.imag * imaginary + radial[:, :, None] * radial[:, None] * square
+    found = jnp.where(np.eye(len(probes), dtype=bool), 1, found)
+    return stored(found).reshape(-1, link.groups, each, link.groups, each).mean((2, 4))
+
+
+class Groups(NamedTuple):
+    """Each user's shortfall on each group."""
+
+    prbs: Array  # [M, G] that the user may use
+    mean: Array  # [Q, M, G] summed over them, like the next
+    deviation: Array
+    correlation: Array  # [M, G, G]
+
+    @classmethod
+    def of(cls, problem: Problem, link: CodedLink) -> "Groups":
+        """All groups of `problem`."""
+        mean, variance = information.ricean_moments(
+            problem.known, problem.unknown, modulations(link).orders
+        )
+        sums = (
+            by_group(jnp.where(problem.usable, x, 0), link.rbg_size)
+            for x in (jnp.ones_like(problem.known), mean, jnp.sqrt(variance + 1e-20))
+        )
+        return cls(*stored((*sums, _correlation(problem, link))))
+
+    def each(self) -> Moments:
+        """Every group alone."""
+        return Moments(
+            self.prbs, self.mean, self.deviation**2 * jnp.diagonal(self.correlation, 0, 1, 2)
+        )
+
+    def together(self, share: Array) -> tuple[Moments, Array]:
+        """The one set per user that holds `share` `[M, G]`, and each group's covariance with it."""
+        held = self.deviation * share
+        if share.shape[1] <= _UNROLLED_GROUPS:  # such small products are slow as matrices
+            related = sum(
+                self.correlation[:, g] * held[..., g, None] for g in range(share.shape[1])
+            )
+        else:
+            related = jnp.einsum("mgh,qmh->qmg", self.correlation, held, precision="highest")
+        cross = stored(self.deviation * related)
+        return Moments(*(total(share * x)[..., None] for x in (self.prbs, self.mean, cross))), cross
+
+
+def _odds_root(missing: Array) -> Array:
+    return jnp.exp(jnp.log(missing / jnp.maximum(1 - missing, 1e-6)) / 3)
+
+
+def thresholds(link: CodedLink, dtype: np.dtype) -> list[Array]:
+    """`[K + 1, MCS]` where a block fails half the time, as a root of the odds; its relative
+    variance; and the block's size."""
+    tables = link._tables
+    low, high = (
+        _odds_root(jnp.asarray(x, dtype) + _LEAST_SHORTFALL / 100) for x in tables.shortfall
+    )
+    found = (
+        (low + high) / 2,
+        ((low - high) / (low + high)) ** 2 + 1e-8,
+        jnp.asarray(tables.block_size, dtype),
+    )
+    return stored([jnp.pad(x, ((0, 0), (0, _COLUMNS - x.shape[1]))) for x in found])
+
+
+def margin(link: CodedLink, moments: Moments, threshold: Array, code_variance: Array) -> Array:
+    """`[M, sets, MCS]` the standard deviations by which each block clears its threshold."""
+    count = jnp.maximum(moments.prbs, 1e-6)
+    mean = jnp.clip(moments.mean / count, _LEAST_SHORTFALL, 1 - 1e-6)
+    relative = jnp.clip(moments.variance / count / count / mean / (1 - mean), 0, 0.9)
+    spread = relative / (9 * (1 - relative))
+    terms = stored(
+        [
+            1 / _odds_root(mean),
+            jnp.minimum(spread / mean, 0.4),
+            jnp.minimum(spread / (1 - mean), 0.4),
+        ]
+    )
+
+    def per_mcs(values: Array) -> Array:
+        chosen, of_mcs = (
+            values[0, ..., None],
+            np.resize(modulations(link).of_mcs, threshold.shape[-1]),
+        )
+        for index in range(1, len(values)):
+            chosen = jnp.where(of_mcs == index, values[index, ..., None], chosen)
+        return chosen
+
+    inverse_root, own, other = map(per_mcs, terms)
+    x = threshold * inverse_root
+    return ((1 - other) * x - (1 - own)) * lax.rsqrt(x * x * (other + code_variance) + own + 1e-12)

@@ -1,0 +1,97 @@
+"""Choose the owner of each group: the best user for each, then the moves that gain most."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from ..._coding.link import CodedLink
+from ..._numerics.fusion import stored
+from ..._numerics.loops import repeat
+from ..._numerics.reductions import best_row, largest, largest_along_last, pick, total
+from . import estimate
+from .estimate import Groups, Moments
+from .problem import Problem
+
+_ROUNDS = 4
+
+
+class _Valuation(NamedTuple):
+    """What is needed to value any set of groups."""
+
+    problem: Problem
+    link: CodedLink
+    groups: Groups
+    thresholds: list[Array]
+
+    def goodput(self, moments: Moments) -> Array:
+        """`[M, sets, MCS]`; 0 where the cap is not met."""
+        problem, row = self.problem, stored(moments.prbs.astype(jnp.int32))
+        threshold, code_variance, size = stored(
+            [x.at[row].get(mode="promise_in_bounds") for x in self.thresholds]
+        )
+        margin = estimate.margin(self.link, moments, threshold, code_variance)
+        if problem.max_bits is not None:
+            size = jnp.minimum(size, problem.max_bits[:, None, None])
+        if problem.cap is not None:
+            size = jnp.where(margin >= stored(-ndtri(problem.cap))[:, None, None], size, 0)
+        return stored(size * (0.5 + 0.5 * lax.erf(margin * 0.5**0.5)))
+
+    def worth(self, each: Moments, last: Moments) -> Array:
+        """`[M, G + 1]` weighted goodput at the best MCS, of G sets and one more."""
+        both = stored(
+            Moments(*(jnp.concatenate(pair, -1) for pair in zip(each, last, strict=True)))
+        )
+        return self.problem.weights[:, None] * largest_along_last(self.goodput(both))
+
+    def toggled(self, owned: Array) -> Array:
+        """The `worth` of `owned` `[M, G]` with each group added or taken away, then as it is."""
+        share, alone = owned.astype(self.groups.prbs.dtype), self.groups.each()
+        now, cross = self.groups.together(share)
+        sign = 1 - 2 * share
+        changes = (sign * alone.prbs, sign * alone.mean, 2 * sign * cross + alone.variance)
+        return self.worth(Moments(*map(jnp.add, now, changes)), now)
+
+    def first_owners(self) -> Array:
+        """A group is worth what it carries alone, or its part of the whole band if that is more."""
+        groups = self.groups
+        values = self.worth(groups.each(), groups.together(jnp.ones_like(groups.prbs))[0])
+        carried = jnp.maximum(groups.prbs - groups.mean[-1], 0)
+        part = values[:, -1:] * carried / (total(carried)[:, None] + 1e-20)
+        worth = stored(jnp.where(groups.prbs > 0, jnp.maximum(values[:, :-1], part), 0))
+        return jnp.where(largest(worth) > 0, best_row(worth), -1)
+
+
+def _move(values: Array, owner: Array) -> Array:
+    """Make every move that is the best one for both of its users; `values` is from `toggled`."""
+    users, groups = (
+        np.arange(len(values), dtype=np.int32)[:, None],
+        np.arange(len(owner), dtype=np.int32),
+    )
+    change, is_owner = values[:, :-1] - values[:, -1:], users == owner
+    # The owner's own row stands for leaving the group idle.
+    gain = stored(
+        jnp.where(is_owner, change, 0).sum(0) + jnp.where(is_owner | (change <= 0), 0, change)
+    )
+    best, taker = largest(gain), best_row(gain)
+    is_idle = pick(is_owner | (change <= 0), taker)
+    involved = is_owner | ((users == taker) & ~is_idle)
+    favourite = best_row(jnp.where(involved, best, 0).T)
+    made = (best > 1e-5 * values[:, -1].sum()) & (~involved | (favourite[:, None] == groups)).all(0)
+    return jnp.where(made, jnp.where(is_idle, -1, taker), owner)
+
+
+def choose_owners(problem: Problem, link: CodedLink) -> tuple[Array, Array]:
+    """The owners `[G]`, -1 where idle, and a guess `[M]` of each user's MCS."""
+    dtype, groups = problem.known.dtype, Groups.of(problem, link)
+    valuation = _Valuation(problem, link, groups, estimate.thresholds(link, dtype))
+    users = jnp.arange(len(problem.weights), dtype=jnp.int32)[:, None]
+    owner = repeat(
+        lambda _, owner: _move(valuation.toggled(users == owner), owner),
+        valuation.first_owners(),
+        _ROUNDS,
+    )
+    chosen = groups.together((users == owner).astype(dtype))[0]
+    return owner, best_row(valuation.goodput(chosen)[:, 0].T)

@@ -1,0 +1,134 @@
+"""One coded problem: checked, and in units of the SNR."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._channel.forecast import Compact, Forecast, compact_forecast
+from ..._coding.link import CodedLink, check_link
+from ..._numerics.complexes import squared
+from ..._numerics.fusion import stored
+from ..._numerics.reductions import total
+from ..._support.checks import as_real, check_finite, is_traced
+from ..problem import as_weights, is_valid, line_up
+from ..result import Status
+
+
+class Inputs(NamedTuple):
+    """A coded allocator's arguments, with their batch axes lined up."""
+
+    h_hat: Array  # [..., M, K]
+    error_factor: Array  # [..., M, K, N]
+    noise_power: Array
+    mask: Array | None
+    budget: Array  # [...]
+    weights: Array | None  # [..., M]
+    cap: Array | None  # [..., M or 1] on the BLER
+    max_bits: Array | None  # [..., M or 1]
+
+
+class Problem(NamedTuple):
+    """The true SNR is `power` · |`mean` + `factor` @ z|². An invalid problem has nothing usable."""
+
+    mean: Array  # [M, K] complex
+    factor: Array  # [M, K, N] complex; it stays shared where the whole batch shares it
+    power: Array  # per PRB
+    known: Array  # [M, K] SNR of the mean
+    unknown: Array  # [M, K] mean SNR of the error
+    usable: Array  # [M, K]
+    weights: Array  # [M]
+    cap: Array | None  # [M]
+    max_bits: Array | None  # [M]
+    status: Array
+
+
+def _per_user(name: str, value: Any, users: int, dtype: Any) -> Array | None:
+    if value is None:
+        return None
+    value = as_real(name, value, dtype)
+    if value.shape[-1:] not in ((), (1,), (users,)):
+        raise ValueError(f"{name} must be one number or [..., {users}], not of shape {value.shape}")
+    return value
+
+
+def gather_inputs(
+    forecast: Forecast, budget: Any, weights: Any, link: CodedLink | None, bler: Any, max_bits: Any
+) -> tuple[Inputs, CodedLink]:
+    """Check shapes and types, and line up the batch axes, and fill in the default link."""
+    h_hat, factor, noise_power, mask = compact_forecast(forecast)
+    (users, prbs), dtype = h_hat.shape[-2:], noise_power.dtype
+    link = CodedLink(prbs) if link is None else link
+    check_link(link, prbs)
+    if bler is not None and not is_traced(bler) and np.ndim(bler) == 0:
+        check_finite("bler", bler, least=1e-9, most=1)
+    return Inputs(
+        *line_up(
+            forecast=(h_hat, 2),
+            error_factor=(factor, 3),
+            noise_power=(noise_power, 2),
+            mask=(mask, 2),
+            budget=(as_real("budget", budget, dtype), 0),
+            weights=(as_weights(weights, users, dtype), 1),
+            bler=(_per_user("bler", bler, users, dtype), 1),
+            max_bits=(_per_user("max_bits", max_bits, users, dtype), 1),
+        )
+    ), link
+
+
+def normalise(inputs: Inputs, status: Array | int = 0) -> Problem:
+    """The `Problem` of unbatched inputs; `status` is a fault that the caller found."""
+    (users, prbs), budget = inputs.h_hat.shape, inputs.budget
+    usable = jnp.broadcast_to(True if inputs.mask is None else inputs.mask, (users, prbs))
+    present = usable.any(1)
+    weights = (
+        1 / jnp.maximum(present.sum(), 1).astype(budget.dtype)
+        if inputs.weights is None
+        else inputs.weights
+    )
+    weights = jnp.where(present, weights, 0)
+    mean, factor = Compact(*inputs[:4]).over_noise()
+    factor = jnp.broadcast_to(factor, (users, prbs, factor.shape[-1]))
+    known, unknown = squared(mean), total(stored(squared(factor)))
+    cap, max_bits = (None if x is None else jnp.broadcast_to(x, (users,)) for x in inputs[-2:])
+    faults = {
+        Status.BAD_CNR: ~is_valid(known),
+        Status.BAD_ERROR: ~is_valid(unknown),
+        Status.BAD_BUDGET: ~is_valid(budget),
+        Status.BAD_WEIGHTS: ~is_valid(weights),
+        Status.OUT_OF_RANGE: (known + unknown) * budget > 1e30,
+        Status.BAD_LIMIT: (False if cap is None else ~((cap > 0) & (cap <= 1)))
+        | (False if max_bits is None else ~(max_bits >= 0)),
+    }
+    for code, found in reversed(faults.items()):
+        status = jnp.where(jnp.any(found), code.value, status)
+    is_solved = status == 0
+    power, weights = jnp.where(is_solved, budget / prbs, 0), jnp.where(is_solved, weights, 0)
+    mean, factor = jnp.where(is_solved, mean, 0), jnp.where(is_valid(unknown)[..., None], factor, 0)
+    known, unknown = (power * jnp.where(is_solved, x, 0) for x in (known, unknown))
+    usable &= (weights > 0)[:, None] & (known + unknown > 0)
+    if cap is not None:
+        cap = jnp.where(is_solved, cap, 1)
+    if max_bits is not None:
+        max_bits = jnp.where(is_solved, max_bits, 0)
+        usable &= (max_bits > 0)[:, None]
+    return Problem(
+        mean,
+        factor,
+        power,
+        known,
+        unknown,
+        usable,
+        weights,
+        cap,
+        max_bits,
+        jnp.asarray(status, jnp.int32),
+    )
+
+
+def by_group(values: Array, size: int) -> Array:
+    """Sum `[..., K]` over each group's PRBs, into `[..., G]`."""
+    prbs = values.shape[-1]
+    member = (np.arange(prbs)[:, None] // size == np.arange(-(-prbs // size))).astype(values.dtype)
+    return jnp.dot(stored(values), member, precision="highest")

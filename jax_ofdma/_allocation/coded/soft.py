@@ -1,0 +1,107 @@
+"""A smooth surrogate of the coded allocator, for gradients."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import log_ndtr, ndtr, ndtri
+
+from ..._channel.forecast import Forecast
+from ..._coding.link import CodedLink
+from ..._support.checks import as_real, check_positive
+from ..batching import map_problems
+from ..result import SoftGrant, Status
+from . import estimate
+from .estimate import Groups, Moments
+from .problem import Inputs, Problem, gather_inputs, normalise
+
+
+def _goodput(
+    problem: Problem, link: CodedLink, moments: Moments, temperature: Array
+) -> tuple[Array, Array]:
+    """`[M, sets]` the logarithm of the goodput, and the BLER, of a soft choice of MCS."""
+    place = jnp.clip(moments.prbs, 1, link.prbs)[..., None]
+    below = jnp.floor(place[..., 0]).astype(jnp.int32)
+    threshold, code_variance, size = (
+        x[below] + (place - jnp.floor(place)) * (x[jnp.minimum(below + 1, link.prbs)] - x[below])
+        for x in (
+            padded[:, : len(link.code_rate)]
+            for padded in estimate.thresholds(link, temperature.dtype)
+        )
+    )
+    margin = jnp.clip(estimate.margin(link, moments, threshold, code_variance), -12, 12)
+    log_bits = (
+        jnp.log(size) + jnp.log(jnp.clip(moments.prbs, 1e-12, 1))[..., None] + log_ndtr(margin)
+    )
+    if problem.cap is not None:
+        needed = -ndtri(jnp.minimum(problem.cap, 0.999))[:, None, None]
+        log_bits += jax.nn.log_sigmoid((margin - needed) / temperature)
+    log_choice = jax.nn.log_softmax(log_bits / temperature)
+    return jax.nn.logsumexp(log_choice + log_bits, -1), (jnp.exp(log_choice) * ndtr(-margin)).sum(
+        -1
+    )
+
+
+def _solve(inputs: Inputs, link: CodedLink, temperature: Array) -> SoftGrant:
+    is_valid = (temperature > 0) & (temperature < jnp.inf)
+    problem = normalise(inputs, jnp.where(is_valid, 0, Status.BAD_TEMPERATURE.value))
+    temperature = jnp.where(is_valid, jnp.maximum(temperature, 1e-4), 1)
+    groups = Groups.of(problem, link)
+    usable = groups.prbs > 0
+
+    # As in the hard search, a group is worth what it carries alone or its part of the whole band.
+    alone = _goodput(problem, link, groups.each(), temperature)[0]
+    whole = _goodput(
+        problem, link, groups.together(usable.astype(temperature.dtype))[0], temperature
+    )[0]
+    carried = jnp.maximum(groups.prbs - groups.mean[-1], 1e-6)
+    part = whole + jnp.log(carried / carried.sum(1, keepdims=True))
+    log_weights = jnp.log(jnp.where(problem.weights > 0, problem.weights, 1))[:, None]
+    logits = jnp.logaddexp(alone / temperature, part / temperature) + log_weights / temperature
+    share = jnp.where(usable, jax.nn.softmax(jnp.where(usable, logits, -1e30), 0), 0)
+
+    # A share that has all but vanished is valued as a small one, and scaled down.
+    held = share.sum(1, keepdims=True)
+    lifted = share + jnp.where(usable, 1e-4, 0) * jnp.exp(-1e3 * held)
+    log_bits, bler = _goodput(problem, link, groups.together(lifted)[0], temperature)
+    is_served = usable.any(1, keepdims=True)
+    goodput = (jnp.exp(log_bits) * held / jnp.where(is_served, lifted.sum(1, keepdims=True), 1))[
+        :, 0
+    ]
+    objective = jnp.where(problem.status == 0, (problem.weights * goodput).sum(), jnp.nan)
+    per_prb = jnp.where(problem.usable, jnp.repeat(share, link.rbg_size, 1)[:, : link.prbs], 0)
+    return SoftGrant(
+        per_prb, jnp.where(is_served, bler, 0)[:, 0], goodput, objective, problem.status
+    )
+
+
+@jax.jit
+def _solve_batch(inputs: Inputs, link: CodedLink, temperature: Array) -> SoftGrant:
+    solve = functools.partial(_solve, link=link, temperature=temperature)
+    cells = 64 * inputs.h_hat.shape[-2] * link.prbs
+    return map_problems(solve, inputs, inputs.budget.ndim, cells)
+
+
+def soft_allocate_coded(
+    forecast: Forecast,
+    budget: Any,
+    weights: Any = None,
+    *,
+    temperature: Any,
+    link: CodedLink | None = None,
+    bler: Any = None,
+) -> SoftGrant:
+    """`allocate_coded` with soft shares of groups and MCSs, smooth in the weights and the forecast.
+
+    A user's share of a group grows as its weighted goodput there to the power 1/`temperature`, so
+    `temperature` is a relative difference: 0.1 is a good start. Near 0, each group goes to its
+    best user, which is where the hard allocator begins its search.
+    """
+    inputs, link = gather_inputs(forecast, budget, weights, link, bler, None)
+    check_positive("temperature", temperature)
+    temperature = as_real("temperature", temperature, inputs.budget.dtype)
+    if temperature.ndim:
+        raise ValueError(f"temperature must be one number, not of shape {temperature.shape}")
+    return _solve_batch(inputs, link, temperature)
