@@ -6,13 +6,15 @@ import platform
 
 import jax
 
-from . import engine, optimality, scaling, speed
+from . import cell, engine, optimality, scaling, speed
 
 SECTIONS = {
     "speed": speed.run,
     "optimality": optimality.run,
     "scaling": scaling.run,
     "gradients": scaling.gradients,
+    "goodput": speed.goodput,
+    "cell": cell.run,
     "engine": engine.run,
     "massive": engine.massive,
 }

@@ -114,3 +114,14 @@ def run() -> None:
     axes.set(xlabel="users × subcarriers", ylabel="ns per cell")
     canvas.legend(loc="outside right upper")
     save(canvas, "speed")
+
+
+def goodput() -> None:
+    """Print the time of the goodput objective over that of the nominal one."""
+    cases = [(*SIZES[0], snr_db) for snr_db in (5, 10, 15)] + [(*size, 10) for size in SIZES[1:]]
+    rows = []
+    for case in cases:
+        allocate = functools.partial(jo.allocate_discrete, *problems(*case))
+        times = race({x: functools.partial(allocate, objective=x) for x in ("goodput", "nominal")})
+        rows.append([f"{case[1]}×{case[2]}, {case[3]} dB", f"{times['goodput'] / times['nominal']:.2f}"])
+    print_table("Time of the goodput objective", ["", "over the nominal one"], rows)

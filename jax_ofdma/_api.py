@@ -1,6 +1,8 @@
 """Every public name; `jax_ofdma` serves them on first use."""
 
 from ._allocation.baselines import fading_inversion, water_filling
+from ._allocation.coded.allocate import allocate_coded
+from ._allocation.coded.soft import soft_allocate_coded
 from ._allocation.continuous.allocate import allocate_continuous
 from ._allocation.discrete.allocate import allocate_discrete
 from ._allocation.discrete.table import RateTable
@@ -16,8 +18,10 @@ from ._allocation.priced import allocate_at_price
 from ._allocation.result import (
     Allocation,
     DiscreteAllocation,
+    Grant,
     OptionAllocation,
     SoftAllocation,
+    SoftGrant,
     Status,
     raise_for_status,
 )
@@ -28,7 +32,10 @@ from ._channel.csi import CSI
 from ._channel.forecast import Forecast
 from ._channel.model import Channel, Draw
 from ._channel.ofdm import PROFILES, Numerology, Pilots, Profile
+from ._channel.site import Drop, Site
+from ._channel.tdl import tdl
 from ._channel.trace import Trace
+from ._coding.link import CodedLink
 from ._files.allocation import load_allocation, save_allocation
 from ._files.channel import ChannelFile, read_channel
 from ._files.plots import plot_allocation, plot_study
@@ -37,7 +44,9 @@ from ._files.study import load_study, read_scenario, save_study
 from ._forecasting.forecaster import Forecaster, forecast_from_pilots
 from ._forecasting.recording import trace_from_pilots
 from ._numerics.loops import bisect, golden_section
+from ._scheduling.coded import CodedReport, CodedScheduler
 from ._scheduling.long_run import LongRunPlan, plan_long_run
+from ._scheduling.olla import OLLA
 from ._scheduling.policies import best_cnr, max_weight, proportional_fair, round_robin
 from ._scheduling.scheduler import Scheduler, ScheduleReport, SlotInfo, SlotState
 from ._scheduling.traffic import Traffic
@@ -47,14 +56,20 @@ from ._simulation.study import Study
 
 __all__ = [
     "CSI",
+    "OLLA",
     "PROFILES",
     "Allocation",
     "Channel",
     "ChannelFile",
+    "CodedLink",
+    "CodedReport",
+    "CodedScheduler",
     "DiscreteAllocation",
     "Draw",
+    "Drop",
     "Forecast",
     "Forecaster",
+    "Grant",
     "LongRunPlan",
     "Numerology",
     "OptionAllocation",
@@ -66,14 +81,17 @@ __all__ = [
     "ScheduleReport",
     "Scheduler",
     "Score",
+    "Site",
     "SlotInfo",
     "SlotState",
     "SoftAllocation",
+    "SoftGrant",
     "Status",
     "Study",
     "Trace",
     "Traffic",
     "allocate_at_price",
+    "allocate_coded",
     "allocate_continuous",
     "allocate_discrete",
     "allocate_options",
@@ -103,9 +121,11 @@ __all__ = [
     "save_study",
     "score",
     "simulate",
+    "soft_allocate_coded",
     "soft_allocate_continuous",
     "soft_allocate_discrete",
     "straight_through",
+    "tdl",
     "trace_from_pilots",
     "water_filling",
 ]

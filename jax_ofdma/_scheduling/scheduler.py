@@ -43,13 +43,13 @@ class SlotInfo(NamedTuple):
     """What happened in a slot.
 
     Attributes:
-        allocation: the decision.
+        allocation: the decision: an `Allocation`, or on a coded link a `Grant`.
         served, arrived: `[M]` bits.
         queue: `[M]` bits that were waiting when the slot began.
         reward: minus the bits left waiting; without traffic, the bits served.
     """
 
-    allocation: Allocation
+    allocation: Any
     served: Array
     arrived: Array
     queue: Array
@@ -186,9 +186,9 @@ class Scheduler:
         )
         return ScheduleReport(
             throughput=served,
-            delay=_quotient(queue, arrived),
-            mean_delay=_quotient(queue.sum(), arrived.sum()),
-            fairness=_quotient(served.mean() ** 2, (served**2).mean()),
+            delay=quotient(queue, arrived),
+            mean_delay=quotient(queue.sum(), arrived.sum()),
+            fairness=jain_index(served),
             backlog=jnp.zeros_like(queue) if self.traffic is None else end.queue,
             failed=failed,
         )
@@ -220,5 +220,11 @@ class Scheduler:
         return dataclasses.replace(allocation, status=status), carried
 
 
-def _quotient(numerator: Array, denominator: Array) -> Array:
+def quotient(numerator: Array, denominator: Array) -> Array:
+    """A ratio that is 0 where its denominator is."""
     return jnp.where(denominator > 0, numerator / jnp.where(denominator > 0, denominator, 1), 0)
+
+
+def jain_index(rates: Array) -> Array:
+    """From 1/M, when one of M users has everything, to 1."""
+    return quotient(rates.mean() ** 2, (rates**2).mean())

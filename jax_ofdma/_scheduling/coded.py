@@ -1,0 +1,244 @@
+"""A coded cell over time: transport blocks, their delayed ACKs, and the queues that they drain."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._allocation.coded.allocate import allocate_coded
+from .._allocation.result import Grant, Status
+from .._channel.model import Channel, Observation
+from .._channel.trace import Trace
+from .._coding.link import CodedLink, check_link
+from .._support.checks import as_real, check_count, check_positive
+from . import olla as outer_loop
+from .olla import OLLA
+from .scheduler import Policy, SlotInfo, SlotState, jain_index, quotient
+from .traffic import Traffic
+
+
+class CodedReport(NamedTuple):
+    """Averages over a run of a `CodedScheduler`.
+
+    Attributes:
+        throughput, delay, mean_delay, fairness, backlog, failed: as in `ScheduleReport`. Only the
+            bits of blocks that were decoded are served.
+        blocks, lost: `[M]` transport blocks sent and lost, per slot.
+        expected_lost: `[M]` the same as the link adaptation foresaw it.
+        bler: blocks lost over blocks sent.
+    """
+
+    throughput: Array
+    delay: Array
+    mean_delay: Array
+    fairness: Array
+    backlog: Array
+    failed: Array
+    blocks: Array
+    lost: Array
+    expected_lost: Array
+    bler: Array
+
+
+class _Feedback(NamedTuple):
+    """`[ack_delay, M]` what the base station has yet to hear, the next first."""
+
+    acknowledged: Array
+    lost_bits: Array
+
+
+class _Hidden(NamedTuple):
+    source: Any
+    observation: Observation
+    bursts: Array | None
+    feedback: _Feedback
+    offset_db: Array
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["channel", "budget", "link", "traffic", "bler", "olla", "averaging_slots"],
+    meta_fields=["ack_delay"],
+)
+@dataclasses.dataclass(frozen=True)
+class CodedScheduler:
+    """A `Scheduler` that sends one transport block per user and slot; a pytree.
+
+    A lost block's bits stay queued. The base station can send them again once its NACK has come,
+    and until then they are not in the `queue` of the `SlotState`. `average_rate` counts the bits
+    that were expected to arrive.
+
+    Attributes:
+        channel: a `Channel` or a `Trace`, with one gain per PRB.
+        budget: total power, spread evenly over the PRBs.
+        link: the carrier.
+        traffic: None for full buffers.
+        bler: a cap on each block's expected BLER, as in `allocate_coded`.
+        olla: if given, this baseline decides in place of `allocate_coded`.
+        ack_delay: slots from a block to the first slot that can use its ACK or NACK.
+        averaging_slots: time constant of `average_rate`.
+    """
+
+    channel: Any
+    budget: Any
+    link: CodedLink
+    traffic: Traffic | None = None
+    bler: Any = None
+    olla: OLLA | None = None
+    ack_delay: int = 4
+    averaging_slots: Any = 50.0
+
+    def init(self, key: Array) -> SlotState:
+        """Empty queues, and the first slot's channel."""
+        check_count("ack_delay", self.ack_delay, most=1024)
+        check_positive("averaging_slots minus 1", self.averaging_slots - 1, or_zero=True)
+        if not isinstance(self.channel, Channel | Trace):
+            raise ValueError(
+                f"channel must be a Channel or a Trace, not {type(self.channel).__name__}"
+            )
+        if as_real("budget", self.budget).ndim:
+            raise ValueError("budget must be one number: use vmap for several cells")
+        start_key, step_key, traffic_key = jax.random.split(key, 3)
+        source, seen = self.channel._observe_slot(step_key, self.channel.init(start_key))
+        users, prbs = seen.true_cnr.shape
+        check_link(self.link, prbs)
+        if self.olla is not None:
+            outer_loop.check_olla(self.olla)
+            if self.bler is not None:
+                raise ValueError("OLLA has its own target, so it takes no BLER cap")
+            if self.olla.knows == "pilot" and seen.last_pilot is None:
+                raise ValueError("OLLA on the last pilot needs a Trace with `last_pilot`")
+        nothing = jnp.zeros(users, seen.true_cnr.dtype)
+        bursts = None if self.traffic is None else self.traffic.init(traffic_key, users)
+        unheard = jnp.tile(nothing, (self.ack_delay - 1, 1))
+        hidden = _Hidden(source, seen, bursts, _Feedback(unheard > 0, unheard), nothing)
+        return SlotState(seen.csi, nothing + (self.traffic is None) * 1.0, nothing, nothing, hidden)
+
+    def step(self, key: Array, state: SlotState, weights: Any) -> tuple[SlotState, SlotInfo]:
+        """Serve one slot with `weights` `[M]`. The `allocation` of the `SlotInfo` is a `Grant`."""
+        hidden, dtype = state.hidden, state.queue.dtype
+        weights = as_real("weights", weights, dtype, group_axes=1)
+        if weights.shape != state.queue.shape:
+            raise ValueError(f"weights must have shape {state.queue.shape}, not {weights.shape}")
+        weights = jnp.where(state.queue > 0, weights, 0)
+        channel_key, traffic_key, decoding_key = jax.random.split(key, 3)
+        grant, decoded = self._transmit(
+            decoding_key, self._decide(state, weights), hidden.observation
+        )
+
+        sent = grant.block_size.astype(dtype)
+        sent = sent if self.traffic is None else jnp.minimum(sent, state.queue)
+        served = jnp.where(decoded, sent, 0)
+        feedback = jax.tree.map(
+            lambda old, new: jnp.concatenate([old, new[None]]),
+            hidden.feedback,
+            _Feedback(decoded, sent - served),
+        )
+        heard, offset_db = _Feedback(*(x[0] for x in feedback)), hidden.offset_db
+        if self.olla is not None:
+            offset_db = outer_loop.adjust(
+                self.olla, offset_db, heard.acknowledged, heard.lost_bits > 0
+            )
+
+        bursts, arrived, queue, undelivered, reward = (
+            hidden.bursts,
+            0 * served,
+            state.queue,
+            state.queue,
+            served.sum(),
+        )
+        if self.traffic is not None:
+            bursts, arrived = self.traffic.step(traffic_key, bursts)
+            arrived, undelivered = arrived.astype(dtype), _undelivered(state)
+            queue, reward = (
+                state.queue - sent + heard.lost_bits + arrived,
+                (served - undelivered).sum(),
+            )
+        source, seen = self.channel._observe_slot(channel_key, hidden.source)
+        # Acknowledged bits would keep raising the weight of a user whose forecast is wrong.
+        average = state.average_rate + (grant.goodput - state.average_rate) / jnp.asarray(
+            self.averaging_slots, dtype
+        )
+        following = _Hidden(source, seen, bursts, _Feedback(*(x[1:] for x in feedback)), offset_db)
+        waited = jnp.where(weights > 0, 0, state.waited + 1)
+        return SlotState(seen.csi, queue, average, waited, following), SlotInfo(
+            grant, served, arrived, undelivered, reward
+        )
+
+    def run(self, key: Array, policy: Policy, slots: int, *, warm_up: int = 0) -> CodedReport:
+        """Follow `policy` for `warm_up` slots that are not counted, then for `slots`."""
+        check_count("slots", slots)
+        check_count("warm_up", warm_up, least=0)
+        start_key, key = jax.random.split(key)
+        start = self.init(start_key)
+        dtype = start.queue.dtype
+
+        def advance(carry: tuple[SlotState, Array, Array], slot: Array) -> tuple[Any, None]:
+            state, means, failed = carry
+            state, info = self.step(jax.random.fold_in(key, slot), state, policy(state))
+            grant = info.allocation
+            is_sent = grant.mcs >= 0
+            blocks = (x.astype(dtype) for x in (is_sent, is_sent & (info.served == 0), grant.bler))
+            latest = jnp.stack([info.served, info.arrived, info.queue, *blocks])
+            means += (latest - means) / jnp.maximum(slot + 1 - warm_up, 1).astype(dtype)
+            return (state, means, failed + (grant.status != 0).astype(jnp.int32)), None
+
+        carry = (start, jnp.zeros((6, *start.queue.shape), dtype), jnp.zeros((), jnp.int32))
+        (end, means, failed), _ = lax.scan(
+            advance, carry, jnp.arange(warm_up + slots, dtype=jnp.int32)
+        )
+        served, arrived, queue, blocks, lost, expected_lost = means
+        return CodedReport(
+            throughput=served,
+            delay=quotient(queue, arrived),
+            mean_delay=quotient(queue.sum(), arrived.sum()),
+            fairness=jain_index(served),
+            backlog=jnp.zeros_like(queue) if self.traffic is None else _undelivered(end),
+            failed=failed,
+            blocks=blocks,
+            lost=lost,
+            expected_lost=expected_lost,
+            bler=quotient(lost.sum(), blocks.sum()),
+        )
+
+    def _decide(self, state: SlotState, weights: Array) -> Grant:
+        seen, waiting = state.hidden.observation, None if self.traffic is None else state.queue
+        if self.olla is None:
+            return allocate_coded(
+                seen.forecast,
+                self.budget,
+                weights,
+                link=self.link,
+                bler=self.bler,
+                max_bits=waiting,
+            )
+        csi = seen.csi
+        cnr = {"pilot": seen.last_pilot, "estimate": csi.cnr, "mean": csi.cnr + csi.error}[
+            self.olla.knows
+        ]
+        cnr = cnr if csi.mask is None else jnp.where(csi.mask, cnr, 0)
+        power = self._power(cnr.dtype) * jnp.exp(state.hidden.offset_db * -math.log(10**0.1))
+        return outer_loop.grant(self.olla, self.link, cnr * power[:, None], weights, waiting)
+
+    def _transmit(self, key: Array, grant: Grant, seen: Observation) -> tuple[Grant, Array]:
+        """Which blocks are decoded. A true channel that cannot be scored loses the slot."""
+        used = grant.user == jnp.arange(len(grant.mcs), dtype=jnp.int32)[:, None]
+        bler = self.link.bler(grant.mcs, seen.true_cnr * self._power(seen.true_cnr.dtype), used)
+        status = jnp.where(jnp.isnan(bler).any(), Status.BAD_CNR.value, grant.status)
+        decoded = (
+            (grant.mcs >= 0)
+            & (status == 0)
+            & (jax.random.uniform(key, bler.shape, bler.dtype) >= bler)
+        )
+        return dataclasses.replace(grant, status=status), decoded
+
+    def _power(self, dtype: Any) -> Array:
+        return jnp.asarray(self.budget, dtype) / self.link.prbs
+
+
+def _undelivered(state: SlotState) -> Array:
+    return state.queue + state.hidden.feedback.lost_bits.sum(0)

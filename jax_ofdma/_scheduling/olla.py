@@ -1,0 +1,128 @@
+"""Outer-loop link adaptation (OLLA), the usual way to cope with stale channel knowledge."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtr, ndtri
+
+from .._allocation.coded.problem import by_group
+from .._allocation.problem import is_valid
+from .._allocation.result import Grant, Status
+from .._coding import information
+from .._coding.link import CodedLink, modulations, tables_of
+from .._numerics.fusion import stored
+from .._numerics.reductions import best_row, largest, pick, total
+from .._support.checks import check_number, check_option, is_traced
+
+KNOWLEDGE = ("pilot", "estimate", "mean")
+_MOST_OFFSET_DB = 20.0
+_RANKING_GAP = 1.5  # of the SNR, between Shannon's rate and the MCS tables'
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass, data_fields=["target", "step_db"], meta_fields=["knows"]
+)
+@dataclasses.dataclass(frozen=True)
+class OLLA:
+    """A baseline for `CodedScheduler`, which trusts an SNR less an offset per user; a pytree.
+
+    Each group goes to the user with the best weighted rate on it, and each user gets the largest
+    block whose BLER would be at most `target`. ACKs and NACKs move the offset until that is so.
+
+    Attributes:
+        target: the BLER to aim at.
+        step_db: what a NACK adds to the offset. An ACK takes off target/(1 − target) times that.
+        knows: the SNR that it starts from: that of the last "pilot", of the forecast's
+            "estimate" |ĥ|², or its "mean" |ĥ|² plus the error variance.
+    """
+
+    target: Any = 0.1
+    step_db: Any = 1.0
+    knows: str = "pilot"
+
+
+def check_olla(olla: OLLA) -> None:
+    """Raise if a setting that can be seen is wrong."""
+    if not isinstance(olla, OLLA):
+        raise ValueError(f"olla must be an OLLA or None, not {type(olla).__name__}")
+    check_option("OLLA's knows", olla.knows, KNOWLEDGE)
+    for name, limits in (
+        ("target", {"above": 0, "most": 0.9}),
+        ("step_db", {"least": 0, "most": 20}),
+    ):
+        if not is_traced(value := getattr(olla, name)):
+            check_number(f"OLLA's {name}", value, **limits)
+
+
+def adjust(olla: OLLA, offset_db: Array, acknowledged: Array, lost: Array) -> Array:
+    """The offsets `[M]` after this slot's feedback."""
+    target, step = (jnp.asarray(x, offset_db.dtype) for x in (olla.target, olla.step_db))
+    change = jnp.where(lost, step, 0) - jnp.where(acknowledged, step * target / (1 - target), 0)
+    return jnp.clip(offset_db + change, -_MOST_OFFSET_DB, _MOST_OFFSET_DB)
+
+
+def _owners(bits: Array, weights: Array, waiting: Array | None) -> Array:
+    """`[G]` from each group's `bits` `[M, G]`. A user stops once its queue is covered."""
+    if waiting is None:
+        worth = stored(weights[:, None] * bits)
+        return jnp.where(largest(worth) > 0, best_row(worth), -1)
+
+    def take(left: Array, bits: Array) -> tuple[Array, Array]:
+        worth = weights * jnp.minimum(bits, left)
+        owner = jnp.where(largest(worth) > 0, best_row(worth), -1)
+        return jnp.where(jnp.arange(len(left), dtype=jnp.int32) == owner, left - bits, left), owner
+
+    return lax.scan(take, waiting, bits.T)[1]
+
+
+def grant(olla: OLLA, link: CodedLink, snr: Array, weights: Array, waiting: Array | None) -> Grant:
+    """One slot's blocks for the trusted `snr` `[M, K]`, which is 0 where a PRB may not be used."""
+    tables, users = tables_of(link, snr.dtype), jnp.arange(len(snr), dtype=jnp.int32)
+    status = jnp.where(is_valid(weights).all(), 0, Status.BAD_WEIGHTS.value)
+    status = jnp.where(is_valid(snr).all(), status, Status.BAD_CNR.value).astype(jnp.int32)
+    snr, weights = stored([jnp.where(status == 0, x, 0) for x in (snr, weights)])
+    top = float((link.bits_per_symbol * link.code_rate).max())
+    rate = stored(jnp.minimum(jnp.log2(1 + snr / _RANKING_GAP), top) * link.elements_per_prb)
+    user = jnp.repeat(_owners(by_group(rate, link.rbg_size), weights, waiting), link.rbg_size)[
+        : link.prbs
+    ]
+    own_snr = stored(pick(snr, jnp.maximum(user, 0)))
+    user = jnp.where(own_snr > 0, user, -1)
+
+    owned = users[:, None] == user
+    prbs = owned.sum(1, dtype=jnp.int32)
+    _, modulation, constants = modulations(link)
+    constants = constants[..., None].astype(snr.dtype)
+    missing = jnp.dot(
+        stored(information.shortfall(own_snr, constants)),
+        owned.T.astype(snr.dtype),
+        precision="highest",
+    )
+    quality = stored(
+        information.quality(missing / jnp.maximum(prbs, 1).astype(snr.dtype), constants)
+    )
+    size, threshold, width = (
+        x[prbs].T for x in (tables.block_size, tables.threshold, tables.width)
+    )
+    margin = stored((quality[modulation] - threshold) / width)
+    useful = size if waiting is None else jnp.minimum(size, waiting)
+    # If no MCS meets the target, the lowest is sent, so that feedback keeps coming.
+    mcs = best_row(
+        stored(jnp.where(margin >= -ndtri(jnp.asarray(olla.target, snr.dtype)), useful, 0))
+    )
+    bler = jnp.where(prbs > 0, ndtr(-pick(margin, mcs)), 0)
+    goodput = pick(useful, mcs) * (1 - bler)
+    objective = jnp.where(status == 0, total(weights * goodput), jnp.nan)
+    return Grant(
+        user,
+        jnp.where(prbs > 0, mcs, -1),
+        pick(size, mcs).astype(jnp.int32),
+        bler,
+        goodput,
+        objective,
+        status,
+    )
