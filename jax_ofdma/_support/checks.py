@@ -26,7 +26,8 @@ def as_numbers(name: str, value: Any) -> Any:
         raise ValueError(f"{name} must hold numbers, not {reprlib.repr(value)}")
     if np.ma.is_masked(value):
         raise ValueError(f"{name} is a masked array: pass its data, and its mask as CSI's `mask`")
-    return array
+    # A big-endian float64 does not compare equal to float64, and would pass for a narrow type.
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
 def float_type(value: Any) -> np.dtype:
@@ -46,7 +47,7 @@ def as_real(name: str, value: Any, dtype: Any = None, *, group_axes: int = 0) ->
             f"{name} is complex, but must be real; for complex gains use CSI.from_estimate"
         )
     dtype = float_type(array) if dtype is None else dtype
-    if array.dtype == np.float64 and dtype == np.float32 and not is_traced(array):
+    if array.dtype in (np.float64, np.longdouble) and dtype == np.float32 and not is_traced(array):
         size = np.abs(np.nan_to_num(np.asarray(array), nan=0, posinf=0, neginf=0))
         size = size.max(tuple(range(-min(group_axes, size.ndim), 0)), initial=0)
         limits = np.finfo(np.float32)
@@ -139,7 +140,9 @@ def check_finite(
     if array.dtype.kind not in "iuf" or not np.isfinite(array).all():
         raise ValueError(f"{name} must be real and finite, not {value!r}")
     if (array < least).any() or (array > most).any():
-        limits = f"at least {least:g}" if most == np.inf else f"from {least:g} to {most:g}"
+        limits = f"from {least:g} to {most:g}"
+        if most == np.inf or least == -np.inf:
+            limits = f"at least {least:g}" if most == np.inf else f"at most {most:g}"
         raise ValueError(f"{name} must be {limits}, not {value!r}")
     return array.astype(float)
 
