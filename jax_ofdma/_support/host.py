@@ -1,9 +1,11 @@
 """Optional packages, progress bars and atomic files."""
 
 import contextlib
+import functools
 import importlib
 import os
 import secrets
+import stat
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -12,12 +14,12 @@ from typing import IO, Any
 PathLike = str | os.PathLike[str]
 
 
-def optional_import(module: str, purpose: str) -> Any:
-    """Import `module`, or say how to install it."""
+def optional_import(module: str, purpose: str, package: str | None = None) -> Any:
+    """Import `module`, or say how to install it; `package` is its name for pip, if that differs."""
     try:
         return importlib.import_module(module)
     except ImportError:
-        package = module.partition(".")[0]
+        package = package or module.partition(".")[0]
         raise ImportError(f"{purpose} needs {package}: python -m pip install {package}") from None
 
 
@@ -51,20 +53,36 @@ def check_destination(path: PathLike, suffixes: tuple[str, ...] = ()) -> Path:
     return path
 
 
+def _copy_access(old: os.stat_result, path: Path) -> None:
+    mode = stat.S_IMODE(old.st_mode)
+    if path.stat().st_gid != old.st_gid:
+        try:
+            os.chown(path, -1, old.st_gid)
+        except OSError:  # the old group's rights must not pass to another
+            mode &= ~stat.S_IRWXG
+    with contextlib.suppress(OSError):  # some file systems have no permissions
+        path.chmod(mode)
+
+
 @contextlib.contextmanager
 def atomic_write(path: PathLike, *, text: bool = False) -> Iterator[IO[Any]]:
-    """Open a file that replaces `path` only once it is complete."""
+    """Open a file that replaces `path` only once it is complete, and keeps its permissions."""
     path = check_destination(path).resolve()
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    # The whole name may leave no room for more within the file system's limit.
+    partial = path.with_name(f".{path.name[:24]}.{secrets.token_hex(4)}.partial")
+    old = path.stat() if path.exists() else None
+    opener = functools.partial(os.open, mode=0o600 if old else 0o666)
     try:
         with (
-            open(partial, "x", encoding="utf-8", newline="")
+            open(partial, "x", encoding="utf-8", newline="", opener=opener)
             if text
-            else open(partial, "xb") as file
+            else open(partial, "xb", opener=opener) as file
         ):
             yield file
             file.flush()
             os.fsync(file.fileno())
+        if old:
+            _copy_access(old, partial)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
