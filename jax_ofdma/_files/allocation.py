@@ -17,6 +17,7 @@ from .archives import open_arrays
 
 ALLOCATION_SUFFIXES = (".npz", ".mat", ".csv")
 _VERSION = 1
+_MATLAB_BYTES = 2**31 - 1024  # the variable's header counts too
 _PER_SUBCARRIER = ("user", "power", "rate", "level", "bits")
 
 
@@ -53,6 +54,12 @@ def save_allocation(
         raise ValueError(
             f"there are {len(labels)} labels for {fields['user_rate'].shape[-1]} users"
         )
+    for name, values in fields.items():
+        if suffix == ".mat" and values.nbytes > _MATLAB_BYTES:
+            raise ValueError(
+                f"cannot write {path}: {name} takes {values.nbytes:,} bytes, and MATLAB reads "
+                "under 2 GiB a variable from such a file: save as .npz"
+            )
     with atomic_write(path, text=suffix == ".csv") as file:
         if suffix == ".csv":
             _write_csv(file, fields, labels)
