@@ -56,11 +56,11 @@ def test_every_format_gives_the_same_channel(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", [*WRITERS, "a.npy"])
-def test_truncated_and_foreign_files_are_refused(name, tmp_path):
+def test_truncated_files_are_refused(name, tmp_path):
     path = tmp_path / name
     WRITERS.get(name, lambda path, h_hat: np.save(path, h_hat))(path, h_hat=GAINS)
     whole = path.read_bytes()
-    for content in (whole[:-30], whole[: len(whole) // 2], whole[:20], b"", b"1,2\n3,4\n" * 40):
+    for content in (whole[:-30], whole[: len(whole) // 2], whole[:20], b""):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=f"{name}.*cut short"):
             jo.read_channel(path, axes="batch,users,subcarriers", noise_power=1, error_variance=0)
@@ -199,7 +199,7 @@ def test_complex_numbers_as_matlab_and_numpy_write_them(tmp_path):
         ("1.234;7\n3;1\n", "thousands"),
         ("1,5;7.25\n3;1\n", "one decimal mark"),
         ("a,7,2\nTotal,7,2\n", "not a user"),
-        ("caf\xe9,7,2\n".encode("cp1252"), "UTF-8"),
+        ("7,2\n".encode("utf-16-le"), "UTF-16 without its mark"),
         ("a,b\n", "no numbers"),
         ("", "no table"),
     ],

@@ -13,34 +13,21 @@ from .._allocation.continuous.allocate import allocate_continuous
 from .._allocation.discrete.allocate import allocate_discrete
 from .._allocation.result import Allocation, raise_for_status
 from .._channel.csi import CSI
-from .._files.allocation import ALLOCATION_SUFFIXES, save_allocation
-from .._files.channel import ChannelFile, read_channel
+from .._files.allocation import save_allocation
+from .._files.channel import ChannelFile, as_channel
+from .._files.measurement import Measurement
 from .._files.plots import check_plot, plot_allocation
-from .._support.checks import check_finite
-from .._support.host import check_destination, progress_bar
+from .._support.host import progress_bar
 from .link import discrete_link
 from .summary import summarise
 
 _CHUNK_CELLS = 2**23
-_READER_FLAGS = (
-    *("variable", "axes", "values", "noise_power", "error_variance"),
-    *("mask", "skip_users", "skip_subcarriers", "header", "labels"),
-)
 
 
 def _allocator(arguments: argparse.Namespace) -> tuple[Callable[[CSI], Allocation], str]:
     """The allocator that the flags ask for, and its description."""
-    if arguments.weights is not None:
-        check_finite("--weights", arguments.weights, least=0)
     options = {"budget": arguments.budget, "weights": arguments.weights, "method": arguments.method}
-    if arguments.packet_bits is not None and arguments.objective != "goodput":
-        raise ValueError("--packet-bits needs --objective goodput")
     if arguments.rates == "continuous":
-        for flag in ("objective", "qam", "ber"):
-            if getattr(arguments, flag) is not None:
-                raise ValueError(f"--{flag} needs --rates discrete")
-        if arguments.method == "exact":
-            raise ValueError("--method exact needs --rates discrete")
         return functools.partial(
             allocate_continuous, **options
         ), f"continuous, {arguments.method} method"
@@ -68,18 +55,15 @@ def _solve_in_chunks(allocate: Callable[[CSI], Allocation], channel: ChannelFile
     return whole
 
 
-def run(arguments: argparse.Namespace) -> None:
-    """Read, allocate, write and summarise. Failed problems are kept, and fail the command."""
+def run(arguments: argparse.Namespace, measurement: Measurement) -> None:
+    """Allocate, write and summarise. Failed problems are kept, and fail the command."""
     if arguments.float64:
         jax.config.update("jax_enable_x64", True)
     allocate, description = _allocator(arguments)
-    if arguments.out:
-        check_destination(arguments.out, ALLOCATION_SUFFIXES)
     if arguments.plot:
         check_plot(arguments.plot)
-    channel = read_channel(
-        arguments.file, **{name: getattr(arguments, name) for name in _READER_FLAGS}
-    )
+    channel = as_channel(measurement)
+    del measurement  # it may be most of the memory in use
     result = _solve_in_chunks(allocate, channel)
     if result.status.size and result.status.all():
         raise_for_status(result)
@@ -88,5 +72,9 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.plot:
         plot_allocation(arguments.plot, result, labels=channel.labels)
     written = [str(path) for path in (arguments.out, arguments.plot) if path]
-    print(summarise(channel, result, arguments.budget, description, written))
+    print(
+        summarise(
+            channel, result, arguments.budget, description, written, arguments.skip_subcarriers
+        )
+    )
     raise_for_status(result)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from . import EXAMPLES, units
+from .file_flags import add_formats, add_selection
 
 
 def _add_link(add: Callable[..., Any]) -> None:
@@ -24,30 +25,6 @@ def _add_link(add: Callable[..., Any]) -> None:
     add("--ber", type=float, help="average BER target (default: 1e-3)")
 
 
-def _add_selection(add: Callable[..., Any]) -> None:
-    add("--mask", metavar="NAME", help="an array that is true where a cell may be used")
-    add("--skip-users", type=units.indices, default=[], metavar="LIST", help="absent users, from 0")
-    add(
-        "--skip-subcarriers",
-        type=units.indices,
-        default=[],
-        metavar="LIST",
-        help="DC and guard tones, such as 0-2,26",
-    )
-    add(
-        "--header",
-        type=units.yes_or_no,
-        metavar="yes|no",
-        help="CSV: is a first row of numbers a header?",
-    )
-    add(
-        "--labels",
-        type=units.yes_or_no,
-        metavar="yes|no",
-        help="CSV: does the first column name the users?",
-    )
-
-
 def add_allocate(parser: argparse.ArgumentParser) -> None:
     """`jax-ofdma allocate`."""
     add = parser.add_argument
@@ -55,7 +32,7 @@ def add_allocate(parser: argparse.ArgumentParser) -> None:
         "file",
         type=Path,
         metavar="FILE",
-        help=".npz, .npy, .mat, or a CSV table of users by subcarriers",
+        help=".npz, .npy, .mat, .h5, a CSV table or raw complex64; see jax-ofdma inspect",
     )
     add(
         "--budget",
@@ -79,18 +56,21 @@ def add_allocate(parser: argparse.ArgumentParser) -> None:
     add(
         "--rates",
         choices=["continuous", "discrete"],
+        type=str.lower,
         default="continuous",
         help="default: continuous",
     )
     add(
         "--method",
         choices=["fast", "paper", "exact"],
+        type=str.lower,
         default="fast",
         help="default: fast; exact is discrete only",
     )
     add(
         "--objective",
         choices=["expected", "nominal", "goodput"],
+        type=str.lower,
         help="discrete: the paper's average rate (default), the bits sent, or those that arrive",
     )
     _add_link(add)
@@ -100,13 +80,14 @@ def add_allocate(parser: argparse.ArgumentParser) -> None:
         "reading FILE",
         "Not needed if it holds h_hat, error_variance and noise_power, or cnr and error.",
     ).add_argument
-    add("--variable", metavar="NAME", help="the array that holds the channel")
+    add("--variable", metavar="NAME", help="the channel's array: h, s.h, user{2}.h or group/h")
     add("--axes", metavar="ROLES", help="its axes in order, such as users,subcarriers,batch")
     add(
         "--values",
-        choices=["gain", "linear", "db"],
+        choices=["gain", "linear", "db", "loss-db", "loss-linear"],
         type=str.lower,
-        help="complex gains, linear CNRs, or CNRs in dB",
+        help="gain: amplitudes; linear, db: CNRs, or power gains with --noise-power; "
+        "loss-db, loss-linear: path loss",
     )
     add(
         "--noise-power",
@@ -120,7 +101,9 @@ def add_allocate(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="of the gains, or over the noise power for CNRs; 0 if perfect; or an array's name",
     )
-    _add_selection(add)
+    add_selection(add)
+    add("--error-axes", metavar="ROLES", help="the same for the error variance")
+    add_formats(parser)
 
 
 def add_replay(parser: argparse.ArgumentParser) -> None:
@@ -159,6 +142,7 @@ def add_replay(parser: argparse.ArgumentParser) -> None:
     add(
         "--objective",
         choices=["nominal", "goodput"],
+        type=str.lower,
         default="nominal",
         help="the most bits sent at the BER target (default), or the most that arrive",
     )
@@ -186,7 +170,17 @@ def add_replay(parser: argparse.ArgumentParser) -> None:
         metavar="POWER",
         help="per subcarrier, or an array's name (default: noise_power, or else estimated)",
     )
-    _add_selection(add)
+    add_selection(add)
+    add_formats(parser)
+
+
+def add_inspect(parser: argparse.ArgumentParser) -> None:
+    """`jax-ofdma inspect`."""
+    add = parser.add_argument
+    add("file", type=Path, metavar="FILE", help="any file that allocate or replay reads")
+    add("--variable", metavar="NAME", help="the array to suggest a command for")
+    add("--axes", metavar="ROLES", help="its axes in order, if you know them")
+    add_formats(parser)
 
 
 def add_simulate(parser: argparse.ArgumentParser) -> None:

@@ -4,7 +4,6 @@ import argparse
 from typing import Any
 
 from .._allocation.discrete.table import RateTable
-from .._support.checks import check_count
 
 _OBJECTIVES = {
     "expected": "maximising the paper's average rate; --objective nominal maximises the bits sent",
@@ -16,10 +15,7 @@ _OBJECTIVES = {
 def discrete_link(arguments: argparse.Namespace) -> tuple[dict[str, Any], str]:
     """`table`, `objective` and `packet_bits` for `allocate_discrete`, and the same in words."""
     objective = arguments.objective or "expected"
-    if arguments.ber is not None and objective == "goodput":
-        raise ValueError("--objective goodput holds no BER target: leave out --ber")
     packet_bits = 100 if arguments.packet_bits is None else arguments.packet_bits
-    check_count("--packet-bits", packet_bits)
     given = {"orders": arguments.qam, "ber": arguments.ber}
     table = RateTable.qam(**{name: value for name, value in given.items() if value is not None})
     orders = "/".join(f"{2**bits:.0f}" for bits in table.bits)

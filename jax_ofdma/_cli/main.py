@@ -35,6 +35,7 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
             flags.add_allocate,
         ),
         ("replay", "forecast, allocate and score a recorded channel", flags.add_replay),
+        ("inspect", "list what a channel file holds, and suggest a command", flags.add_inspect),
         ("simulate", "compare allocators in a Monte Carlo study", flags.add_simulate),
     ):
         add_flags(commands.add_parser(name, help=summary, description=summary))
@@ -59,6 +60,19 @@ def _check_distinct_files(arguments: argparse.Namespace) -> None:
             raise ValueError(f"{second} would overwrite {first}, {one}: choose another name")
 
 
+def _run(arguments: argparse.Namespace) -> None:
+    """A command's module may import JAX, so its file is read first."""
+    inputs = []
+    if arguments.command in ("allocate", "replay"):
+        reader = importlib.import_module(".inputs", __package__)
+        inputs.append(getattr(reader, f"for_{arguments.command}")(arguments))
+    command = importlib.import_module(f".{arguments.command}", __package__)
+    if inputs:
+        command.run(arguments, inputs.pop())  # so that the command can free it
+    else:
+        command.run(arguments)
+
+
 def main(words: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     arguments = _parse(sys.argv[1:] if words is None else words)
@@ -66,7 +80,7 @@ def main(words: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="replace")
     try:
         _check_distinct_files(arguments)
-        importlib.import_module(f".{arguments.command}", __package__).run(arguments)
+        _run(arguments)
         sys.stdout.flush()
         return 0
     except KeyboardInterrupt:

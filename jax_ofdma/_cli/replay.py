@@ -6,21 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from .._files.plots import check_plot, plot_replay
-from .._files.recording import Recording, read_recording
+from .._files.recording import Recording
 from .._forecasting.forecaster import Forecaster
 from .._simulation.replay import Replay, forecast_recording, has_phase_jumps, replay
-from .._support.checks import check_count, check_finite, check_number
 from .._support.text import format_table
+from .inputs import LEAST_PILOTS
 from .link import discrete_link
 from .summary import decibels, labelled_lines
+from .tones import junk_warning, sample_rows
 
-_LEAST_PILOTS = 64
 _LONGEST_WARM_UP = 400
 _NOISE_FREE = 1e-4  # of the channel's power
-_READER_FLAGS = (
-    *("variable", "axes", "truth", "noise_power"),
-    *("mask", "skip_users", "skip_subcarriers", "header", "labels"),
-)
 
 
 class _Experiment(NamedTuple):
@@ -44,11 +40,7 @@ def _prepare(recording: Recording, arguments: argparse.Namespace, tone_power: fl
     noise = None if recording.noise_power is None else recording.noise_power / power
     pilot_noise = None if noise is None else noise / tone_power
     if arguments.snr_db is not None:
-        noise = np.full_like(
-            power,
-            tone_power
-            * 10 ** (-check_number("--snr-db", arguments.snr_db, least=-100, most=100) / 10),
-        )
+        noise = np.full_like(power, tone_power * 10 ** (-arguments.snr_db / 10))
     scored_on = f"the true channel, {arguments.truth or 'h_true'}"
     if arguments.add_noise:
         if noise is None:
@@ -69,10 +61,10 @@ def _prepare(recording: Recording, arguments: argparse.Namespace, tone_power: fl
 def _warm_up(pilots: np.ndarray, arguments: argparse.Namespace) -> int:
     """The first slot that is scored."""
     slots, count = len(pilots), np.isfinite(pilots).any(-1).sum(0).max()
-    if count < _LEAST_PILOTS:
+    if count < LEAST_PILOTS:
         raise ValueError(
             f"the recording is too short: it has pilots in {count} of its {slots} slots, and a "
-            f"forecast is learned from at least {_LEAST_PILOTS}. Is time the right one of --axes?"
+            f"forecast is learned from at least {LEAST_PILOTS}. Is time the right one of --axes?"
         )
     first = min(slots // 2, _LONGEST_WARM_UP * arguments.pilot_period)
     first = first if arguments.warm_up is None else arguments.warm_up
@@ -114,35 +106,19 @@ def _tables(result: Replay, start: int, tone_power: float) -> str:
     )
 
 
-def run(arguments: argparse.Namespace) -> None:
-    """Read, forecast, allocate, score and report."""
+def run(arguments: argparse.Namespace, recording: Recording) -> None:
+    """Forecast, allocate, score and report."""
     link, rates = discrete_link(arguments)
-    check_count("--horizon", arguments.horizon, least=0)
-    check_count("--pilot-period", arguments.pilot_period)
-    check_count("--warm-up", arguments.warm_up or 0, least=0)
-    if arguments.weights is not None:
-        check_finite("--weights", arguments.weights, least=0)
     if arguments.plot:
         check_plot(arguments.plot)
-    recording = read_recording(
-        arguments.file, **{name: getattr(arguments, name) for name in _READER_FLAGS}
-    )
     slots, users, subcarriers = recording.pilots.shape
-    if arguments.weights is not None and len(arguments.weights) != users:
-        raise ValueError(f"--weights must give one number for each of {users} users")
-    if not (arguments.horizon or arguments.add_noise or recording.h is not None):
-        raise ValueError(
-            "--horizon 0 would score each pilot on itself: the file has no true channel"
-        )
     tones = max(np.isfinite(recording.pilots).any((0, 1)).sum(), 1)
-    budget = (
-        tones if arguments.budget is None else check_number("--budget", arguments.budget, above=0)
-    )
+    budget = tones if arguments.budget is None else arguments.budget
     pilots, truth, noise, pilot_noise, scored_on = _prepare(recording, arguments, budget / tones)
     first = _warm_up(pilots, arguments)
 
     align = (
-        has_phase_jumps(pilots[: max(first, _LEAST_PILOTS)])
+        has_phase_jumps(pilots[: max(first, LEAST_PILOTS)])
         if arguments.align is None
         else arguments.align
     )
@@ -165,6 +141,8 @@ def run(arguments: argparse.Namespace) -> None:
     }
     if learned.max() < _NOISE_FREE and not arguments.add_noise:
         lines["Note"] = "the gains look free of noise: to add some, use --add-noise with --snr-db"
+    if junk := junk_warning(abs(sample_rows(pilots)) ** 2, arguments.skip_subcarriers):
+        lines["Warning"] = junk
     if noise is None:
         noise = np.where(learned > 0, learned, 1) * budget / tones
     result = replay(forecaster, forecasts, pilots, truth, noise, budget, arguments.weights, **link)

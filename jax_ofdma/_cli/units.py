@@ -36,14 +36,19 @@ def power(text: str) -> float:
     return value
 
 
+def _is_name(text: str) -> bool:
+    """Whether it starts like an array's name or path, such as s.noise or /group/noise."""
+    return text[:1].isidentifier() or text.startswith("/")
+
+
 def power_or_name(text: str) -> float | str:
     """A `power`, or the name of an array."""
-    return text if text.isidentifier() else power(text)
+    return text if _is_name(text) else power(text)
 
 
 def number_or_name(text: str) -> float | str:
     """A linear ratio, which may be typed in dB, or the name of an array."""
-    if text.isidentifier():
+    if _is_name(text):
         return text
     try:
         return 10 ** (float(text[:-2]) / 10) if text.lower().endswith("db") else float(text)
@@ -71,6 +76,13 @@ def indices(text: str) -> list[int]:
     return found
 
 
+def shape(text: str) -> list[int]:
+    """Sizes such as "3,8" or "-1x3x8"."""
+    if not re.fullmatch(r"-?\d+( *[,x] *-?\d+)*", text := text.strip("()[] ").lower()):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a shape such as 3,8 or -1,3,8")
+    return [int(size) for size in re.split("[,x]", text)]
+
+
 def count(text: str) -> int:
     """A whole number, which may be typed as 1e6."""
     value = float(text)
@@ -81,6 +93,6 @@ def count(text: str) -> int:
 
 def yes_or_no(text: str) -> bool:
     """True for "yes"."""
-    if text not in ("yes", "no"):
+    if text.lower() not in ("yes", "no"):
         raise argparse.ArgumentTypeError(f"answer yes or no, not {text!r}")
-    return text == "yes"
+    return text.lower() == "yes"

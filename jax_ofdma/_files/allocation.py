@@ -14,8 +14,8 @@ from .._allocation.result import Allocation, DiscreteAllocation
 from .._support.host import PathLike, atomic_write, check_destination, naming
 from .._support.text import as_csv_text, check_version
 from .archives import open_arrays
+from .suffixes import ALLOCATION_SUFFIXES
 
-ALLOCATION_SUFFIXES = (".npz", ".mat", ".csv")
 _VERSION = 1
 _MATLAB_BYTES = 2**31 - 1024  # the variable's header counts too
 _PER_SUBCARRIER = ("user", "power", "rate", "level", "bits")

@@ -1,59 +1,67 @@
-"""The arrays in NumPy and MATLAB files. Sizes are checked first, and nothing is unpickled."""
+"""The arrays in binary files, known by their content. Sizes come first; nothing is unpickled."""
 
 import contextlib
 import functools
 import math
-import warnings
+import re
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import scipy.io
 
 from .._support.host import optional_import
+from .foreign import foreign_archive, foreign_format
+from .hdf5 import Hdf5File
+from .matlab import matlab_entries
+from .stored import DAMAGED, Refusal, Stored, check_size, parsing
 
-MAX_VALUES = 500_000_000
-_MATLAB_NUMBERS = {
-    "double",
-    "single",
-    "logical",
-    *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)),
+ARRAY_SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5")
+MATLAB_FORMATS = ("MATLAB", "MATLAB v7.3")
+_SIGNATURES = {
+    "NumPy": rb"\x93NUMPY",
+    "NumPy archive": rb"PK(\x03\x04|\x05\x06)",
+    "MATLAB v7.3": rb".{124}(\x00\x02IM|\x02\x00MI)",
+    "MATLAB": rb".{124}(\x00\x01IM|\x01\x00MI)|MATLAB \d\.\d MAT-",
+    "HDF5": rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n",
 }
+_RAW_TYPE = np.dtype("<c8")
 
 
-class Stored(NamedTuple):
-    """An array that has not been read yet. `kind` names what it is, if that is not numbers."""
-
-    name: str
-    shape: tuple[int, ...]
-    kind: str | None
-    load: Callable[[], np.ndarray]
-
-    def read(self) -> np.ndarray:
-        """The numbers."""
-        if self.kind is not None:
-            raise ValueError(f"{self.name} holds {self.kind} data, not a plain array of numbers")
-        if math.prod(self.shape) > MAX_VALUES:
-            raise ValueError(
-                f"{self.name} has shape {self.shape}, over the limit of {MAX_VALUES:,} values: "
-                "split the batch over several files"
-            )
-        with _parsing(f"{self.name} cannot be read: the file is cut short or damaged"):
-            return self.load()
+def _start(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(4096)
 
 
-@contextlib.contextmanager
-def _parsing(message: str) -> Iterator[None]:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", scipy.io.matlab.MatReadWarning)
-            yield
-    except MemoryError:
-        raise
-    except Exception as error:  # parsers raise nearly anything on a damaged file
-        raise ValueError(message) from error
+def array_format(path: Path) -> str | None:
+    """The name of the file's format, if `open_arrays` reads it."""
+    start, is_mat = _start(path), path.suffix.lower() == ".mat"
+    for name, pattern in _SIGNATURES.items():
+        if re.match(pattern, start, re.DOTALL):
+            return "MATLAB v7.3" if name == "HDF5" and is_mat else name
+    is_version_4 = re.match(rb"[\x00-\x34]\0\0\0|\0\0[\x03\x04]", start)  # a type code is first
+    return "MATLAB" if is_mat and is_version_4 else None
+
+
+def is_text(path: Path) -> bool:
+    """Whether the file starts like text."""
+    start = _start(path)
+    return bool(re.match(rb"\xff\xfe.\0|\xfe\xff\0|[^\x00-\x08\x0e-\x19]{8,}\Z", start))
+
+
+def _unknown(path: Path) -> str:
+    suffix = path.suffix.lower()
+    if foreign := foreign_format(path):
+        return foreign
+    if is_text(path):
+        return f"this is text, not a {suffix} file: if it is a table, rename it to end in .txt"
+    if suffix in ARRAY_SUFFIXES and path.stat().st_size < 128:
+        return f"not a complete {suffix} file: it is empty or cut short"
+    return (
+        "this is no NumPy, MATLAB, HDF5 or CSV file: if it holds raw complex64 values, "
+        "give their --shape"
+    )
 
 
 def _numpy_entry(name: str, opener: Callable[[], Any]) -> Stored:
@@ -68,93 +76,54 @@ def _numpy_entry(name: str, opener: Callable[[], Any]) -> Stored:
         with opener() as file:
             return formats.read_array(file, allow_pickle=False)
 
-    return Stored(
-        name,
-        shape,
-        None if dtype.kind in "biufc" else "pickled" if dtype.hasobject else str(dtype),
-        load,
-    )
+    if dtype.kind in "biufc":
+        return Stored(name, shape, None, load)
+    return Stored(name, shape, "pickled" if dtype.hasobject else str(dtype))
 
 
-def _old_matlab_entries(file: IO[bytes]) -> list[Stored]:
-    def load(name: str) -> np.ndarray:
-        return scipy.io.loadmat(file, variable_names=[name])[name]
-
-    # A file cut between the headers would just seem to hold fewer variables.
-    end = file.seek(0, 2)
-    if scipy.io.matlab.matfile_version(file)[0] == 1:
-        file.seek(126)
-        order: Any = "little" if file.read(2) == b"IM" else "big"
-        position = 128
-        while position < end:
-            file.seek(position + 4)
-            position += 8 + int.from_bytes(file.read(4), order)
-        if position > end:
-            raise EOFError
+def _zip_entries(archive: zipfile.ZipFile) -> list[Stored]:
+    names = [name for name in archive.namelist() if name.endswith(".npy")]
+    if archive.namelist() and not names:
+        raise Refusal(foreign_archive(archive))
     return [
-        Stored(
-            name, shape, None if kind in _MATLAB_NUMBERS else kind, functools.partial(load, name)
-        )
-        for name, shape, kind in scipy.io.whosmat(file)
+        _numpy_entry(name.removesuffix(".npy"), functools.partial(archive.open, name))
+        for name in names
     ]
 
 
-def _hdf5_entries(file: Any, h5py: Any) -> list[Stored]:
-    def load(dataset: Any) -> np.ndarray:
-        values = dataset[()]
-        if values.dtype.names:
-            values = values["real"] + 1j * values["imag"]
-        return values.T  # MATLAB writes its axes in reverse
-
-    entries = []
-    for name in file:
-        if name.startswith("#") or not isinstance(file.get(name, getlink=True), h5py.HardLink):
-            continue
-        item = file[name]
-        kind = item.attrs.get("MATLAB_class", "double")
-        kind = kind.decode() if isinstance(kind, bytes) else kind
-        if not isinstance(item, h5py.Dataset):
-            entries.append(Stored(name, (), "struct or sparse", lambda: np.empty(0)))
-            continue
-        if item.attrs.get("MATLAB_empty"):
-            kind = "empty"
-        elif item.external or item.is_virtual:  # it would read other files
-            kind = "external"
-        entries.append(
-            Stored(
-                name,
-                item.shape[::-1],
-                None if kind in _MATLAB_NUMBERS else kind,
-                functools.partial(load, item),
-            )
+def raw_entry(path: Path, shape: Sequence[int]) -> Stored:
+    """Little-endian complex64 values with no header, last axis fastest. One size may be -1."""
+    sizes = tuple(shape)
+    is_whole = all(isinstance(n, int | np.integer) and (n > 0 or n == -1) for n in sizes)
+    if not sizes or not is_whole or sizes.count(-1) > 1:
+        raise ValueError(f"--shape must list positive sizes, of which one may be -1, not {shape}")
+    size = path.stat().st_size
+    rest = size // _RAW_TYPE.itemsize // abs(math.prod(sizes))
+    full = tuple(max(rest, 1) if n == -1 else int(n) for n in sizes)
+    check_size("array", full)
+    if (needed := math.prod(full) * _RAW_TYPE.itemsize) != size:
+        raise ValueError(
+            f"--shape {full} takes {needed:,} bytes as complex64, but the file has {size:,}"
         )
-    return entries
+    return Stored("array", full, None, lambda: np.fromfile(path, _RAW_TYPE).reshape(full))
 
 
 @contextlib.contextmanager
 def open_arrays(path: Path) -> Iterator[dict[str, Stored]]:
-    """The arrays of a .npz, .npy or .mat file by name; that of a .npy is called "array"."""
-    suffix = path.suffix.lower()
-    damaged = f"not a complete {suffix} file: it is cut short, damaged or of another type"
+    """What is at the top of a NumPy, MATLAB or HDF5 file; a .npy file's is called "array"."""
+    kind = array_format(path)
+    if kind is None:
+        raise ValueError(_unknown(path))
     with contextlib.ExitStack() as stack:
-        file = stack.enter_context(path.open("rb"))
-        with _parsing(damaged):
-            is_hdf5 = suffix == ".mat" and (
-                file.read(4) == b"\x89HDF" or scipy.io.matlab.matfile_version(file)[0] == 2
-            )
-        h5py = optional_import("h5py", "a MATLAB v7.3 file") if is_hdf5 else None
-        with _parsing(damaged):
-            if h5py:
-                entries = _hdf5_entries(stack.enter_context(h5py.File(path, "r")), h5py)
-            elif suffix == ".mat":
-                entries = _old_matlab_entries(file)
-            elif suffix == ".npy":
+        with parsing(f"not a complete {kind} file: {DAMAGED}"):
+            if kind == "MATLAB":
+                entries = matlab_entries(path, stack.enter_context(path.open("rb")))
+            elif kind == "NumPy":
                 entries = [_numpy_entry("array", functools.partial(path.open, "rb"))]
+            elif kind == "NumPy archive":
+                entries = _zip_entries(stack.enter_context(zipfile.ZipFile(path)))
             else:
-                archive = stack.enter_context(zipfile.ZipFile(file))
-                entries = [
-                    _numpy_entry(name.removesuffix(".npy"), functools.partial(archive.open, name))
-                    for name in archive.namelist()
-                    if name.endswith(".npy")
-                ]
+                h5py = optional_import("h5py", f"reading {kind}")
+                file = stack.enter_context(h5py.File(path, "r"))
+                entries = Hdf5File(h5py, file, path, kind in MATLAB_FORMATS).entries()
         yield {entry.name: entry for entry in entries}

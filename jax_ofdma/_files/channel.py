@@ -1,7 +1,8 @@
-"""Make sense of a channel file: which array, which axes, which units."""
+"""A channel file as CSI."""
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,13 +10,11 @@ import jax
 import numpy as np
 
 from .._channel.csi import CSI
-from .._support.checks import as_real, check_option
+from .._support.checks import as_real
 from .._support.host import PathLike, naming
-from .layout import Layout, axis_order
-from .source import choose_variable, named, open_source, read_power, usable_cells
-
-_VALUES = {"gain": "complex gains", "linear": "linear CNRs", "db": "CNRs in dB"}
-_STANDARD = {"h_hat": "gain", "cnr": "linear"}
+from .measurement import Measurement, read_measurement
+from .request import Request
+from .values import UNITS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,39 +40,25 @@ class ChannelFile:
         return CSI(self.cnr, self.error, self.mask)
 
 
-def _to_csi_units(
-    data: np.ndarray, values: str, error: np.ndarray, noise: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Linear CNR and ρ, in slices: float64 cannot overflow here, but takes twice the memory."""
-    dtype = jax.dtypes.canonicalize_dtype(float)
-    scale = np.broadcast_to(np.ones(()) if noise is None else noise, data.shape)
+def as_channel(measurement: Measurement) -> ChannelFile:
+    """Convert to linear CNR and ρ, in slices: float64 cannot overflow, but doubles the memory."""
+    data, error, usable = measurement.data, measurement.error, measurement.usable
+    unit, dtype = UNITS[measurement.values], jax.dtypes.canonicalize_dtype(float)
+    noise = np.ones(()) if measurement.noise_power is None else measurement.noise_power
+    scale = np.broadcast_to(noise, data.shape)
     cnr = np.empty(data.shape, dtype)
     rows = max(1, 2**22 // max(1, math.prod(data.shape[1:]))) if data.ndim > 2 else len(data)
-    with np.errstate(all="ignore"):  # a bad value becomes a status
+    with naming(measurement.path), np.errstate(all="ignore"):  # a bad value becomes a status
         for start in range(0, len(data), rows):
             part = slice(start, start + rows)
-            wide = data[part].astype(np.result_type(data, float))
-            power = (
-                abs(wide) ** 2
-                if values == "gain"
-                else 10 ** (wide / 10)
-                if values == "db"
-                else wide
-            )
-            cnr[part] = as_real(
-                "the CNR",
-                np.where(scale[part] > 0, power / scale[part], np.nan),
-                dtype,
-                group_axes=2,
-            )
-        return cnr, np.asarray(
-            as_real(
-                "the error",
-                error if noise is None else error / noise.astype(float),
-                dtype,
-                group_axes=2,
-            )
-        )
+            power = unit.to_power(data[part].astype(np.result_type(data, float)))
+            ratio = np.where(scale[part] > 0, power / scale[part], np.nan)
+            ratio = ratio if usable is None else np.where(usable[part], ratio, 0)
+            cnr[part] = as_real("the CNR", ratio, dtype, group_axes=2)
+        error = error / noise.astype(float)
+        error = error if usable is None else np.where(usable, error, 0)
+        error = np.broadcast_to(as_real("the error", error, dtype, group_axes=2), cnr.shape)
+    return ChannelFile(cnr, error, usable, measurement.labels, measurement.description)
 
 
 def read_channel(
@@ -85,85 +70,43 @@ def read_channel(
     noise_power: float | str | None = None,
     error_variance: float | str | None = None,
     mask: str | None = None,
+    noise_axes: str | Sequence[str] | None = None,
+    error_axes: str | Sequence[str] | None = None,
+    mask_axes: str | Sequence[str] | None = None,
     skip_users: Sequence[int] = (),
     skip_subcarriers: Sequence[int] = (),
+    shape: Sequence[int] | None = None,
     header: bool | None = None,
     labels: bool | None = None,
+    columns: str | Sequence[str | int] | None = None,
+    pairs: str | None = None,
+    encoding: str | None = None,
 ) -> ChannelFile:
-    """Read a .npz, .npy, .mat or CSV file. What is ambiguous is asked for, never guessed.
+    """Read a NumPy, MATLAB, HDF5, CSV or raw file.
 
-    The options are the flags of `jax-ofdma allocate`, by which messages name them.
+    What is ambiguous is asked for, and a doubtful reading gets a `UserWarning`. The options are
+    the flags of `jax-ofdma allocate`, by which messages name them.
 
     Args:
-        variable: the channel's array; by default `h_hat`, `cnr`, or the only candidate.
+        variable: the channel's name or path, as in `s.h`, `user{:}.channel` or `group/h`; by
+            default `h_hat`, `cnr`, or the only candidate.
         axes: "batch" (or "time"), "users" or "subcarriers" for each of its axes.
-        values: "gain" (amplitudes), "linear" (CNRs) or "db" (CNRs in dB).
-        noise_power: for gains; a number, or the name of an array.
-        error_variance: a number or a name. For gains it is a power gain; for CNRs it is the
-            linear ρ, and is looked for as `error`.
+        values: "gain" (amplitudes); "linear" or "db" (CNRs, or power gains if `noise_power` is
+            given); "loss-db" or "loss-linear" (path loss).
+        noise_power: per subcarrier, in the budget's unit; a number, or the name of an array.
+        error_variance: a number or a name. With a noise power it is a linear power gain; for
+            CNRs it is the linear ρ, and is looked for as `error`.
         mask: the name of an array that is true where a cell may be used.
+        noise_axes, error_axes, mask_axes: the roles of those arrays' axes, if in doubt.
         skip_users, skip_subcarriers: indices, from 0, to mask.
-        header, labels: whether a CSV table's first row, or column, is not data.
+        shape: of a file of raw complex64 values; one size may be -1.
+        header, labels: whether a table's first row, or column, is not data.
+        columns: a table's columns to read, by title or from 0, as in "2-5" or "sc0-sc51".
+        pairs: "real,imag" or "imag,real" if neighbouring columns are one number, or "no".
+        encoding: of a table that is not UTF-8.
     """
-    path = Path(path)
-    with naming(path), open_source(path, header, labels) as (arrays, grid):
-        names, skipped = (grid.labels, grid.skipped) if grid else (None, [])
-        if grid and grid.maybe_transposed and axes is None:
-            raise ValueError("the rows seem to be subcarriers: if so, say --axes subcarriers,users")
-        variable = variable or choose_variable(arrays, _STANDARD)
-        data = named(arrays, variable)
-        is_complex = np.iscomplexobj(data)
-        values = values or _STANDARD.get(variable) or ("gain" if is_complex else None)
-        if values is None:
-            raise ValueError(
-                f"say what {variable} holds with --values linear or db (CNRs), or gain (amplitudes)"
-            )
-        check_option("--values", values, tuple(_VALUES))
-        if is_complex and values != "gain":
-            raise ValueError(f"{variable} is complex, so it is no CNR: use --values gain")
-        if axes is None:
-            if data.ndim < 2 or (data.ndim > 2 and variable not in _STANDARD):
-                example = ",".join(
-                    ["batch"] * (data.ndim - 2) + ["users", "subcarriers"][-data.ndim :]
-                )
-                raise ValueError(
-                    f"{variable} has shape {data.shape}: name its axes in order, "
-                    f"as in --axes {example}"
-                )
-            axes = ["batch"] * (data.ndim - 2) + ["users", "subcarriers"]
-        order = axis_order(axes, data.shape)
-        layout = Layout(data.shape, order, "users" in axes, path.suffix.lower() == ".mat")
-        if names and order != sorted(order):
-            names = None  # they label subcarriers
-
-        notes, noise = [f"{variable} {data.shape} as {_VALUES[values]}"], None
-        if values == "gain":
-            noise, note = read_power(
-                arrays, layout, noise_power, "noise_power", "give it with --noise-power"
-            )
-            notes.append(note)
-        elif noise_power is not None:
-            raise ValueError(
-                "CNRs are already divided by the noise power: --noise-power is for --values gain"
-            )
-        error_name = "error_variance" if values == "gain" else "error"
-        error, note = read_power(
-            arrays,
-            layout,
-            error_variance,
-            error_name,
-            "give it with --error-variance, 0 for perfect knowledge",
-        )
-        notes += [note, *(f"{line} skipped" for line in skipped)]
-
-        data = layout.arrange(variable, data)
-        users, subcarriers = data.shape[-2:]
-        if not users * subcarriers:
-            raise ValueError(f"{variable} has no users or no subcarriers")
-        usable = usable_cells(arrays, layout, data.shape, mask, skip_users, skip_subcarriers)
-        if usable is not None:
-            data, error = np.where(usable, data, 0), np.where(usable, error, 0)
-            usable = np.broadcast_to(usable, data.shape)
-            notes.append(f"{1 - usable.sum() / max(usable.size, 1):.1%} of cells masked")
-        cnr, error = _to_csi_units(data, values, error, noise)
-    return ChannelFile(cnr, np.broadcast_to(error, cnr.shape), usable, names, ", ".join(notes))
+    options = {name: value for name, value in locals().items() if name != "path"}
+    measurement = read_measurement(Path(path), Request(**options))
+    for doubt in measurement.doubts:
+        warnings.warn(f"{path}: {doubt}", stacklevel=2)
+    return as_channel(measurement)

@@ -1,8 +1,6 @@
-"""A CSV table of users by subcarriers, as people and spreadsheets save one."""
+"""A CSV table of users or packets by subcarriers, as people and tools save one."""
 
 import collections
-import csv
-import io
 import itertools
 import re
 from pathlib import Path
@@ -10,140 +8,66 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.text import read_text
+from .._support.text import EncodingError, read_text
+from .axes import axis_roles
+from .csv_cells import Row, all_text, counts_up, has_pairs, number, split_rows
+from .csv_columns import Table, channel_columns, chosen_columns, doubt_columns
+from .csv_titles import LABEL_TITLES, TONE_TITLES, is_metadata, is_time, series, stem, titled_pairs
+from .csv_values import read_values
+from .request import Question, Request
 
 _MAX_BYTES = 64 * 2**20
-_INVISIBLE = str.maketrans({"\N{MINUS SIGN}": "-", "\N{ZERO WIDTH SPACE}": None, "\ufeff": None})
-_LABEL_TITLES = re.compile(
-    r"(user|ue|name|id|index|label|antenna)s?([ _]?(id|name|index|no\.?)|\s*[/\\].*)?|unnamed: 0",
-    re.IGNORECASE,
-)
-_TONE_TITLES = re.compile(r"(subcarrier|carrier|tone|freq[a-z]*)s?([ _(]+[a-z)]+)?$", re.IGNORECASE)
-_IMAGINARY = re.compile(r"[ijIJ]\)?$")
 _TOTALS = {"total", "totals", "sum", "mean", "average", "grand total"}
-_LIKE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 class Grid(NamedTuple):
-    """The numbers `[M, K]`, the rows' labels if they have any, and what was taken as no data."""
+    """A table's channel.
+
+    Attributes:
+        values: `[rows, columns]`.
+        labels: the rows' names, if they have any.
+        notes, doubts: what was taken as no data, and warnings.
+        rows: "subcarriers" or "time", if the table suggests that its rows are not users.
+    """
 
     values: np.ndarray
     labels: list[str] | None
-    skipped: list[str]
-    maybe_transposed: bool  # the titles suggest a row per subcarrier
+    notes: list[str]
+    doubts: list[str]
+    rows: str | None
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-
-def _number(cell: str) -> complex | None:
-    text = re.sub(r"\s*([+-])\s*", r"\1", cell.translate(_INVISIBLE).replace(",", "."))
-    if "_" in text or text.lower() in ("i", "j"):  # Python would take these
-        return None
-    if text.startswith("(") and not _IMAGINARY.search(text):  # a spreadsheet's negative number
-        return None
-    try:
-        return complex(re.sub(r"\*?[iI](?=\)?$)", "j", text))
-    except ValueError:
-        return None
-
-
-def _split(text: str, delimiter: str) -> list[_Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
-    rows = (_Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
-    return [row for row in rows if any(row.cells)]
-
-
-def _rows(text: str) -> tuple[list[_Row], str]:
-    """Split at the first delimiter that gives most rows several cells, with numbers among them."""
-    declared = re.match(r'"?sep=(.)"?\n', text)
-    text = text[declared.end() - 1 :] if declared else text
-    text = re.sub(r"(?<=[\d.]) +([+-]) *(?=[\d.]+([eE][+-]?\d+)?[ij]\b)", r"\1", text)  # 1 + 2i
-    failure = None
-    for delimiter in declared[1] if declared else ";\t|, ":
-        try:
-            rows = _split(text, delimiter)
-        except csv.Error as error:
-            failure = error
-            continue
-        if not rows:
-            raise ValueError("the file holds no table")
-        if sum(len(row.cells) > 1 for row in rows) * 2 >= len(rows) and any(
-            _number(cell) is not None for row in rows for cell in row.cells[1:]
-        ):
-            return rows, delimiter
-    if failure:
-        raise ValueError(f"the quoting is broken: {failure}")
-    return _split(text, ";"), ";"
-
-
-def _counts_up(cells: list[str]) -> bool:
-    """Whether the cells look like indices or a frequency axis rather than measurements."""
-    numbers = [_number(cell) for cell in cells]
-    if len(cells) < 2 or None in numbers:
-        return False
-    steps = np.diff(np.array(numbers))
-    is_whole, is_long = all(cell.lstrip("-").isdigit() for cell in cells), len(cells) > 3
-    usual = np.isclose(steps, 1 if is_whole and not is_long else np.median(steps.real), rtol=1e-2)
-    # An axis may jump once, over the DC tone.
-    return bool((steps.real > 0).all() and (is_whole or is_long) and (~usual).sum() <= is_long)
-
-
-def _is_text(cells: list[str]) -> bool:
-    return all(_number(cell) is None for cell in cells)
-
-
-def _check_decimal_marks(rows: list[_Row], delimiter: str) -> None:
-    marked = {
-        mark: [(row.line, cell) for row in rows for cell in row.cells if mark in cell]
-        for mark in ".,"
-    }
-    if marked["."] and marked[","]:
-        line, cell = marked[","][0]
-        raise ValueError(
-            f"line {line}: {cell!r} has a comma and other values a point: use one decimal mark, "
-            "and no thousands separator"
-        )
-    # Only the mark that a spreadsheet with this delimiter would use for thousands is in doubt.
-    doubtful = marked["." if delimiter == ";" else ","]
-    if doubtful and all(_LIKE_THOUSANDS.fullmatch(cell) for _, cell in doubtful):
-        line, cell = doubtful[0]
-        raise ValueError(
-            f"line {line}: {cell!r} may have a decimal mark or a thousands separator: "
-            "save it with commas between values and a decimal point"
-        )
-
-
-def _drop_empty_columns(rows: list[_Row]) -> list[_Row]:
+def _drop_empty_columns(rows: list[Row]) -> list[Row]:
     """Trailing delimiters make empty cells at the right."""
     width = max(max(i for i, cell in enumerate(row.cells) if cell) for row in rows) + 1
-    return [_Row(row.line, row.cells[:width]) for row in rows]
+    return [Row(row.line, row.cells[:width]) for row in rows]
 
 
-def _is_numeric_header(rows: list[_Row], header: bool | None) -> bool:
+def _is_numeric_header(rows: list[Row], header: bool | None) -> bool:
     if header is not None or len(rows) == 1:
         return bool(header)
     corner, *rest = rows[0].cells
-    is_title = bool(_LABEL_TITLES.fullmatch(corner) or _TONE_TITLES.match(corner))
-    if _counts_up(rest) and (is_title or not corner):
+    is_title = bool(LABEL_TITLES.fullmatch(corner) or TONE_TITLES.match(corner))
+    if counts_up(rest) and (is_title or not corner):
         return True
-    if is_title or _counts_up(rows[0].cells) or (len(rest) > 1 and _counts_up(rest)):
-        raise ValueError(
+    words = [i for i, cell in enumerate(rows[0].cells) if number(cell) is None]
+    indices = [cell for cell in rows[0].cells if number(cell) is not None]
+    if words and all(is_metadata(rows[0].cells, i) for i in words) and counts_up(indices):
+        return True  # as in time,rssi,0,1,2
+    if is_title or counts_up(rows[0].cells) or (len(rest) > 1 and counts_up(rest)):
+        raise Question(
             f"line {rows[0].line} may number the subcarriers: "
-            "say if it is a header with --header yes or no"
+            "say if it is a header with --header yes or no",
+            header=True,
         )
     return False
 
 
-def _split_heading(
-    rows: list[_Row], header: bool | None
-) -> tuple[list[_Row], list[str], list[_Row]]:
+def _split_heading(rows: list[Row], header: bool | None) -> tuple[list[Row], list[str], list[Row]]:
     """Titles, comments and the header; the header's cells, if there is one; and the data."""
     heading = list(
         itertools.takewhile(
-            lambda row: _is_text(row.cells) or re.match(r"#(\s|$)", row.cells[0]), rows
+            lambda row: all_text(row.cells) or re.match(r"#(\s|$)", row.cells[0]), rows
         )
     )
     data = rows[len(heading) :]
@@ -151,6 +75,9 @@ def _split_heading(
         raise ValueError("the file holds no numbers")
     data = _drop_empty_columns(data)
     width = len(data[-1].cells)
+    above = heading[-1].cells if heading else []
+    if header is None and len(above) == width and (series(above) or titled_pairs(above)):
+        header = False  # the line above names the channel's columns
     if _is_numeric_header(data, header):
         if len(data) == 1:
             raise ValueError("the file holds a header and no data")
@@ -164,57 +91,91 @@ def _split_heading(
     return heading, heading[-1].cells[:width], data
 
 
-def _has_labels(column: list[str], titles: list[str]) -> bool:
-    if _is_text(column) or (titles and (not titles[0] or _LABEL_TITLES.fullmatch(titles[0]))):
-        return True
-    first, *others = [re.sub(r"[-\d.]", "", title) for title in titles] or [""]
-    if _counts_up(column) or (len(others) > 1 and len(set(others)) == 1 and first != others[0]):
-        raise ValueError(
-            "the first column may number the users: say if it does with --labels yes or no"
-        )
-    return False
-
-
-def _parse(rows: list[_Row], first_column: int) -> np.ndarray:
-    numbers = [[_number(cell) for cell in row.cells] for row in rows]
-    for row, parsed in zip(rows, numbers, strict=True):
-        if None in parsed:
-            index = parsed.index(None)
-            raise ValueError(
-                f"line {row.line}, column {first_column + index}: {row.cells[index]!r} is not a "
-                "number; write plain numbers, and NaN where one is missing"
-            )
-    is_complex = any(_IMAGINARY.search(cell) for row in rows for cell in row.cells)
-    return np.array(numbers) if is_complex else np.array(numbers).real
-
-
-def read_grid(path: Path, header: bool | None = None, labels: bool | None = None) -> Grid:
-    """Read the table. `header` and `labels` settle a first row or column that could be data."""
-    rows, delimiter = _rows(read_text(path, _MAX_BYTES))
-    heading, titles, rows = _split_heading(rows, header)
+def read_table(path: Path, request: Request) -> Table:
+    """The titles and cells, before any column is chosen."""
+    notes = []
+    try:
+        text = read_text(path, _MAX_BYTES, request.encoding)
+    except EncodingError:
+        if request.encoding:
+            raise
+        text = read_text(path, _MAX_BYTES, "cp1252", "replace")  # digits are ASCII in any code page
+        notes.append("names taken as Windows-1252 (see --encoding)")
+    rows, delimiter = split_rows(text)
+    heading, titles, rows = _split_heading(rows, request.header)
     width = len(rows[0].cells)
     for row in rows:
         if len(row.cells) != width:
             raise ValueError(
                 f"line {row.line} has {len(row.cells)} values, but line {rows[0].line} has {width}"
             )
-    column = [row.cells[0] for row in rows]
+    titles = titles and (titles + [""] * width)[:width]  # a header of numbers may be shorter
+    notes += [f"line {row.line} skipped" for row in heading]
+    in_pairs = has_pairs("\n".join(text.split("\n")[rows[0].line - 1 :]))
+    return Table(titles, rows, delimiter, in_pairs, notes)
+
+
+def _has_labels(table: Table, is_chosen: bool) -> bool:
+    """Whether the first column names the rows. If columns were chosen, there is no need to ask."""
+    column, titles = table.column(0), table.titles
+    if all_text(column) or (titles and (not titles[0] or LABEL_TITLES.fullmatch(titles[0]))):
+        return True
+    if titles and TONE_TITLES.match(titles[0]) and all_text(titles):
+        return True
+    if is_chosen or table.list_columns() or (titles and is_metadata(titles, 0)):
+        return False
+    first, *others = map(stem, titles or [""])
+    if counts_up(column) or (len(others) > 1 and len(set(others)) == 1 and first != others[0]):
+        raise Question(
+            "the first column may number the rows: say if it does with --labels yes or no",
+            labels=True,
+        )
+    return False
+
+
+def _check_labels(table: Table, role: str) -> None:
+    counts = collections.Counter(table.column(0))
+    repeated = [name for name, count in counts.items() if name and count > 1]
+    if repeated and role not in ("batch", "time"):
+        advice = "give each user one row, and each subcarrier a column"
+        message = f"{repeated[0]!r} labels several rows: {advice}"
+        if any(TONE_TITLES.match(title) for title in table.titles):
+            raise ValueError(message)
+        raise Question(
+            f"{message}; if each row is a packet, say --axes batch,subcarriers",
+            axes="batch,subcarriers",
+        )
+    for row in table.rows:
+        if row.cells[0].lower().rstrip(":") in _TOTALS:
+            raise ValueError(f"line {row.line} is a {row.cells[0]!r} row, not a user: remove it")
+
+
+def read_grid(path: Path, request: Request) -> Grid:
+    """Read the channel's columns of a table."""
+    table = read_table(path, request)
+    titles, labels = table.titles, request.labels
+    columns = None if request.columns is None else chosen_columns(table, request.columns)
     if labels is None:
-        labels = width > 1 and _has_labels(column, titles)
+        is_free = table.width > 1 and 0 not in (columns or ())
+        labels = is_free and _has_labels(table, columns is not None)
     if labels:
-        if repeated := [name for name, n in collections.Counter(column).items() if name and n > 1]:
-            raise ValueError(
-                f"{repeated[0]!r} labels several rows: give each user one row, "
-                "and each subcarrier a column"
-            )
-        for row in rows:
-            if row.cells[0].lower().rstrip(":") in _TOTALS:
-                raise ValueError(
-                    f"line {row.line} is a {row.cells[0]!r} row, not a user: remove it"
-                )
-        rows = [_Row(row.line, row.cells[1:]) for row in rows]
-    values = _parse(rows, first_column=1 + labels)
-    _check_decimal_marks(rows, delimiter)
-    skipped = [f"line {row.line}" for row in heading]
-    by_tone = bool(titles and _TONE_TITLES.match(titles[0]) and _is_text(titles))
-    return Grid(values, column if labels else None, skipped, by_tone)
+        if table.width == 1 or 0 in (columns or ()):
+            raise ValueError("with --labels yes, the first column cannot be the channel's too")
+        _check_labels(table, axis_roles(request.axes or "users")[0])
+    notes, doubts = list(table.notes), []
+    columns = columns or channel_columns(table, int(labels))
+    values, paired = read_values(table, columns, request.pairs)
+    if request.columns is None:
+        doubts = doubt_columns(table, columns, request.labels is False)
+    if left := [table.name(i) for i in range(labels, table.width) if i not in columns]:
+        more = f" and {len(left) - 6} more" if len(left) > 6 else ""
+        notes.append(f"left out {', '.join(left[:6])}{more}")
+    notes += ["real and imaginary parts paired"] * paired
+    rows = None
+    if table.list_columns() or any(is_time(t) for i, t in enumerate(titles) if i not in columns):
+        rows = "time"
+    elif (titles and TONE_TITLES.match(titles[0]) and all_text(titles)) or (
+        paired and values.shape[1] == 1 < len(values)
+    ):
+        rows = "subcarriers"
+    return Grid(values, table.column(0) if labels else None, notes, doubts, rows)

@@ -1,68 +1,108 @@
 """From a file's own axes to `[..., M, K]`."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import numpy as np
 
-from .._support.checks import check_option, check_per_cell
+from .axes import PLACES, axis_roles
+from .request import Roles
 
-_PLACES = {"batch": 0, "time": 0, "users": 1, "subcarriers": 2}
-
-
-def axis_roles(axes: str | Sequence[str]) -> list[str]:
-    """The roles in a list, or between commas."""
-    roles = [role.strip() for role in (axes.split(",") if isinstance(axes, str) else axes)]
-    for role in roles:
-        check_option("each of --axes", role, tuple(_PLACES))
-    return roles
-
-
-def axis_order(axes: str | Sequence[str], shape: tuple[int, ...]) -> list[int]:
-    """The permutation that puts batch and time axes first, then users, then subcarriers."""
-    roles = axis_roles(axes)
-    if len(roles) != len(shape) or roles.count("subcarriers") != 1 or roles.count("users") > 1:
-        raise ValueError(
-            f"--axes must name each axis of {shape}, with subcarriers once and users at most once"
-        )
-    return sorted(range(len(roles)), key=lambda i: _PLACES[roles[i]])
+_Shape = tuple[int, ...]
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Brings the channel, and every array that goes with it, to `[..., M, K]`."""
+    """Brings the channel, and every array that goes with it, to `[..., M, K]`.
 
-    shape: tuple[int, ...]
-    order: list[int]
-    has_users: bool
+    Attributes:
+        roles, shape: of the channel's axes, in the file's order.
+        doubts: takes a warning for each array that fits in two ways.
+    """
+
+    roles: list[str]
+    shape: _Shape
     is_matlab: bool
+    doubts: list[str]
 
-    def arrange(self, name: str, array: np.ndarray) -> np.ndarray:
-        """`array` with batch axes, then users, then subcarriers, each full or of size 1."""
-        users, subcarriers = self.order[-2:] if self.has_users else (0, 0)
-        is_square = users != subcarriers and self.shape[users] == self.shape[subcarriers]
-        if (
-            self.is_matlab
-            and is_square
-            and array.size > 1
-            and array.shape == (1, self.shape[users])
-        ):
+    @property
+    def _order(self) -> list[int]:
+        return sorted(range(len(self.roles)), key=lambda axis: PLACES[self.roles[axis]])
+
+    def channel(self, array: np.ndarray) -> np.ndarray:
+        """An array of the channel's own shape, with batch axes, then users, then subcarriers."""
+        return self._transpose(array.reshape(self.shape))
+
+    def companion(self, name: str, array: np.ndarray, axes: Roles | None, flag: str) -> np.ndarray:
+        """The same for a power or a mask, whose axes may have size 1. `flag` gave its `axes`."""
+        if array.size == 1:
+            shape = (1,) * len(self.shape)
+        elif axes is None:
+            shape = self._implied_shape(name, array.shape, flag)
+        else:
+            array, shape = self._as_named(name, array, axis_roles(axes, flag), flag)
+        return self._transpose(array.reshape(shape))
+
+    def _transpose(self, array: np.ndarray) -> np.ndarray:
+        array = array.transpose(self._order)
+        return array if "users" in self.roles else array[..., None, :]
+
+    def _fits(self, shape: _Shape) -> bool:
+        return len(shape) == len(self.shape) and all(
+            own in (1, full) for own, full in zip(shape, self.shape, strict=True)
+        )
+
+    def _along(self, shape: _Shape) -> str:
+        return ",".join(role for role, size in zip(self.roles, shape, strict=True) if size != 1)
+
+    def _implied_shape(self, name: str, shape: _Shape, flag: str) -> _Shape:
+        sizes = dict(zip(self.roles, self.shape, strict=True))
+        users, is_in_order = sizes.get("users"), self._order == sorted(self._order)
+        if self.is_matlab and shape == (1, users) == (1, sizes["subcarriers"]):
             raise ValueError(
                 f"{name} is a row, which could run along users or subcarriers: "
-                "save it as a column, or at full size"
+                f"say which with {flag}"
             )
-        if array.size == 1:
-            array = array.reshape((1,) * len(self.shape))
-        elif self.is_matlab and self.order != sorted(self.order):  # it drops trailing axes of 1
-            array = array.reshape(array.shape + (1,) * (len(self.shape) - array.ndim))
-        elif array.ndim < len(self.shape) and self.order != sorted(self.order):
+        if shape == (users,) and is_in_order:
             raise ValueError(
-                f"{name} has shape {array.shape}: with --axes it needs every axis of {self.shape}, "
-                "if only of size 1"
+                f"{name} has shape {shape}, which would run along subcarriers: "
+                f"say {flag} users or {flag} subcarriers"
             )
-        if self.has_users or array.ndim > 1:
-            check_per_cell(name, array.shape, self.shape)
-        array = array.reshape((1,) * (len(self.shape) - array.ndim) + array.shape).transpose(
-            self.order
-        )
-        return array if self.has_users else array[..., None, :]
+        # NumPy leaves out leading axes of size 1, and MATLAB drops trailing ones.
+        ones = (1,) * (len(self.shape) - len(shape))
+        readings = [ones + shape] * (is_in_order or not ones) + [shape + ones] * self.is_matlab
+        if self.is_matlab and len(self.shape) == 1:
+            readings.append(tuple(size for size in shape if size != 1))
+        readings = [reading for reading in dict.fromkeys(readings) if self._fits(reading)]
+        if not readings:
+            raise ValueError(
+                f"{name} has shape {shape}, which does not broadcast to {self.shape}: "
+                f"give it every axis, if only of size 1, or name its axes with {flag}"
+            )
+        if len(readings) > 1:
+            taken, other = map(self._along, readings)
+            self.doubts.append(
+                f"{name} {shape} was taken to run along {taken}, but MATLAB drops trailing axes, "
+                f"so it may run along {other}: say which with {flag} {taken} or {flag} {other}"
+            )
+        return readings[0]
+
+    def _as_named(
+        self, name: str, array: np.ndarray, roles: list[str], flag: str
+    ) -> tuple[np.ndarray, _Shape]:
+        """The array's long axes in the channel's order, and its shape among the channel's axes."""
+        if len(roles) == array.ndim:
+            roles = [role for role, size in zip(roles, array.shape, strict=True) if size != 1]
+        long, places = array.squeeze(), list[int]()
+        for role, size in zip(roles, long.shape, strict=False):
+            places += [
+                axis
+                for axis, full in enumerate(self.shape)
+                if PLACES[self.roles[axis]] == PLACES[role] and full == size and axis not in places
+            ][:1]
+        if not len(places) == len(roles) == long.ndim:
+            raise ValueError(
+                f"{flag} does not fit {name} {array.shape} to the channel, "
+                f"whose axes {self.shape} are {','.join(self.roles)}"
+            )
+        shape = tuple(full if axis in places else 1 for axis, full in enumerate(self.shape))
+        return long.transpose(np.argsort(places)), shape

@@ -1,16 +1,21 @@
 """A channel recorded over time: complex gains as measured, and perhaps the true ones."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from .._support.host import PathLike, naming
-from .layout import Layout, axis_order, axis_roles
-from .source import choose_variable, named, open_source, read_power, usable_cells
+from .axes import ask_for_axes, doubt_default, fit_roles
+from .layout import Layout
+from .nested import find, own_name
+from .request import Request
+from .source import Source, choose_variable, open_source, read_power, usable_cells
+from .stored import Stored
 
-_PILOTS, _TRUTH = ("pilots", "h_hat"), "h_true"
+PILOT_NAMES, _TRUTH = ("pilots", "h_hat"), "h_true"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,10 +35,67 @@ class Recording:
     description: str
 
 
-def _likely_axes(shape: tuple[int, ...]) -> str:
-    """Slots outnumber subcarriers, which outnumber users."""
-    roles = ["time", "subcarriers", "users", *["batch"] * len(shape)]
-    return ",".join(roles[rank] for rank in np.argsort(np.argsort([-size for size in shape])))
+def _layout(source: Source, entry: Stored, request: Request) -> Layout:
+    if request.axes is None:
+        if own_name(entry.name) not in PILOT_NAMES or len(entry.shape) != 3 or entry.stacked_axes:
+            raise ask_for_axes(entry.name, entry.shape, "time")
+        if doubt := doubt_default(entry.name, entry.shape, source.is_matlab, "time"):
+            source.doubts.append(doubt)
+    roles, shape = fit_roles(
+        request.axes or "time,users,subcarriers", entry.shape, source.is_matlab
+    )
+    if roles.count("time") != 1:
+        raise ValueError("--axes must name one axis as time")
+    if any(size > 1 for role, size in zip(roles, shape, strict=True) if role == "batch"):
+        raise ValueError("a replay takes one recording: its batch axes must have size 1")
+    return Layout(roles, shape, source.is_matlab, source.doubts)
+
+
+def _in_slots(array: np.ndarray) -> np.ndarray:
+    return array.reshape(-1, *array.shape[-2:])
+
+
+def _gains(source: Source, entry: Stored, request: Request) -> list[np.ndarray]:
+    """The measured gains and, if the file has them, the true ones."""
+    data = entry.read()
+    if not np.iscomplexobj(data):
+        hint = "; if its columns are real and imaginary parts, give --pairs" if source.grid else ""
+        raise ValueError(
+            f"{entry.name} is real, but a forecast needs complex gains, with their phase{hint}"
+        )
+    if not data.size:
+        raise ValueError(f"{entry.name} is empty")
+    truth = request.truth or (own_name(entry.name) != _TRUTH and source.beside(entry, _TRUTH))
+    if not truth:
+        return [data]
+    true = find(source.arrays, truth).read()
+    if true.shape != data.shape or not np.iscomplexobj(true):
+        raise ValueError(f"{truth} must be complex and of shape {data.shape}, like {entry.name}")
+    return [data, true]
+
+
+def load_recording(path: Path, request: Request) -> tuple[Recording, list[str]]:
+    """The recording, and warnings about how it was read."""
+    with naming(path), open_source(path, request) as source:
+        entry = choose_variable(
+            source, request, PILOT_NAMES, (request.truth or _TRUTH, request.mask)
+        )
+        gains = _gains(source, entry, request)
+        layout = _layout(source, entry, request)
+        gains = [layout.channel(array) for array in gains]
+        notes = [f"{entry.name} {entry.shape} as {','.join(layout.roles)}"]
+        noise, given = None, request.noise_power
+        if (given := source.beside(entry, "noise_power") if given is None else given) is not None:
+            noise, note = read_power(source, layout, request, "noise_power", given)
+            notes.append(note)
+            noise = _in_slots(noise).astype(float)
+            if len(noise) > 1 or not ((noise > 0) & (noise < np.inf)).all():
+                raise ValueError("the noise power must be positive, and the same in every slot")
+            noise = noise[0]
+        usable = usable_cells(source, layout, request, gains[0].shape)
+        notes += source.grid.notes if source.grid else []
+    pilots, *h = (_in_slots(x if usable is None else np.where(usable, x, np.nan)) for x in gains)
+    return Recording(pilots, h[0] if h else None, noise, ", ".join(notes)), source.doubts
 
 
 def read_recording(
@@ -44,10 +106,16 @@ def read_recording(
     truth: str | None = None,
     noise_power: float | str | None = None,
     mask: str | None = None,
+    noise_axes: str | Sequence[str] | None = None,
+    mask_axes: str | Sequence[str] | None = None,
     skip_users: Sequence[int] = (),
     skip_subcarriers: Sequence[int] = (),
+    shape: Sequence[int] | None = None,
     header: bool | None = None,
     labels: bool | None = None,
+    columns: str | Sequence[str | int] | None = None,
+    pairs: str | None = None,
+    encoding: str | None = None,
 ) -> Recording:
     """Read the file of `jax-ofdma replay`. Options that are not listed are `read_channel`'s.
 
@@ -56,50 +124,8 @@ def read_recording(
         axes: "time", "users" or "subcarriers" for each axis, and "batch" for those of size 1.
         truth: the true gains, with the same axes; by default `h_true`, if there is one.
     """
-    path = Path(path)
-    with naming(path), open_source(path, header, labels) as (arrays, _):
-        truth = truth or (_TRUTH if _TRUTH in arrays and variable != _TRUTH else None)
-        others = {name: entry for name, entry in arrays.items() if name not in (truth, mask)}
-        variable = variable or choose_variable(others, _PILOTS)
-        data = named(arrays, variable)
-        if not np.iscomplexobj(data):
-            raise ValueError(
-                f"{variable} is real, but a forecast needs complex gains, with their phase"
-            )
-        if axes is None and (variable not in _PILOTS or data.ndim != 3):
-            raise ValueError(
-                f"{variable} has shape {data.shape}: name its axes in order, "
-                f"as in --axes {_likely_axes(data.shape)}"
-            )
-        roles = axis_roles(axes or "time,users,subcarriers")
-        order = axis_order(roles, data.shape)
-        if roles.count("time") != 1:
-            raise ValueError("--axes must name one axis as time")
-        if any(size > 1 for role, size in zip(roles, data.shape, strict=True) if role == "batch"):
-            raise ValueError("a replay takes one recording: its batch axes must have size 1")
-        layout = Layout(data.shape, order, "users" in roles, path.suffix.lower() == ".mat")
-
-        def in_slots(array: np.ndarray) -> np.ndarray:
-            return array.reshape(-1, *array.shape[-2:])
-
-        notes = [f"{variable} {data.shape} as {','.join(roles)}"]
-        gains = [layout.arrange(variable, data)]
-        if not gains[0].size:
-            raise ValueError(f"{variable} is empty")
-        if truth:
-            if (true := named(arrays, truth)).shape != data.shape or not np.iscomplexobj(true):
-                raise ValueError(
-                    f"{truth} must be complex and of shape {data.shape}, like {variable}"
-                )
-            gains.append(layout.arrange(truth, true))
-        noise = None
-        if noise_power is not None or "noise_power" in arrays:
-            noise, note = read_power(arrays, layout, noise_power, "noise_power", "")
-            notes.append(note)
-            noise = in_slots(noise).astype(float)
-            if len(noise) > 1 or not ((noise > 0) & (noise < np.inf)).all():
-                raise ValueError("the noise power must be positive, and the same in every slot")
-            noise = noise[0]
-        usable = usable_cells(arrays, layout, gains[0].shape, mask, skip_users, skip_subcarriers)
-        pilots, *h = (in_slots(x if usable is None else np.where(usable, x, np.nan)) for x in gains)
-    return Recording(pilots, h[0] if h else None, noise, ", ".join(notes))
+    options = {name: value for name, value in locals().items() if name != "path"}
+    recording, doubts = load_recording(Path(path), Request(**options))
+    for doubt in doubts:
+        warnings.warn(f"{path}: {doubt}", stacklevel=2)
+    return recording

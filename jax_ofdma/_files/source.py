@@ -1,38 +1,139 @@
 """Find a channel in a file, and the arrays that go with it."""
 
 import contextlib
-from collections.abc import Iterable, Iterator, Sequence
+import dataclasses
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from .._support.checks import as_mask
-from .archives import Stored, open_arrays
+from .archives import ARRAY_SUFFIXES, MATLAB_FORMATS, array_format, is_text, open_arrays, raw_entry
 from .csv_grid import Grid, read_grid
+from .foreign import foreign_format
 from .layout import Layout
+from .nested import find, flatten, listing, own_name
+from .request import Request
+from .stored import Stored
 
 _TEXT = (".csv", ".tsv", ".txt")
 
 
-def _listing(arrays: dict[str, Stored]) -> str:
-    return ", ".join(f"{name} {entry.shape}" for name, entry in arrays.items()) or "no array"
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """An open file. `doubts` collects warnings about how it is being read."""
+
+    format: str
+    arrays: dict[str, Stored]
+    grid: Grid | None = None
+    doubts: list[str] = dataclasses.field(default_factory=list)
+
+    @property
+    def is_matlab(self) -> bool:
+        """Whether trailing axes of size 1 may have been dropped."""
+        return self.format in MATLAB_FORMATS
+
+    def beside(self, channel: Stored, name: str) -> str | None:
+        """The path of `name` in the channel's own container, or else in the nearest around it."""
+        ends = [i + 1 for i, letter in enumerate(channel.name) if letter in "./"]
+        for end in reversed(ends):
+            with contextlib.suppress(ValueError):
+                path = find(self.arrays, channel.name[:end] + name).name
+                if own_name(path) == name:
+                    return path
+        return name if name in self.arrays else None
 
 
-def named(arrays: dict[str, Stored], name: str) -> np.ndarray:
-    """The array called `name`."""
-    if name not in arrays:
-        raise ValueError(f"there is no {name!r}; the file holds {_listing(arrays)}")
-    return arrays[name].read()
+def is_table(path: Path, request: Request) -> bool:
+    """Whether the file is to be read as text."""
+    suffix = path.suffix.lower()
+    if request.shape is not None or suffix in ARRAY_SUFFIXES or array_format(path):
+        return False
+    return suffix in _TEXT or is_text(path)
 
 
-def choose_variable(arrays: dict[str, Stored], usual: Iterable[str]) -> str:
-    """The one array with a `usual` name, or else the only one that could be a channel."""
-    standard = [name for name in usual if name in arrays]
-    grids = [name for name, entry in arrays.items() if sum(size > 1 for size in entry.shape) >= 2]
-    candidates = standard or grids or list(arrays)
-    if len(candidates) != 1:
-        raise ValueError(f"name the channel with --variable; the file holds {_listing(arrays)}")
-    return candidates[0]
+def _table(path: Path, request: Request) -> Source:
+    try:
+        grid = read_grid(path, request)
+    except ValueError as error:
+        if foreign := foreign_format(path):
+            raise ValueError(foreign) from error
+        raise
+    table = Stored("table", grid.values.shape, None, lambda: grid.values)
+    return Source("table", {"table": table}, grid, list(grid.doubts))
+
+
+@contextlib.contextmanager
+def open_source(path: Path, request: Request) -> Iterator[Source]:
+    """Open a file of any format."""
+    if is_table(path, request):
+        yield _table(path, request)
+        return
+    for flag in ("columns", "pairs"):
+        if getattr(request, flag) is not None:
+            raise ValueError(f"--{flag} is for text tables, and this is not one")
+    kind = array_format(path)
+    if request.shape is None:
+        with open_arrays(path) as arrays:
+            yield Source(str(kind), arrays)
+    elif kind or path.suffix.lower() in _TEXT:
+        raise ValueError(
+            f"--shape is for raw complex64 values, and this is a {kind or 'text'} file"
+        )
+    else:
+        yield Source("raw complex64", {"array": raw_entry(path, request.shape)})
+
+
+def is_grid(entry: Stored) -> bool:
+    """Whether there are two axes or more to tell users from subcarriers."""
+    return sum(size > 1 for size in entry.shape) >= 2
+
+
+def choose_variable(
+    source: Source, request: Request, usual: Collection[str], other_than: Collection[object] = ()
+) -> Stored:
+    """The array asked for, the one with a `usual` name, or the only one that could be a channel."""
+    if request.variable:
+        return find(source.arrays, request.variable)
+
+    def candidates(entries: dict[str, Stored]) -> list[str]:
+        names = [
+            name
+            for name, entry in entries.items()
+            if (entry.load or entry.elements or name in usual)
+            and not (name in other_than or own_name(name) in other_than)
+        ]
+        standard = [name for name in names if own_name(name) in usual]
+        return standard or [name for name in names if is_grid(entries[name])]
+
+    entries = source.arrays
+    found = [name for name in usual if name in entries and name not in other_than]
+    found = found or candidates(entries)
+    if len(found) != 1 or entries[found[0]].elements:
+        entries = flatten(entries)
+        numbers = [name for name, entry in entries.items() if entry.load and name not in other_than]
+        found = candidates(entries) or numbers or list(entries)
+    if len(found) != 1:
+        raise ValueError(f"name the channel with --variable; the file holds {listing(entries)}")
+    return entries[found[0]] if entries[found[0]].load else find(source.arrays, found[0])
+
+
+def read_power(
+    source: Source, layout: Layout, request: Request, name: str, given: float | str
+) -> tuple[np.ndarray, str]:
+    """The noise power or the error, `given` as a number or a path; and a note on it."""
+    is_noise = name == "noise_power"
+    array = (
+        find(source.arrays, given).read() if isinstance(given, str) else np.asarray(given, float)
+    )
+    if np.iscomplexobj(array):
+        raise ValueError(f"{given} is a power, so it must be real")
+    if array.size == 1 and not (0 <= array.item() < np.inf and (array.item() or not is_noise)):
+        raise ValueError(f"{name} is {array.item():g}, which is not a linear power")
+    shown = f"{array.item():.3g}" if array.size == 1 else f"from {given} {array.shape}"
+    axes, flag = (request.noise_axes, "noise") if is_noise else (request.error_axes, "error")
+    return layout.companion(
+        name, array, axes, f"--{flag}-axes"
+    ), f"{name.replace('_', ' ')} {shown}"
 
 
 def _excluded(flag: str, indices: Sequence[int], size: int) -> np.ndarray:
@@ -41,51 +142,17 @@ def _excluded(flag: str, indices: Sequence[int], size: int) -> np.ndarray:
     return np.isin(np.arange(size), indices)
 
 
-@contextlib.contextmanager
-def open_source(
-    path: Path, header: bool | None, labels: bool | None
-) -> Iterator[tuple[dict[str, Stored], Grid | None]]:
-    """The arrays of any file by name, and the table if it is one."""
-    suffix = path.suffix.lower()
-    if suffix in _TEXT:
-        grid = read_grid(path, header, labels)
-        yield {"table": Stored("table", grid.values.shape, None, lambda: grid.values)}, grid
-    elif suffix in (".npz", ".npy", ".mat"):
-        with open_arrays(path) as arrays:
-            yield arrays, None
-    else:
-        raise ValueError(f"the name must end in .npz, .npy, .mat, {', '.join(_TEXT)}")
-
-
-def read_power(
-    arrays: dict[str, Stored], layout: Layout, given: float | str | None, default: str, advice: str
-) -> tuple[np.ndarray, str]:
-    """A power that was `given` as a number or a name, or is called `default`; and a note on it."""
-    if given is None and default not in arrays:
-        raise ValueError(f"there is no {default!r}: {advice}")
-    source = default if given is None else given
-    array = named(arrays, source) if isinstance(source, str) else np.asarray(source, float)
-    if np.iscomplexobj(array):
-        raise ValueError(f"{source} is a power, so it must be real")
-    if array.size == 1 and not (
-        0 <= array.item() < np.inf and (array.item() or default != "noise_power")
-    ):
-        raise ValueError(f"{default} is {array.item():g}, which is not a linear power")
-    shown = f"{array.item():.3g}" if array.size == 1 else f"from {source} {array.shape}"
-    return layout.arrange(default, array), f"{default.replace('_', ' ')} {shown}"
-
-
 def usable_cells(
-    arrays: dict[str, Stored],
-    layout: Layout,
-    shape: tuple[int, ...],
-    mask: str | None,
-    skip_users: Sequence[int],
-    skip_subcarriers: Sequence[int],
+    source: Source, layout: Layout, request: Request, shape: tuple[int, ...]
 ) -> np.ndarray | None:
-    """What the three options leave of `shape` = `[..., M, K]`; None if none is given."""
-    if not (mask or len(skip_users) or len(skip_subcarriers)):
+    """What the mask and the skips leave of `shape` = `[..., M, K]`; None if none is given."""
+    if not (request.mask or len(request.skip_users) or len(request.skip_subcarriers)):
         return None
-    usable = ~_excluded("--skip-users", skip_users, shape[-2])[:, None]
-    usable = usable & ~_excluded("--skip-subcarriers", skip_subcarriers, shape[-1])
-    return usable & as_mask(layout.arrange(mask, named(arrays, mask)), shape) if mask else usable
+    usable = ~_excluded("--skip-users", request.skip_users, shape[-2])[:, None]
+    usable = usable & ~_excluded("--skip-subcarriers", request.skip_subcarriers, shape[-1])
+    if not request.mask:
+        return usable
+    mask = find(source.arrays, request.mask).read()
+    if not np.isin(mask, (0, 1)).all():
+        raise ValueError(f"the mask {request.mask} must be boolean, True where a cell may be used")
+    return usable & layout.companion(request.mask, mask != 0, request.mask_axes, "--mask-axes")

@@ -1,11 +1,13 @@
 """Text as people save it, and tables for them to read."""
 
 import codecs
+import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 _MARKS = {
+    codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -13,23 +15,38 @@ _MARKS = {
 }
 
 
-def read_text(path: Path, max_bytes: int) -> str:
-    """Decode a file by its byte-order mark, or else as UTF-8, with every line ending in LF."""
+class EncodingError(ValueError):
+    """A file's bytes are not text in the encoding that was tried."""
+
+
+def read_text(
+    path: Path, max_bytes: int, encoding: str | None = None, errors: str = "strict"
+) -> str:
+    """Decode a file by its byte-order mark, or else as `encoding` or UTF-8; lines end in LF."""
     with path.open("rb") as file:
         data = file.read(max_bytes + 1) if path.stat().st_size <= max_bytes else None
     if data is None or len(data) > max_bytes:
         raise ValueError(f"the file is over the limit of {max_bytes // 2**20} MiB for its kind")
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     try:
-        text = data.decode(encoding)
+        text = data.decode(marked or encoding or "utf-8", errors)
+    except LookupError:
+        raise ValueError(f"{encoding!r} is not a text encoding, such as cp1252 or gbk") from None
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
-        raise ValueError(
-            f"line {line} is not UTF-8 or UTF-16 text: save the file as UTF-8"
+        raise EncodingError(
+            f"line {line} is not {encoding or 'UTF-8 or UTF-16'} text: save the file as UTF-8"
         ) from None
     if "\0" in text:
         raise ValueError("this is binary data, or UTF-16 without its mark: save it as UTF-8 text")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def format_ranges(indices: Iterable[int]) -> str:
+    """Rising indices as flags take them, such as "0-2,26"."""
+    runs = itertools.groupby(enumerate(indices), lambda pair: pair[1] - pair[0])
+    spans = ([index for _, index in run] for _, run in runs)
+    return ",".join(f"{span[0]}-{span[-1]}" if span[1:] else str(span[0]) for span in spans)
 
 
 def format_table(rows: Sequence[Sequence[str]]) -> str:

@@ -1,0 +1,84 @@
+"""Check a command's flags and read its file. Nothing here imports JAX, so mistakes show at once."""
+
+import argparse
+import dataclasses
+import math
+import sys
+
+from .._files.measurement import Measurement, read_measurement
+from .._files.recording import Recording, load_recording
+from .._files.request import Request
+from .._files.suffixes import ALLOCATION_SUFFIXES, PLOT_SUFFIXES
+from .._support.host import check_destination
+
+LEAST_PILOTS = 64  # that a replay learns a forecast from
+
+
+def request_from(arguments: argparse.Namespace) -> Request:
+    """The flags that say how to read the file."""
+    names = {field.name for field in dataclasses.fields(Request)}
+    return Request(**{name: value for name, value in vars(arguments).items() if name in names})
+
+
+def _check_least(arguments: argparse.Namespace, **least: int) -> None:
+    for name, limit in least.items():
+        given = getattr(arguments, name)
+        for value in given if isinstance(given, list) else [given]:
+            if value is not None and not limit <= value < math.inf:
+                flag = name.replace("_", "-")
+                raise ValueError(f"--{flag} must be at least {limit} and finite, not {value}")
+
+
+def _check_shared_flags(arguments: argparse.Namespace) -> None:
+    _check_least(arguments, weights=0, packet_bits=1)
+    if arguments.ber is not None and arguments.objective == "goodput":
+        raise ValueError("--objective goodput holds no BER target: leave out --ber")
+    if arguments.plot:
+        check_destination(arguments.plot, PLOT_SUFFIXES)
+
+
+def _check_weights(arguments: argparse.Namespace, users: int) -> None:
+    if arguments.weights is not None and len(arguments.weights) != users:
+        raise ValueError(f"--weights must give one number for each of {users} users, one per user")
+
+
+def _warn(arguments: argparse.Namespace, doubts: list[str]) -> None:
+    for doubt in doubts:
+        print(f"jax-ofdma: warning: {arguments.file}: {doubt}", file=sys.stderr)
+
+
+def for_allocate(arguments: argparse.Namespace) -> Measurement:
+    """The channel of `jax-ofdma allocate`."""
+    if arguments.packet_bits is not None and arguments.objective != "goodput":
+        raise ValueError("--packet-bits needs --objective goodput")
+    if arguments.rates == "continuous":
+        for flag in ("objective", "qam", "ber"):
+            if getattr(arguments, flag) is not None:
+                raise ValueError(f"--{flag} needs --rates discrete")
+        if arguments.method == "exact":
+            raise ValueError("--method exact needs --rates discrete")
+    _check_shared_flags(arguments)
+    if arguments.out:
+        check_destination(arguments.out, ALLOCATION_SUFFIXES)
+    measurement = read_measurement(arguments.file, request_from(arguments))
+    _warn(arguments, measurement.doubts)
+    _check_weights(arguments, measurement.data.shape[-2])
+    return measurement
+
+
+def for_replay(arguments: argparse.Namespace) -> Recording:
+    """The recording of `jax-ofdma replay`."""
+    _check_shared_flags(arguments)
+    _check_least(arguments, horizon=0, pilot_period=1, warm_up=0, seed=0)
+    if arguments.budget == 0:
+        raise ValueError("--budget must be above 0")
+    if arguments.snr_db is not None and not -100 <= arguments.snr_db <= 100:
+        raise ValueError(f"--snr-db must be from -100 to 100, not {arguments.snr_db}")
+    recording, doubts = load_recording(arguments.file, request_from(arguments))
+    _warn(arguments, doubts)
+    _check_weights(arguments, recording.pilots.shape[1])
+    if not (arguments.horizon or arguments.add_noise or recording.h is not None):
+        raise ValueError(
+            "--horizon 0 would score each pilot on itself: the file has no true channel"
+        )
+    return recording

@@ -1,0 +1,156 @@
+"""Which columns of a table hold the channel."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support.text import format_ranges
+from .csv_cells import Row, all_text, list_items, number
+from .csv_titles import is_metadata, series, stem, titled_pairs
+from .request import Question
+
+_MISSING = re.compile(r"\W*|#.*|n/?a|null|none", re.IGNORECASE)
+
+
+class Table(NamedTuple):
+    """Rows of equal width. `titles` may be empty; `in_pairs` tells of (re,im) in the text."""
+
+    titles: list[str]
+    rows: list[Row]
+    delimiter: str
+    in_pairs: bool
+    notes: list[str]
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return len(self.rows[0].cells)
+
+    def column(self, index: int) -> list[str]:
+        """The cells of one column."""
+        return [row.cells[index] for row in self.rows]
+
+    def name(self, index: int) -> str:
+        """A column as messages name it."""
+        return repr(self.titles[index]) if self.titles else f"column {index} (from 0)"
+
+    def list_columns(self) -> list[int]:
+        """Those whose cells each hold a list of numbers."""
+        return [index for index, cell in enumerate(self.rows[0].cells) if list_items(cell)]
+
+
+def _position(table: Table, text: str) -> int | None:
+    if text.isdecimal():
+        return int(text) if int(text) < table.width else None
+    same = [i for i, title in enumerate(table.titles) if title == text]
+    same = same or [i for i, title in enumerate(table.titles) if title.lower() == text.lower()]
+    if len(same) > 1:
+        raise ValueError(f"several columns are called {text!r}: give --columns their numbers")
+    return same[0] if same else None
+
+
+def _span(table: Table, text: str) -> range:
+    if (only := _position(table, text)) is not None:
+        return range(only, only + 1)
+    for dash in re.finditer("-", text):  # a title may hold one too
+        first, rest = _position(table, text[: dash.start()]), text[dash.end() :]
+        last = _position(table, rest) if rest else table.width - 1
+        if first is not None and last is not None and first <= last:
+            return range(first, last + 1)
+    titled = f", titled {table.titles[0]!r} to {table.titles[-1]!r}" if table.titles else ""
+    raise ValueError(f"--columns has {text!r}, but the columns are 0 to {table.width - 1}{titled}")
+
+
+def chosen_columns(table: Table, columns: str | Sequence[str | int]) -> list[int]:
+    """The positions of titles, numbers from 0, and ranges of either, such as "2-" or "a-d"."""
+    parts = columns.split(",") if isinstance(columns, str) else map(str, columns)
+    chosen = [index for part in parts for index in _span(table, part.strip())]
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise ValueError("--columns must name at least one column, and none twice")
+    return chosen
+
+
+def channel_columns(table: Table, first: int) -> list[int]:
+    """The columns from `first` on, but for metadata by its title, and text at either side."""
+    if lists := table.list_columns():
+        return lists
+    titles, columns = table.titles, list(range(first, table.width))
+    if titles:
+        columns = [i for i in columns if not is_metadata(titles, i)] or columns
+
+    def is_remark(index: int) -> bool:
+        """A column of missing values is a subcarrier, and leaving it out would shift the rest."""
+        cells = table.column(index)
+        if titles and stem(titles[index]) == series(titles):
+            return False
+        return all_text(cells) and not all(map(_MISSING.fullmatch, cells))
+
+    if titles or len(table.rows) > 1:
+        for end in (0, -1):
+            while len(columns) > 1 and is_remark(columns[end]):
+                columns.pop(end)
+    return columns
+
+
+def _odd_titles(table: Table, columns: list[int]) -> list[int]:
+    """Those outside the run of numbered titles, or of real and imaginary parts."""
+    titles = [table.titles[index] for index in columns]
+    if all(is_metadata(table.titles, index) for index in columns):
+        return columns
+    inside = [place for pair in titled_pairs(titles) for place in pair]
+    inside = inside or [i for i, title in enumerate(titles) if stem(title) == series(table.titles)]
+    return columns[: min(inside)] + columns[max(inside) + 1 :] if inside else []
+
+
+def _odd_values(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which columns of `[rows, columns]` are surely times, and which are unlike most others."""
+    rows, width = values.shape
+    steps, size = np.diff(values.real, axis=0), abs(values)
+    is_real, is_whole = ~values.imag.any(0), (values == values.round()).all(0)
+    rises = is_real & (steps >= 0).all(0) & (steps > 0).any(0)
+    typical = np.median(size.max(0)) if width > 2 else size.max(0).min()
+    is_apart = size.min(0) > 10 * typical
+    is_time = rises & is_apart & (np.ptp(size, axis=0) < 0.01 * size.min(0)) & (rows > 2)
+    signs = (
+        rises & (is_apart | (rows > 6)),
+        is_real & (rows > 1),
+        is_whole & (rows > 2 or (rows > 1 and width > 4)),
+        is_whole & is_apart & (rows > 1),
+        (values.real < -20).all(0) & (np.median(values.real) > 0),
+    )
+    is_odd = np.any([sign & (2 * sign.sum() < width) for sign in signs], 0) & size.any(0)
+    # Metadata stands at the sides of a table.
+    at_side = np.minimum.accumulate(is_odd | is_time)
+    at_side |= np.minimum.accumulate((is_odd | is_time)[::-1])[::-1]
+    return is_time & at_side, is_odd & at_side
+
+
+def doubt_columns(table: Table, columns: list[int], trust_first: bool) -> list[str]:
+    """Warn of `columns` that may not be the channel's, and refuse those that hold times."""
+    if table.list_columns():
+        return []
+    odd, times = _odd_titles(table, columns) if table.titles else [], []
+    if not (table.titles and series(table.titles)):
+        values = np.array([[number(row.cells[i]) for i in columns] for row in table.rows[:1000]])
+        with np.errstate(all="ignore"):
+            is_time, is_odd = _odd_values(np.nan_to_num(values, posinf=0, neginf=0))
+        times = [index for index, found in zip(columns, is_time, strict=True) if found]
+        odd += [index for index, found in zip(columns, is_odd, strict=True) if found]
+    odd = sorted({*odd, *times} - ({0} if trust_first else set()))
+    if not odd:
+        return []
+    rest, every = format_ranges(i for i in columns if i not in odd), format_ranges(columns)
+    names = ", ".join(map(table.name, odd[:4])) + ", ..." * (len(odd) > 4)
+    advice = f"give --columns {rest} to leave that out, or {every} to read it"
+    if not rest:
+        return [f"{names} may not be subcarriers: say which are with --columns"]
+    if set(times) & set(odd):
+        raise Question(
+            f"{names} seems to hold times or other metadata: {advice}; "
+            "if rows are packets, add --axes batch,subcarriers",
+            columns=rest,
+            axes="batch,subcarriers",
+        )
+    return [f"{names} was read as part of the channel, but is unlike the rest: {advice}"]

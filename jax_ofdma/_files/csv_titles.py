@@ -1,0 +1,83 @@
+"""What the titles of a table's columns say about them."""
+
+import collections
+import functools
+import re
+
+LABEL_TITLES = re.compile(
+    r"(user|ue|name|id|index|label|antenna)s?([ _]?(id|name|index|no\.?)|\s*[/\\].*)?|unnamed: 0",
+    re.IGNORECASE,
+)
+TONE_TITLES = re.compile(r"(subcarrier|carrier|tone|freq[a-z]*)s?([ _(]+[a-z)]+)?$", re.IGNORECASE)
+_TIME = re.compile(r"time(stamp)?s?|date(time)?|epoch|seconds?|packet|pkt|frame|slot|seq(uence)?")
+_METADATA = re.compile(
+    r"rssi?|rsr[pq]|agc|label|class|activity|target|mac|b?ssid|noise|mcs|phase|angle|distance"
+    r"|latitude|longitude|temperature|comment|id|index|idx"
+)
+# These could name a user or a tone, so they count only beside numbered columns.
+_SHORT_METADATA = re.compile(
+    r"[txyz]|ts|m?s|lat|lon|len|rate|si?nr|channel|bandwidth|freq(uency)?|mean|average|total|sum"
+)
+_PARTS = {"real": 0, "re": 0, "i": 0, "imag": 1, "imaginary": 1, "im": 1, "q": 1}
+
+
+def _words(title: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+|-?\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).lower())
+
+
+def stem(title: str) -> str:
+    """The title without its number."""
+    return re.sub(r"[-+\d.]", "", title)
+
+
+def is_time(title: str) -> bool:
+    """Whether the column seems to say when a row was measured."""
+    return title.lower() in ("t", "ts") or any(map(_TIME.fullmatch, _words(title)))
+
+
+def _names_metadata(title: str) -> bool:
+    return any(_TIME.fullmatch(word) or _METADATA.fullmatch(word) for word in _words(title))
+
+
+@functools.lru_cache(1)
+def _series(titles: tuple[str, ...]) -> str | None:
+    counts = collections.Counter(stem(title) for title in titles if stem(title) != title)
+    stems = [name for name, count in counts.most_common() if count > 1]
+    return min(stems, key=_names_metadata, default=None)
+
+
+def series(titles: list[str]) -> str | None:
+    """The stem of the numbered titles, such as sc0, sc1, ..., that hold the channel."""
+    return _series(tuple(titles))
+
+
+def is_metadata(titles: list[str], column: int) -> bool:
+    """Whether the column's title names something other than a channel."""
+    title, numbered = titles[column], series(titles)
+    if stem(title) == numbered:
+        return False
+    is_short = numbered is not None and _SHORT_METADATA.fullmatch("".join(_words(title)[:1]))
+    return _names_metadata(title) or bool(is_short and stem(title) == title)
+
+
+def complex_part(title: str) -> tuple[tuple[str, ...], int] | None:
+    """The rest of a title such as "sc3_imag", and 0 for a real part or 1 for an imaginary one."""
+    words = _words(title)
+    found = [word for word in words if word in _PARTS]
+    if len(found) != 1:
+        return None
+    return tuple(word for word in words if word not in _PARTS), _PARTS[found[0]]
+
+
+def titled_pairs(titles: list[str]) -> list[tuple[int, int]]:
+    """The places of each real part and its imaginary part."""
+    places = collections.defaultdict(list)
+    for place, title in enumerate(titles):
+        if part := complex_part(title):
+            places[part].append(place)
+    return sorted(
+        pair
+        for (name, is_imaginary), reals in places.items()
+        if not is_imaginary
+        for pair in zip(reals, places.get((name, 1), ()), strict=False)
+    )

@@ -1,0 +1,159 @@
+"""Reach the arrays inside structs, cells and groups, and stack like ones into an axis."""
+
+import math
+import re
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from .._support.text import format_ranges
+from .stored import Stored
+
+# As in MATLAB: all entries, one by its subscripts, or several as 1:10 or [1:10,15].
+_INDEX = re.compile(r"[{(] *(:|\d+(?: *, *\d+)*|\d+:\d+|\[\d+(?:[:, ]+\d+)*\]) *[})]")
+_MOST_NAMED = 20
+
+
+def listing(entries: dict[str, Stored]) -> str:
+    """Names and shapes, for a message."""
+    shown = [f"{entry.name} {entry.kind or entry.shape}" for entry in entries.values()]
+    more = ", and more that jax-ofdma inspect lists" if len(shown) > _MOST_NAMED else ""
+    return ", ".join(shown[:_MOST_NAMED]) + more if shown else "no array"
+
+
+def _indexed(cell: Stored, places: Collection[int]) -> str:
+    """The path of the entries at `places`, which count from 0."""
+    index = format_ranges(place + 1 for place in places).replace("-", ":")
+    index = ":" if len(places) == math.prod(cell.shape) else f"[{index}]" if "," in index else index
+    return cell.name + (f"{{{index}}}" if cell.kind == "cell" else f"({index})")
+
+
+def _stack(cell: Stored, rest: str, parts: dict[int, Stored]) -> Stored:
+    """Like arrays by their place in `cell` as one. The cell's long axes come first."""
+    first, leading = next(iter(parts.values())), tuple(size for size in cell.shape if size != 1)
+    if len(parts) < math.prod(cell.shape) or not leading:
+        leading = (len(parts),)
+
+    def load() -> np.ndarray:
+        arrays = [part.read() for part in parts.values()]
+        order = np.arange(len(arrays)).reshape(leading, order="F").ravel()
+        return np.stack([arrays[place] for place in order]).reshape(leading + first.shape)
+
+    name, axes = _indexed(cell, parts) + rest, len(leading) + first.stacked_axes
+    return Stored(name, leading + first.shape, None, load, stacked_axes=axes)
+
+
+def _missing(cell: Stored, index: str) -> ValueError:
+    return ValueError(f"{cell.name} has shape {cell.shape} and counts from 1, so it has no {index}")
+
+
+def _element(cell: Stored, subscripts: str) -> Stored:
+    index = [int(part) - 1 for part in subscripts.split(",")]
+    sizes = cell.shape if len(index) > 1 else (math.prod(cell.shape),)
+    if len(index) != len(sizes) or any(
+        i not in range(n) for i, n in zip(index, sizes, strict=True)
+    ):
+        raise _missing(cell, f"entry {subscripts}")
+    return cell.entries()[np.ravel_multi_index(index, sizes, order="F")]
+
+
+def _places(cell: Stored, index: str) -> list[int]:
+    """From 0, those of ":", "1:10" or "[1:10,15]"."""
+    count, places = len(cell.entries()), list[int]()
+    for span in re.split("[, ]+", f"1:{count}" if index == ":" else index.strip("[]")):
+        ends = re.fullmatch(r"(\d+)(?::(\d+))?", span)
+        if (
+            not ends
+            or not (places[-1] + 1 if places else 0)
+            < int(ends[1])
+            <= int(ends[2] or ends[1])
+            <= count
+        ):
+            raise _missing(cell, f"rising entries {span}")
+        places.extend(range(int(ends[1]) - 1, int(ends[2] or ends[1])))
+    return places
+
+
+def _follow_all(cell: Stored, index: str, rest: str) -> Stored:
+    elements = cell.entries()
+    if not elements:
+        raise ValueError(f"{cell.name} is empty")
+    parts = {place: _follow(elements[place], rest) for place in _places(cell, index)}
+    by_shape: dict[tuple[int, ...], list[int]] = {}
+    for place, part in parts.items():
+        if part.kind:
+            part.read()  # raises, and says what it holds
+        by_shape.setdefault(part.shape, []).append(place)
+    if len(by_shape) > 1:
+        groups = [f"{_indexed(cell, places)}{rest} {shape}" for shape, places in by_shape.items()]
+        raise ValueError(
+            f"the entries of {cell.name} differ in shape: "
+            f"name like ones, as in {', '.join(groups[:4])}"
+        )
+    return _stack(cell, part.name[len(elements[place].name) :], parts)
+
+
+def _follow(entry: Stored, path: str) -> Stored:
+    index = _INDEX.match(path)
+    rest = path[index.end() :] if index else path
+    if entry.elements and index and not re.search(r"[:\[]", index[1]):
+        return _follow(_element(entry, index[1]), rest)
+    if entry.elements:
+        return _follow_all(entry, index[1] if index else ":", rest)
+    if entry.members and index and index[1] in (":", "1"):  # a struct is an array of one
+        return _follow(entry, rest)
+    if entry.members and path[:1] in (".", "/"):
+        return find(entry.fields(), path[1:], entry.name)
+    if path:
+        raise ValueError(f"{entry.name} holds {entry.kind or 'numbers'}, and has no {path!r}")
+    return entry
+
+
+def find(entries: dict[str, Stored], path: str, holder: str = "the file") -> Stored:
+    """What `path` names, as in `s.h`, `user{2}.channel`, `user{:}.channel` or `group/h`."""
+    path = path if path in entries else path.removeprefix("/")
+    # A name may itself hold a dot or a slash, so the longest is tried first.
+    ends = [len(path), *reversed([found.start() for found in re.finditer(r"[./{(]", path)])]
+    for end in ends:
+        if path[:end] in entries:
+            return _follow(entries[path[:end]], path[end:])
+    for end in ends:
+        same = [name for name in entries if name.lower() == path[:end].lower()]
+        if len(same) == 1:
+            return _follow(entries[same[0]], path[end:])
+    raise ValueError(f"there is no {path!r}; {holder} holds {listing(entries)}")
+
+
+def _leaves(entry: Stored) -> Iterator[Stored]:
+    try:
+        fields = entry.fields() if entry.members else {}
+        elements = entry.entries() if entry.elements else []
+    except (ValueError, ImportError):  # it need not be the channel; reading it says what is wrong
+        fields, elements = {}, []
+    if not (fields or elements):
+        yield entry
+    for field in fields.values():
+        yield from _leaves(field)
+    alike: dict[tuple[str, object], dict[int, Stored]] = {}
+    for place, element in enumerate(elements):
+        for leaf in _leaves(element):
+            rest = leaf.name[len(element.name) :]
+            alike.setdefault((rest, leaf.kind or leaf.shape), {})[place] = leaf
+    for (rest, _), parts in alike.items():
+        first = next(iter(parts.values()))
+        if len(parts) == 1 and (first.kind or len(elements) > 1):
+            yield first
+        elif first.kind:
+            yield Stored(_indexed(entry, parts) + rest, (len(parts),), first.kind)
+        else:
+            yield _stack(entry, rest, parts)
+
+
+def flatten(entries: dict[str, Stored]) -> dict[str, Stored]:
+    """Everything at any depth by its path, with like entries of a cell stacked."""
+    return {leaf.name: leaf for entry in entries.values() for leaf in _leaves(entry)}
+
+
+def own_name(path: str) -> str:
+    """The last name in a path."""
+    return re.split(r"[./]", _INDEX.sub("", path))[-1]

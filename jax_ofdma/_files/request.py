@@ -1,0 +1,47 @@
+"""What a user says about a file, and what a reader must still ask."""
+
+import dataclasses
+from collections.abc import Collection, Sequence
+from typing import Any
+
+Roles = str | Sequence[str]
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The options of `read_channel` and `read_recording`, each named like its flag."""
+
+    variable: str | None = None
+    truth: str | None = None
+    axes: Roles | None = None
+    values: str | None = None
+    noise_power: float | str | None = None
+    error_variance: float | str | None = None
+    mask: str | None = None
+    noise_axes: Roles | None = None
+    error_axes: Roles | None = None
+    mask_axes: Roles | None = None
+    skip_users: Sequence[int] = ()
+    skip_subcarriers: Sequence[int] = ()
+    shape: Sequence[int] | None = None
+    header: bool | None = None
+    labels: bool | None = None
+    columns: str | Sequence[str | int] | None = None
+    pairs: str | None = None
+    encoding: str | None = None
+
+
+class Question(ValueError):
+    """A table can be read in several ways. `likely` holds the options of the likeliest."""
+
+    def __init__(self, message: str, **likely: Any) -> None:
+        super().__init__(message)
+        self.likely = likely
+
+
+def choice(flag: str, value: object, options: Collection[str]) -> str:
+    """The one of `options` that `value` names, in any case."""
+    name = value.replace(" ", "").lower() if isinstance(value, str) else None
+    if name is None or name not in options:
+        raise ValueError(f"{flag} must be one of {', '.join(map(repr, options))}, not {value!r}")
+    return name

@@ -1,0 +1,4 @@
+"""The formats that results are written in. Their writers import JAX, and this does not."""
+
+ALLOCATION_SUFFIXES = (".npz", ".mat", ".csv")
+PLOT_SUFFIXES = (".png", ".pdf", ".svg")
