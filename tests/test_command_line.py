@@ -1,4 +1,5 @@
 import csv
+import dataclasses
 import io
 import os
 import sys
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jax_ofdma as jo
 from jax_ofdma._cli import allocate, units
 from jax_ofdma._cli.main import main
+from jax_ofdma._cli.tones import junk_warning
 from jax_ofdma._support.host import atomic_write
 
 from .commands import output_of, start
@@ -122,6 +124,55 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
         file.write(b"new")
         raise KeyboardInterrupt
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_result_keeps_its_permissions_and_may_have_a_long_name(tmp_path):
+    path = tmp_path / ("a" * 250)
+    for mode in (0o600, 0o664):
+        path.touch()
+        path.chmod(mode)
+        with atomic_write(path) as file:
+            file.write(b"new")
+        assert (path.read_text(), path.stat().st_mode & 0o777) == ("new", mode)
+
+
+def test_a_variable_too_large_for_matlab_is_not_written(tmp_path):
+    huge = np.broadcast_to(np.float32(0), (2**20, 2**9))
+    result = jo.Allocation(**{field.name: huge for field in dataclasses.fields(jo.Allocation)})
+    with pytest.raises(ValueError, match=r"2 GiB.*\.npz"):
+        jo.save_allocation(tmp_path / "a.mat", result)
+    assert not os.listdir(tmp_path)
+
+
+def test_a_limit_with_one_end_is_worded_so():
+    with pytest.raises(ValueError, match="history must be at most 1024"):
+        jo.Pilots(history=2000)
+
+
+def test_the_summary_counts_only_usable_tones(run):
+    np.save("flat.npy", np.full(CNR.shape, 10.0))
+    flags = "--axes Batch,USERS,subcarriers --values dB --error-variance 0 --rates Continuous"
+    code, output, _ = run(f"allocate flat.npy {flags} --budget 12 --skip-subcarriers 0-2,15-17")
+    assert code == 0 and "Warning" not in output
+    assert f"{np.log2(11):.3f} bit/s/Hz per usable subcarrier" in output
+    assert "100.0% of usable subcarriers" in output and output.count(" 10.0 ") == 2
+
+
+def test_the_summary_warns_of_junk_and_the_reader_of_doubts(run):
+    assert "Warning" not in run("allocate in.npz --budget 10")[1]
+    np.savez("in.npz", power=CNR * np.r_[1e6, np.ones(16), 0], error=0.1, noise_power=2)
+    code, output, errors = run(
+        "allocate in.npz --budget 10 --values linear --axes batch,users,subcarriers"
+    )
+    assert code == 0 and "--skip-subcarriers 0,17" in output and "dB over the median" in output
+    assert errors.startswith("jax-ofdma: warning:") and "--noise-power noise_power" in errors
+
+
+def test_null_and_constant_tones_show_over_many_packets():
+    power = np.random.default_rng(0).exponential(size=(50, 16))
+    power[:, 3], power[:, 8], power[:, 15] = 2, power[:, 8] / 1e3, np.nan
+    warning = junk_warning(power, [15], np.ones(16))
+    assert "3 constant" in warning and "12% of the rate" in warning and "3,8,15" in warning
 
 
 def test_help_does_not_import_jax():
