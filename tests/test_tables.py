@@ -27,6 +27,7 @@ seeded = settings(derandomize=True, database=None, deadline=None, max_examples=3
         ("RSSI;sc0_I;sc1_I;sc0_Q;sc1_Q\n-61;1;3;2;-4\n-60;-5;7;6;8\n", {}),
         ("mac,time,_0,_1\nap,0.5,(1+2j),(3-4j)\nap,0.9,(-5+6j),(7+8j)\n", {}),
         ("timestamp,rssi,0,1\n17,-61,1+2i,3-4i\n19,-60,-5+6i,7+8i\n", {}),
+        ("t,sc0,sc1\n(s),(V),(V)\n0.5,1+2i,3-4i\n0.9,-5+6i,7+8i\n", {}),
         ("1+2i,3-4i,walk\n-5+6i,7+8i,sit\n", {}),
         ("9,2,1,-4,3\n4,6,-5,8,7\n", {"columns": "1-", "pairs": "IMAG,real"}),
         ("x,k-1,k1,y\n0,1+2i,3-4i,0\n0,-5+6i,7+8i,0\n", {"columns": "K-1-k1"}),
@@ -56,6 +57,7 @@ def test_names_of_packets_are_not_names_of_users(tmp_path):
     [
         ("3.1,2.2,4.5,-61\n2.9,2.5,3.6,-64\n", "--columns 0-2"),
         ("3.1,2.2,4.5,2\n2.9,2.5,3.6,2\n3.3,1.9,4.2,1\n", "--columns 0-2"),
+        ("Var1,Var2,Var3\n3.1,2.2,-61\n2.9,2.5,-64\n", "--columns 0-1"),
         ("sc0,sc1,floor\n3.1,2.2,4.5\n2.9,2.5,3.6\n", "--columns 0-1"),
         ("time,sc0,sc1\n0.1,2.2,4.5\n0.4,2.5,3.6\n", "--axes batch,subcarriers"),
     ],
@@ -69,10 +71,11 @@ def test_a_column_unlike_the_rest_gets_a_warning(content, advice, tmp_path):
     ("content", "options", "cause"),
     [
         ("1000.002,3.1,2.5\n1000.011,2.9,5\n1000.013,3.3,1\n", {}, "--columns 1-2"),
-        ("real,imag\n1,2\n5,-3\n", {}, "--axes subcarriers,users"),
+        ("real,imag\n1,2\n5,-3\n", {"values": "gain"}, "--axes subcarriers,users"),
         ("a,[1 2 3 4]\nb,[5 6 7 8]\n", {}, "--pairs imag,real"),
         ("a,[1 2 3 4]\nb,[5 6]\n", {"pairs": "no"}, "line 2 has a list of 2"),
         ("7,N/A,2,N/A\n3,N/A,1,N/A\n", {}, "line 1, column 2"),
+        ("7,5,2dB\n3,1,1dB\n", {}, "line 1, column 3"),
         ("7;(4,5)\n3;1\n", {}, "not a pair"),
         ("7,5,2\n3,1,1\n", {"pairs": "real,imag"}, "even number"),
         ("7,5,2\n3,1,1\n", {"columns": "1-3"}, "0 to 2"),

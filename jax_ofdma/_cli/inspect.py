@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from .._files.csv_cells import list_items, number
-from .._files.csv_grid import read_grid, read_table
+from .._files.csv_grid import read_grid
+from .._files.csv_table import read_table
 from .._files.nested import flatten
 from .._files.request import Question, Request
 from .._files.source import is_table, open_source

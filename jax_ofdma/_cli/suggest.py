@@ -19,6 +19,7 @@ from .._files.stored import Stored
 from .._files.values import STANDARD_NAMES, sample
 from .inputs import LEAST_PILOTS
 
+_Reading = tuple[str, str | None, float | None]
 _NOISE_NAMES = re.compile(r"noise_?(power|var(iance)?)|n_?var|n0|no|sigma2", re.IGNORECASE)
 _ERROR_NAMES = re.compile(r"err(or)?_?var(iance)?|mse", re.IGNORECASE)
 _CHANNEL_NAMES = re.compile(r"^h($|_|est)|csi|chan|cfr|[cs]nr|gain|loss|pilots", re.IGNORECASE)
@@ -60,7 +61,7 @@ def _likely_axes(source: Source, entry: Stored) -> str | None:
     return ",".join(roles)
 
 
-def _readings(name: str, data: np.ndarray) -> list[tuple[str, str | None, float | None]]:
+def _readings(name: str, data: np.ndarray) -> list[_Reading]:
     """What the numbers may be: in words, as `--values`, and with what noise power if unknown."""
     some = sample(data)
     size = float(np.median(abs(some))) if some.size else 1.0
@@ -80,8 +81,8 @@ def _readings(name: str, data: np.ndarray) -> list[tuple[str, str | None, float 
     in_decibels = (
         ("path losses in dB", "loss-db", _NOISE_WATTS) if size > 50 else ("CNRs in dB", "db", None)
     )
-    linear = [("linear CNRs", "linear", None), ("amplitudes |h|", "gain", 1)]
-    return [in_decibels, *linear] if size < 250 else [*linear]
+    linear: list[_Reading] = [("linear CNRs", "linear", None), ("amplitudes |h|", "gain", 1)]
+    return [in_decibels, *linear] if size < 250 else linear
 
 
 def _named_like(pattern: re.Pattern[str], arrays: dict[str, Stored]) -> str | None:

@@ -61,7 +61,7 @@ def doubt_default(
     if not (
         users > max(subcarriers, 8)
         or users > 2 * max(subcarriers, 2)
-        or users > 2 * _MOST_USERS
+        or (users > 2 * _MOST_USERS and not batch)
         or (len(batch) > 1 and users == _SYMBOLS_PER_SLOT)
         or (len(batch) > 2 and 1 in batch[1:])  # antenna axes, as ray tracers keep them
         or (users in _USUAL_TONES and subcarriers not in _USUAL_TONES and (is_matlab or not batch))

@@ -2,43 +2,20 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from .._support.text import format_ranges
-from .csv_cells import Row, all_text, list_items, number
-from .csv_titles import is_metadata, series, stem, titled_pairs
+from .csv_cells import all_text, number
+from .csv_table import Table
+from .csv_titles import metadata_columns, series, stem, titled_pairs
 from .request import Question
 
-_MISSING = re.compile(r"\W*|#.*|n/?a|null|none", re.IGNORECASE)
-
-
-class Table(NamedTuple):
-    """Rows of equal width. `titles` may be empty; `in_pairs` tells of (re,im) in the text."""
-
-    titles: list[str]
-    rows: list[Row]
-    delimiter: str
-    in_pairs: bool
-    notes: list[str]
-
-    @property
-    def width(self) -> int:
-        """The number of columns."""
-        return len(self.rows[0].cells)
-
-    def column(self, index: int) -> list[str]:
-        """The cells of one column."""
-        return [row.cells[index] for row in self.rows]
-
-    def name(self, index: int) -> str:
-        """A column as messages name it."""
-        return repr(self.titles[index]) if self.titles else f"column {index} (from 0)"
-
-    def list_columns(self) -> list[int]:
-        """Those whose cells each hold a list of numbers."""
-        return [index for index, cell in enumerate(self.rows[0].cells) if list_items(cell)]
+_SAMPLE_ROWS = 1000
+# A missing value, or a mistyped number; dates, times and addresses are neither.
+_MEANT_AS_NUMBER = re.compile(
+    r"\W*|#.*|n/?a|null|none|(?!\d+[-/.]\d+[-/.]\d)\W*\d[^:]*", re.IGNORECASE
+)
 
 
 def _position(table: Table, text: str) -> int | None:
@@ -77,15 +54,14 @@ def channel_columns(table: Table, first: int) -> list[int]:
     if lists := table.list_columns():
         return lists
     titles, columns = table.titles, list(range(first, table.width))
-    if titles:
-        columns = [i for i in columns if not is_metadata(titles, i)] or columns
+    columns, numbered = sorted(set(columns) - metadata_columns(titles)) or columns, series(titles)
 
     def is_remark(index: int) -> bool:
-        """A column of missing values is a subcarrier, and leaving it out would shift the rest."""
+        """A column of bad values is a subcarrier, and leaving it out would shift the rest."""
         cells = table.column(index)
-        if titles and stem(titles[index]) == series(titles):
+        if titles and stem(titles[index]) == numbered:
             return False
-        return all_text(cells) and not all(map(_MISSING.fullmatch, cells))
+        return all_text(cells) and not all(map(_MEANT_AS_NUMBER.fullmatch, cells))
 
     if titles or len(table.rows) > 1:
         for end in (0, -1):
@@ -96,11 +72,11 @@ def channel_columns(table: Table, first: int) -> list[int]:
 
 def _odd_titles(table: Table, columns: list[int]) -> list[int]:
     """Those outside the run of numbered titles, or of real and imaginary parts."""
-    titles = [table.titles[index] for index in columns]
-    if all(is_metadata(table.titles, index) for index in columns):
+    titles, numbered = [table.titles[index] for index in columns], series(table.titles)
+    if set(columns) <= metadata_columns(table.titles):
         return columns
     inside = [place for pair in titled_pairs(titles) for place in pair]
-    inside = inside or [i for i, title in enumerate(titles) if stem(title) == series(table.titles)]
+    inside = inside or [i for i, title in enumerate(titles) if stem(title) == numbered]
     return columns[: min(inside)] + columns[max(inside) + 1 :] if inside else []
 
 
@@ -114,7 +90,8 @@ def _odd_values(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     is_apart = size.min(0) > 10 * typical
     is_time = rises & is_apart & (np.ptp(size, axis=0) < 0.01 * size.min(0)) & (rows > 2)
     signs = (
-        rises & (is_apart | (rows > 6)),
+        rises & (is_apart | (rows > 4)),
+        (steps == 0).all(0) & (rows > 2),
         is_real & (rows > 1),
         is_whole & (rows > 2 or (rows > 1 and width > 4)),
         is_whole & is_apart & (rows > 1),
@@ -131,22 +108,22 @@ def doubt_columns(table: Table, columns: list[int], trust_first: bool) -> list[s
     """Warn of `columns` that may not be the channel's, and refuse those that hold times."""
     if table.list_columns():
         return []
-    odd, times = _odd_titles(table, columns) if table.titles else [], []
-    if not (table.titles and series(table.titles)):
-        values = np.array([[number(row.cells[i]) for i in columns] for row in table.rows[:1000]])
-        with np.errstate(all="ignore"):
-            is_time, is_odd = _odd_values(np.nan_to_num(values, posinf=0, neginf=0))
-        times = [index for index, found in zip(columns, is_time, strict=True) if found]
-        odd += [index for index, found in zip(columns, is_odd, strict=True) if found]
-    odd = sorted({*odd, *times} - ({0} if trust_first else set()))
+    values = np.array(
+        [[number(row.cells[i]) for i in columns] for row in table.rows[:_SAMPLE_ROWS]]
+    )
+    with np.errstate(all="ignore"):
+        is_time, is_odd = _odd_values(np.nan_to_num(values, posinf=0, neginf=0))
+    times, unlike = (set(np.compress(found, columns).tolist()) for found in (is_time, is_odd))
+    by_title = _odd_titles(table, columns) if table.titles else []
+    odd = {*by_title, *times, *unlike} - ({0} if trust_first else set())
     if not odd:
         return []
     rest, every = format_ranges(i for i in columns if i not in odd), format_ranges(columns)
-    names = ", ".join(map(table.name, odd[:4])) + ", ..." * (len(odd) > 4)
+    names = ", ".join(map(table.name, sorted(odd)[:4])) + ", ..." * (len(odd) > 4)
     advice = f"give --columns {rest} to leave that out, or {every} to read it"
     if not rest:
         return [f"{names} may not be subcarriers: say which are with --columns"]
-    if set(times) & set(odd):
+    if times & odd:
         raise Question(
             f"{names} seems to hold times or other metadata: {advice}; "
             "if rows are packets, add --axes batch,subcarriers",

@@ -1,7 +1,6 @@
 """What the titles of a table's columns say about them."""
 
 import collections
-import functools
 import re
 
 LABEL_TITLES = re.compile(
@@ -39,28 +38,29 @@ def _names_metadata(title: str) -> bool:
     return any(_TIME.fullmatch(word) or _METADATA.fullmatch(word) for word in _words(title))
 
 
-@functools.lru_cache(1)
-def _series(titles: tuple[str, ...]) -> str | None:
+def series(titles: list[str]) -> str | None:
+    """The stem of the numbered titles, such as sc0, sc1, ..., that hold the channel."""
     counts = collections.Counter(stem(title) for title in titles if stem(title) != title)
     stems = [name for name, count in counts.most_common() if count > 1]
     return min(stems, key=_names_metadata, default=None)
 
 
-def series(titles: list[str]) -> str | None:
-    """The stem of the numbered titles, such as sc0, sc1, ..., that hold the channel."""
-    return _series(tuple(titles))
+def metadata_columns(titles: list[str]) -> set[int]:
+    """Those whose titles name something other than a channel."""
+    numbered = series(titles)
+
+    def is_short(title: str) -> bool:
+        return stem(title) == title and bool(_SHORT_METADATA.fullmatch("".join(_words(title)[:1])))
+
+    return {
+        column
+        for column, title in enumerate(titles)
+        if stem(title) != numbered
+        and (_names_metadata(title) or (numbered is not None and is_short(title)))
+    }
 
 
-def is_metadata(titles: list[str], column: int) -> bool:
-    """Whether the column's title names something other than a channel."""
-    title, numbered = titles[column], series(titles)
-    if stem(title) == numbered:
-        return False
-    is_short = numbered is not None and _SHORT_METADATA.fullmatch("".join(_words(title)[:1]))
-    return _names_metadata(title) or bool(is_short and stem(title) == title)
-
-
-def complex_part(title: str) -> tuple[tuple[str, ...], int] | None:
+def _complex_part(title: str) -> tuple[tuple[str, ...], int] | None:
     """The rest of a title such as "sc3_imag", and 0 for a real part or 1 for an imaginary one."""
     words = _words(title)
     found = [word for word in words if word in _PARTS]
@@ -73,7 +73,7 @@ def titled_pairs(titles: list[str]) -> list[tuple[int, int]]:
     """The places of each real part and its imaginary part."""
     places = collections.defaultdict(list)
     for place, title in enumerate(titles):
-        if part := complex_part(title):
+        if part := _complex_part(title):
             places[part].append(place)
     return sorted(
         pair
@@ -81,3 +81,12 @@ def titled_pairs(titles: list[str]) -> list[tuple[int, int]]:
         if not is_imaginary
         for pair in zip(reals, places.get((name, 1), ()), strict=False)
     )
+
+
+def most_telling(lines: list[list[str]]) -> list[str]:
+    """Of several header lines, the one with the titles, and not their units or a heading."""
+
+    def signs(titles: list[str]) -> int:
+        return bool(series(titles)) + bool(titled_pairs(titles)) + bool(metadata_columns(titles))
+
+    return max(reversed(lines), key=signs)

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._support.text import format_ranges
 from .csv_cells import Row, check_decimal_marks, list_items, parse
-from .csv_columns import Table
+from .csv_table import Table
 from .csv_titles import titled_pairs
 from .request import Question, choice
 

@@ -64,7 +64,10 @@ def doubt_values(path: str, values: str, some: np.ndarray, noise: np.ndarray | N
             "for path gains in dB use --values db"
         )
     if values in ("gain", "linear") and (some.min() if values == "gain" else median) < 0:
-        return f"{path} is real, with negative values: if they are in dB, use --values db"
+        return (
+            f"{path} is real, with negative values: if they are in dB, use --values db; "
+            "if a table's columns are real and imaginary parts, give --pairs"
+        )
     if values.startswith("loss") and median < (0 if values == "loss-db" else 1):
         raise ValueError(
             f"{path} is around {median:.3g}, which is a gain and no loss: "
