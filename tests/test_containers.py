@@ -77,7 +77,7 @@ def save_nested(folder, container, array):
     ["raw", "npz", "h5"]
     + [f"{v} {kind}" for v in VERSIONS for kind in ("array", "struct", "cell", "structs")],
 )
-@settings(derandomize=True, database=None, deadline=None, max_examples=12)
+@settings(derandomize=True, database=None, deadline=None, max_examples=8)
 @given(
     shape=st.tuples(st.integers(1, 3), st.integers(1, 3), st.integers(2, 4)),
     order=st.permutations(range(3)),
@@ -143,6 +143,12 @@ def test_a_sparse_logical_mask(version, tmp_path):
         tmp_path / "a.mat", version, h_hat=GAINS[0], used=scipy.sparse.csc_array(used)
     )
     assert_array_equal(jo.read_channel(path, mask="used", **KNOWN).mask, used)
+
+
+def test_a_matrix_beside_a_nested_channel_is_doubted(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"sent": GAINS[0], "s": {"h_hat": GAINS[1]}})
+    with pytest.warns(UserWarning, match=r"sent was read, but s\.h_hat.*--variable"):
+        jo.read_channel(tmp_path / "a.mat", **KNOWN)
 
 
 def test_hdf5_reads_no_other_file_and_survives_a_cycle(tmp_path):

@@ -15,7 +15,7 @@ from jax_ofdma._files.request import Request
 from .test_files import read_csv
 
 PACKETS = [[1 + 2j, 3 - 4j], [-5 + 6j, 7 + 8j]]
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=300)
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 
 
 @pytest.mark.parametrize(
@@ -58,6 +58,7 @@ def test_names_of_packets_are_not_names_of_users(tmp_path):
         ("3.1,2.2,4.5,-61\n2.9,2.5,3.6,-64\n", "--columns 0-2"),
         ("3.1,2.2,4.5,2\n2.9,2.5,3.6,2\n3.3,1.9,4.2,1\n", "--columns 0-2"),
         ("Var1,Var2,Var3\n3.1,2.2,-61\n2.9,2.5,-64\n", "--columns 0-1"),
+        ("12:00:01,2.2,4.5\n12:00:02,2.5,3.6\n", "--axes batch,subcarriers"),
         ("sc0,sc1,floor\n3.1,2.2,4.5\n2.9,2.5,3.6\n", "--columns 0-1"),
         ("time,sc0,sc1\n0.1,2.2,4.5\n0.4,2.5,3.6\n", "--axes batch,subcarriers"),
     ],

@@ -39,7 +39,7 @@ def _check_shared_flags(arguments: argparse.Namespace) -> None:
 
 def _check_weights(arguments: argparse.Namespace, users: int) -> None:
     if arguments.weights is not None and len(arguments.weights) != users:
-        raise ValueError(f"--weights must give one number for each of {users} users, one per user")
+        raise ValueError(f"--weights must give {users} numbers, one per user")
 
 
 def _warn(arguments: argparse.Namespace, doubts: list[str]) -> None:

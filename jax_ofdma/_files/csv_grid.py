@@ -1,6 +1,7 @@
 """A CSV table of users or packets by subcarriers, as people and tools save one."""
 
 import collections
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from .csv_titles import (
 from .csv_values import read_values
 from .request import Question, Request
 
+_DATE_OR_CLOCK = re.compile(r"\d{4}-\d\d-\d\d|\d\d?:\d\d:\d\d(?!:)")
 _TOTALS = {"total", "totals", "sum", "mean", "average", "grand total"}
 
 
@@ -104,7 +106,8 @@ def read_grid(path: Path, request: Request) -> Grid:
         notes.append(f"left out {', '.join(left[:6])}{more}")
     notes += ["real and imaginary parts paired"] * paired
     rows = None
-    if table.list_columns() or (titles and any(is_time(titles[i]) for i in unread)):
+    is_dated = labels and all(map(_DATE_OR_CLOCK.match, table.column(0)))
+    if is_dated or table.list_columns() or (titles and any(is_time(titles[i]) for i in unread)):
         rows = "time"
     elif (titles and TONE_TITLES.match(titles[0]) and all_text(titles)) or (
         paired and values.shape[1] == 1 < len(values)

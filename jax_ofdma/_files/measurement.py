@@ -121,7 +121,10 @@ def read_measurement(path: Path, request: Request) -> Measurement:
         if (usable := usable_cells(source, layout, request, data.shape)) is not None:
             usable = np.broadcast_to(usable, data.shape)
             notes.append(f"{1 - usable.sum() / max(usable.size, 1):.1%} of cells masked")
-        if doubt := doubt_values(entry.name, values, sample(data, usable), noise):
+        is_stated = own_name(entry.name) == "cnr" and request.values is None
+        if not is_stated and (
+            doubt := doubt_values(entry.name, values, sample(data, usable), noise)
+        ):
             source.doubts.append(doubt)
     meaning = UNITS[values].without_noise if noise is None else UNITS[values].with_noise
     meaning = "complex gains" if np.iscomplexobj(data) else meaning

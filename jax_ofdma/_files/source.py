@@ -108,7 +108,13 @@ def choose_variable(
     entries = source.arrays
     found = [name for name in usual if name in entries and name not in other_than]
     found = found or candidates(entries)
-    if len(found) != 1 or entries[found[0]].elements:
+    if len(found) == 1 and found[0] not in usual and entries[found[0]].load:
+        containers = {k: x for k, x in entries.items() if x.kind in ("struct", "cell", "group")}
+        if rivals := candidates(flatten(containers)):
+            source.doubts.append(
+                f"{found[0]} was read, but {rivals[0]} could be the channel too: give --variable"
+            )
+    elif len(found) != 1 or entries[found[0]].elements:
         entries = flatten(entries)
         numbers = [name for name, entry in entries.items() if entry.load and name not in other_than]
         found = candidates(entries) or numbers or list(entries)
