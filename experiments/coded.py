@@ -3,6 +3,7 @@
 import argparse
 import functools
 import itertools
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -19,7 +20,7 @@ from .report import print_table, ratio_of_means
 USERS, WARM_UP, SLOTS = 8, 400, 780
 FEEDBACK_SLOTS = 4
 ROWS = [((3, 3), 10), ((30, 30), 1), ((30, 30), 10), ((120, 120), 10), ((3, 120), 10)]
-TARGETS, STEPS_DB = (0.03, 0.1, 0.2, 0.3), (0.1, 0.3, 1.0)
+TARGETS, STEPS_DB = (0.03, 0.1, 0.2, 0.3), (0.03, 0.1, 0.3, 1.0)
 
 
 def _model(speeds_kmh: Array, key: Array, period: int) -> jo.Channel:
@@ -35,35 +36,42 @@ def _model(speeds_kmh: Array, key: Array, period: int) -> jo.Channel:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _run(period: int | None, source: Any, keys: Array, olla: jo.OLLA | None) -> jo.CodedReport:
-    """Each drop's report, on the model at the speeds `source`, or on the traces `source`."""
+    """Reports `[settings of OLLA, drops]`; `source` holds the model's speeds, or traces."""
 
-    def one(source: Any, key: Array) -> jo.CodedReport:
+    def one(olla: jo.OLLA | None, source: Any, key: Array) -> jo.CodedReport:
         channel = source if period is None else _model(source, jax.random.fold_in(key, 1), period)
         prbs = source.true_cnr.shape[-1] if period is None else channel.subcarriers
         cell = jo.CodedScheduler(channel, float(prbs), jo.CodedLink(prbs), olla=olla)
         return cell.run(key, jo.proportional_fair, SLOTS, warm_up=WARM_UP)
 
-    return jax.vmap(one, (0 if period is None else None, 0))(source, keys)
+    drops = jax.vmap(one, (None, 0 if period is None else None, 0))
+    return (
+        drops(None, source, keys)
+        if olla is None
+        else jax.vmap(drops, (0, None, None))(olla, source, keys)
+    )
 
 
 def _geometric_mean(report: jo.CodedReport) -> np.ndarray:
-    return np.exp(np.log(report.throughput).mean(1))
+    return np.exp(np.log(report.throughput).mean(-1))
 
 
 def _compare(name: str, run: Callable[[jo.OLLA | None], jo.CodedReport]) -> list[str]:
     ours = run(None)
     row = [name, f"{ours.throughput.sum(1).mean() * 2e-3:.1f}", f"{ours.bler.mean():.3f}"]
     for knowledge in (["pilot"], ["estimate", "mean"]):
-        settings = [jo.OLLA(*x) for x in itertools.product(TARGETS, STEPS_DB, knowledge)]
-        results = [_geometric_mean(run(olla)) for olla in settings]
-        best = int(np.argmax(np.mean(results, 1)))
+        settings = list(itertools.product(knowledge, TARGETS, STEPS_DB))
+        grid = np.float32(list(itertools.product(TARGETS, STEPS_DB))).T
+        results = np.concatenate(
+            [_geometric_mean(run(jo.OLLA(*grid, knows))) for knows in knowledge]
+        )
+        best = results.mean(1).argmax()
         ratio, width = ratio_of_means(_geometric_mean(ours), results[best])
-        olla = settings[best]
         row += [
             f"{ratio - 1:+.1%} ± {width:.1%}",
-            f"{olla.target:g}, {olla.step_db:g} dB, {olla.knows}",
+            "{}, {:g}, {:g} dB".format(*settings[best]),
         ]
-    print(*row, sep=" | ", flush=True)
+    print(*row, sep="; ", file=sys.stderr)
     return row
 
 

@@ -11,7 +11,17 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 # Compiling is most of the suite's time. These files test the numbers of optimised programs;
 # the others test logic, and compile in half the time without optimisation.
-OPTIMISED = ("formulas", "continuous", "discrete", "contract", "long_run", "link", "forecasts")
+OPTIMISED = (
+    "formulas",
+    "continuous",
+    "discrete",
+    "contract",
+    "long_run",
+    "link",
+    "forecasts",
+    "coded",
+    "coded_scheduler",
+)
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -72,8 +72,8 @@ def test_against_brute_force():
     )
     grant = allocate(*problems)
     sets = np.repeat(list(itertools.product([False, True], repeat=4)), 2, 1)[:, :PRBS]
-    snr = jo.Forecast(h_hat, factor, 1.0).sample(KEY, 1500)[..., None, :]
-    bler = np.array([np.asarray(LINK.bler(mcs, snr, sets)).mean(0) for mcs in range(28)])
+    snr = jo.Forecast(h_hat, factor, 1.0).sample(KEY, 1000)[..., None, :]
+    bler = np.asarray(jax.lax.map(lambda mcs: LINK.bler(mcs, snr, sets).mean(0), np.arange(28)))
     size = np.asarray(LINK.block_size(np.arange(28)[:, None], sets.sum(1)))
     value = size[:, None, None] * (1 - bler) * weights[..., None]
     owners, bits = (

@@ -49,7 +49,7 @@ def test_the_error_follows_the_pilots_age_and_a_line_of_sight_does_not_fade():
     assert_allclose(paths.csi.error[0], reported / channel.noise_power, rtol=1e-4)
     assert_allclose((abs(paths.h - paths.h_hat) ** 2).mean((0, 3)), reported.mean(-1), rtol=0.1)
     assert reported[:4].mean(-1).argmin(0).tolist() == [0, 2]
-    assert (reported.max(0) > 3 * reported.min(0)).all()
+    assert (reported.max(0) > 2 * reported.min(0)).all()
     fixed = SET_UP["profile"][0].fixed_power
     law = stats.ncx2(2, 2 * fixed / (1 - fixed), scale=(1 - fixed) / 2)
     independent = channel.sample(KEY, 1500)

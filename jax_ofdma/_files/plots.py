@@ -10,6 +10,7 @@ from .._allocation.result import Allocation
 from .._simulation.replay import Replay
 from .._simulation.study import Study, describe_point
 from .._support.host import PathLike, atomic_write, check_destination, optional_import
+from .suffixes import PLOT_SUFFIXES
 
 _AXIS_LABELS = {
     "snr_db": "SNR (dB)",
@@ -24,7 +25,7 @@ _MOST_SHOWN = 1000
 
 def check_plot(path: PathLike) -> Any:
     """Raise unless a plot can be drawn to `path`; return Matplotlib's figure module."""
-    check_destination(path, (".png", ".pdf", ".svg"))
+    check_destination(path, PLOT_SUFFIXES)
     return optional_import("matplotlib.figure", "a plot")
 
 
