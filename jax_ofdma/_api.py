@@ -27,6 +27,7 @@ from ._allocation.result import (
 )
 from ._allocation.scoring import Score, score
 from ._allocation.soft.allocate import soft_allocate_continuous, soft_allocate_discrete
+from ._allocation.soft.result import SoftDiscreteAllocation
 from ._allocation.soft.straight_through import straight_through
 from ._channel.csi import CSI
 from ._channel.forecast import Forecast
@@ -47,7 +48,12 @@ from ._numerics.loops import bisect, golden_section
 from ._scheduling.coded import CodedReport, CodedScheduler
 from ._scheduling.long_run import LongRunPlan, plan_long_run
 from ._scheduling.olla import OLLA
-from ._scheduling.policies import best_cnr, max_weight, proportional_fair, round_robin
+from ._scheduling.policies import (
+    best_cnr,
+    max_weight,
+    proportional_fair,
+    round_robin,
+)
 from ._scheduling.scheduler import Scheduler, ScheduleReport, SlotInfo, SlotState
 from ._scheduling.traffic import Traffic
 from ._simulation.engine import simulate
@@ -85,6 +91,7 @@ __all__ = [
     "SlotInfo",
     "SlotState",
     "SoftAllocation",
+    "SoftDiscreteAllocation",
     "SoftGrant",
     "Status",
     "Study",

@@ -114,3 +114,49 @@ def test_one_user_on_one_subcarrier(allocate):
         return
     # 16-QAM needs an SNR of 49.7 and 64-QAM 208.6; a soft result shares time between the two.
     assert min(abs(result.objective - x) for x in (np.log2(101), 4, 4.6333)) < 1e-3
+
+
+SOFT = [name for name in ALLOCATORS if name.startswith("soft")]
+
+
+@pytest.mark.parametrize("name", SOFT)
+def test_the_soft_rate_of_a_user_60_db_down_follows_its_weight(name):
+    cnr, error, budget, weights = arguments()
+    cnr[:, 0], error[:, 0] = 1e-6 * cnr[:, 0], 1e-6 * error[:, 0]
+    before, after = (
+        np.asarray(ALLOCATORS[name](jo.CSI(cnr, error), budget, w).user_rate)[:, 0]
+        for w in (weights, weights * np.float32([2, 1, 1]))
+    )
+    assert (before > 0).all() and (after > 1.3 * before).all()
+
+
+@pytest.mark.parametrize("name", SOFT)
+@pytest.mark.parametrize(("weight", "gain"), [(0, 1), (1e-12, 1), (1e4, 0)])
+def test_users_without_weight_or_channel_take_no_soft_share(name, weight, gain):
+    cnr, error, budget, weights = arguments()
+
+    def with_last_user(weight, gain):
+        gains, scales = np.float32([[1], [1], [gain]]), np.float32([1, 1, weight])
+        return ALLOCATORS[name](jo.CSI(cnr * gains, error * gains), budget, weights * scales)
+
+    result, without = with_last_user(weight, gain), with_last_user(0, 0)
+    assert (np.asarray(without.share)[:, 2] == 0).all()
+    assert_allclose(result.objective, without.objective, rtol=1e-4)
+    assert_allclose(result.user_rate[:, :2], without.user_rate[:, :2], rtol=1e-3, atol=1e-3)
+    assert weight * gain > 0 or (np.asarray(result.share)[:, 2] == 0).all()
+
+
+@pytest.mark.parametrize("name", SOFT)
+def test_soft_scores_average_to_what_was_expected(name):
+    cnr, error, budget, weights = arguments()
+    result = ALLOCATORS[name](jo.CSI(cnr, error), budget, weights)
+    noise = np.random.default_rng(0).normal(size=(1000, *cnr.shape, 2)) @ [1, 1j]
+    true_cnr = abs(np.sqrt(cnr) + np.sqrt(error / 2) * noise) ** 2
+    repeated = jax.tree.map(lambda x: np.broadcast_to(x, (1000, *x.shape)), result)
+    scored = jax.device_get(jo.score(repeated, true_cnr))
+    if name == "soft-discrete":
+        assert_allclose((scored.ber * scored.rate).sum() / scored.rate.sum(), 1e-3, rtol=0.05)
+        with pytest.raises(ValueError, match="another rate table"):
+            jo.score(result, cnr, table=jo.RateTable.qam([16, 64, 256]))
+    else:
+        assert_allclose(scored.user_goodput.mean(0), result.user_rate, rtol=0.01, atol=0.1)

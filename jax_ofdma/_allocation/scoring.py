@@ -7,12 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.reductions import pick
+from .._numerics.reductions import pick, ratio, total
 from .._support.checks import as_real, check_positive, is_traced
 from .batching import map_problems
 from .continuous.cells import BITS_PER_NAT
 from .discrete.table import RateTable, cast, resolve
-from .problem import per_user
+from .problem import is_valid, per_user
+from .result import SoftAllocation
+
+_LEAST_SHARE = 1e-30
+_OTHER_TABLE = "the allocation was made with another rate table: pass it as `table`"
 
 
 @jax.tree_util.register_dataclass
@@ -26,6 +30,8 @@ class Score:
         ber: `[..., K]` the model (29) at `snr`; 0 for continuous rates.
         goodput: `[..., K]` `rate` times the chance that a packet has no bit error.
         user_rate, user_goodput: `[..., M]` sums per user.
+
+    For a soft allocation each is a mean over time, but `ber` is wrong bits over bits sent.
     """
 
     snr: Array
@@ -34,6 +40,31 @@ class Score:
     goodput: Array
     user_rate: Array
     user_goodput: Array
+
+
+def _packets(bits: Array, a: Array, b: Array, snr: Array, length: Array) -> tuple[Array, Array]:
+    """The BER (29), and the bits per symbol in packets without an error."""
+    ber = jnp.minimum(a * jnp.exp(-b * snr), 0.5)
+    return ber, bits * jnp.exp(length * jnp.log1p(-ber))
+
+
+def _score_shares(
+    share: Array, power: Array, true_cnr: Array, table: RateTable | None, packet_bits: Array
+) -> Score:
+    """`share` and `power` are `[L, M, K]`; without a table, rates are continuous and L = 1."""
+    held = share > _LEAST_SHARE
+    cnr = jnp.where(held, jnp.where(is_valid(true_cnr), true_cnr, jnp.nan), 0)
+    snr = ratio(power, jnp.where(held, share, 1)) * cnr
+    if table is None:
+        rate = goodput = share * jnp.log1p(snr) * BITS_PER_NAT
+        ber = jnp.zeros_like(snr)
+    else:
+        bits, a, b = (x[:, None, None] for x in (table.bits, table.a, table.b))
+        rate = share * bits
+        ber, goodput = _packets(rate, a, b, snr, packet_bits)
+    snr, sent, wrong, arrived = (x.sum((0, 1)) for x in (share * snr, rate, rate * ber, goodput))
+    ber = ratio(wrong, jnp.where(sent > _LEAST_SHARE, sent, 1))
+    return Score(snr, sent, ber, arrived, total(rate.sum(0)), total(goodput.sum(0)))
 
 
 def _score_one(arguments: tuple[Any, ...], table: RateTable, packet_bits: Array) -> Score:
@@ -49,8 +80,7 @@ def _score_one(arguments: tuple[Any, ...], table: RateTable, packet_bits: Array)
             pick(jnp.pad(x, (1, 0))[:, None], level) for x in (table.bits, table.a, table.b)
         )
         rate = jnp.where(active, bits, 0)
-        ber = jnp.where(active, jnp.minimum(a * jnp.exp(-b * snr), 0.5), 0)
-        goodput = rate * jnp.exp(packet_bits * jnp.log1p(-ber))
+        ber, goodput = _packets(rate, jnp.where(active, a, 0), b, snr, packet_bits)
     users = len(true_cnr)
     return Score(
         snr, rate, ber, goodput, per_user(rate, user, users), per_user(goodput, user, users)
@@ -65,35 +95,70 @@ def _score(arguments: tuple[Any, ...], table: RateTable, packet_bits: Array) -> 
     )
 
 
+@jax.jit
+def _score_soft(arguments: tuple[Array, ...], table: RateTable | None, packet_bits: Array) -> Score:
+    table = cast(table, packet_bits.dtype)
+    return map_problems(
+        lambda one: _score_shares(one[0], one[1], one[2], table, packet_bits),
+        arguments,
+        arguments[2].ndim - 2,
+    )
+
+
+def bits_differ(table: RateTable, level: Array, bits: Array) -> Array:
+    """Where `bits` is not what `table` lists for `level`, which counts from 1."""
+    listed = jnp.pad(jnp.asarray(table.bits, float), (1, 0)).at[level].get(mode="fill")
+    return ~jnp.isclose(listed, jnp.asarray(bits, float))
+
+
+def _check_table(table: RateTable, level: Array, bits: Any) -> None:
+    checkable = bits is not None and not is_traced(level, bits, table, jnp.zeros(()))
+    if checkable and bits_differ(table, level, bits).any():
+        raise ValueError(_OTHER_TABLE)
+
+
+def _soft_arguments(allocation: Any, table: RateTable) -> tuple[Array, Array, RateTable | None]:
+    """Shares and powers `[..., L, M, K]`, and the table if the rates are discrete."""
+    if not hasattr(allocation, "level_share"):
+        return allocation.share[..., None, :, :], allocation.cell_power[..., None, :, :], None
+    if allocation.level_bits.shape[-1] != len(table.bits):
+        raise ValueError(_OTHER_TABLE)
+    _check_table(table, jnp.arange(1, len(table.bits) + 1), allocation.level_bits)
+    return allocation.level_share, allocation.level_power, table
+
+
 def score(
     allocation: Any, true_cnr: Any, *, table: RateTable | None = None, packet_bits: Any = 100
 ) -> Score:
     """Score any allocation on the true channel.
 
     Args:
-        allocation: anything with `user` and `power` `[..., K]`, and `level` if it is discrete.
+        allocation: anything with `user` and `power` `[..., K]`, and `level` if it is discrete;
+            or a soft allocation, whose score has the gradient of what the true channel carries.
         true_cnr: `[..., M, K]` |h|²/σ_w², linear.
         table: the one that a discrete allocation was made with.
         packet_bits: length of an uncoded packet, which is sent on one subcarrier.
     """
-    if not hasattr(allocation, "user"):
+    is_soft = isinstance(allocation, SoftAllocation)
+    if not (is_soft or hasattr(allocation, "user")):
         raise ValueError(f"cannot score a {type(allocation).__name__}: it has no `user`")
     true_cnr, table = as_real("true_cnr", true_cnr, group_axes=2), resolve(table)
-    user, level = jnp.asarray(allocation.user), getattr(allocation, "level", None)
+    owners = jnp.asarray(allocation.power if is_soft else allocation.user)
     users = getattr(allocation, "user_rate", None)
     if (
         true_cnr.ndim < 2
-        or true_cnr.shape[:-2] + true_cnr.shape[-1:] != user.shape
+        or true_cnr.shape[:-2] + true_cnr.shape[-1:] != owners.shape
         or (users is not None and users.shape[-1] != true_cnr.shape[-2])
     ):
         raise ValueError(f"true_cnr has shape {true_cnr.shape}, not that of the allocation's CSI")
-    bits = getattr(allocation, "bits", None)
+    check_positive("packet_bits", packet_bits)
+    packet_bits = jnp.asarray(packet_bits, true_cnr.dtype)
+    if is_soft:
+        share, power, levels = _soft_arguments(allocation, table)
+        return _score_soft((*cast((share, power), true_cnr.dtype), true_cnr), levels, packet_bits)
+    level = getattr(allocation, "level", None)
     if level is not None:
         level = jnp.asarray(level)
-    if bits is not None and not is_traced(level, bits, table, jnp.zeros(())):
-        listed = jnp.pad(jnp.asarray(table.bits, bits.dtype), (1, 0)).at[level].get(mode="fill")
-        if not jnp.allclose(listed, bits):
-            raise ValueError("the allocation was made with another rate table: pass it as `table`")
-    check_positive("packet_bits", packet_bits)
+        _check_table(table, level, getattr(allocation, "bits", None))
     power = as_real("power", allocation.power, true_cnr.dtype, group_axes=1)
-    return _score((user, power, level, true_cnr), table, jnp.asarray(packet_bits, true_cnr.dtype))
+    return _score((owners, power, level, true_cnr), table, packet_bits)

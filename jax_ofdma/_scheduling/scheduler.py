@@ -13,6 +13,7 @@ from .._allocation.continuous.allocate import allocate_continuous
 from .._allocation.discrete.allocate import allocate_discrete
 from .._allocation.discrete.table import RateTable
 from .._allocation.priced import check_rates
+from .._allocation.problem import is_valid
 from .._allocation.result import Allocation, Status
 from .._allocation.scoring import score
 from .._allocation.soft.allocate import soft_allocate_continuous, soft_allocate_discrete
@@ -106,7 +107,7 @@ class Scheduler:
         rates, table, objective: as in `allocate_at_price`, but bits sent are what queues need.
         packet_bits: as in `score`, and for the objective "goodput".
         averaging_slots: time constant of `average_rate`.
-        temperature: if given, `served` has the gradient of the soft allocator's rates.
+        temperature: if given, `served` has the gradient of the soft allocator's `score`.
     """
 
     channel: Any
@@ -208,15 +209,16 @@ class Scheduler:
         allocation = hard(
             *(problem if self.temperature is None else lax.stop_gradient(problem)), **options
         )
-        carried = score(
-            allocation, true_cnr, table=self.table, packet_bits=self.packet_bits
-        ).user_goodput
+        link: Any = {"table": self.table, "packet_bits": self.packet_bits}
+        carried = score(allocation, true_cnr, **link).user_goodput
         unscored = ~jnp.isfinite(carried).all()
         status = jnp.where(unscored, Status.BAD_CNR.value, allocation.status)
         carried = jnp.where(unscored, 0, carried)
         if self.temperature is not None:
             smooth = soft(*problem, temperature=self.temperature, **options)
-            carried = with_gradient_of(carried, smooth.user_rate)
+            # Soft shares touch every cell, also those whose true channel is not known.
+            known = jnp.where(is_valid(true_cnr) & ~unscored, true_cnr, 0)
+            carried = with_gradient_of(carried, score(smooth, known, **link).user_goodput)
         return dataclasses.replace(allocation, status=status), carried
 
 

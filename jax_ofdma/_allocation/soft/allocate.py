@@ -1,6 +1,7 @@
 """The soft allocators, and their derivatives."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,14 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._channel.csi import CSI
-from ..._numerics.reductions import exact_total, ratio, total
+from ..._numerics.reductions import exact_total, total
 from ..._support.checks import as_real, check_positive
 from .. import driver
 from ..discrete.objective import Levels, resolve_levels
 from ..discrete.table import RateTable, cast
 from ..problem import LEAST_GAIN, Inputs, Problem, gather_inputs, normalise, summarise
 from ..result import SoftAllocation, Status
-from .market import Market, Mix, clear, continuous_market, discrete_market, power_spent, share_out
+from .options import OptionCurve, continuous_options, discrete_options
+from .result import SoftDiscreteAllocation
+from .shares import Shares, Smoothing, find_level, power_spent, share_out
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +30,9 @@ class _SoftSolver:
     def working_cells(self, cells: int, settings: Any) -> int:
         return cells * 4
 
-    def _set_up(self, inputs: Inputs, settings: Any) -> tuple[Problem, Market, Array]:
+    def _set_up(
+        self, inputs: Inputs, settings: Any
+    ) -> tuple[Problem, OptionCurve, Callable[[Array], Shares]]:
         temperature, levels = settings
         valid = (temperature > 0) & (temperature < jnp.inf)
         status = jnp.where(valid, 0, Status.BAD_TEMPERATURE.value).astype(jnp.int32)
@@ -35,55 +40,58 @@ class _SoftSolver:
             levels = cast(levels, inputs.cnr.dtype)
             status = jnp.maximum(status, levels.status)
         problem = normalise(inputs, status)
-        # A mean weight that is smooth, and that users of zero weight do not change.
-        typical = ratio(
-            jnp.maximum(total(problem.weights**2), 1e-3), jnp.maximum(total(problem.weights), 1e-3)
-        )
-        # Any colder, and the rounding of a surplus would overflow its exponential.
-        tau = jnp.maximum(
-            jnp.where(valid, temperature, 1) * typical, 8 * jnp.finfo(typical.dtype).eps
-        )
-        usable = jnp.broadcast_to(
-            (problem.budget > 0) & (problem.weights.max() > 0), problem.gain.shape
-        )
-        if inputs.mask is not None:
-            usable &= inputs.mask
+        # The problem's gains are 0 where they are masked.
+        usable = (problem.budget > 0) & (problem.weights[:, None] * problem.gain > LEAST_GAIN)
+        smoothing = Smoothing.of(jnp.where(valid, temperature, 1), problem.weights, usable)
         if self.objective is None:
-            return problem, continuous_market(problem, usable), tau
-        return problem, discrete_market(problem, usable, levels, self.objective, tau), tau
+            curve = continuous_options(problem, usable)
+        else:
+            curve = discrete_options(problem, usable, levels, self.objective)
+        # With nobody to serve, a search would only hold up the rest of its batch.
+        curve = curve._replace(highest=jnp.where(usable.any(), curve.highest, curve.lowest))
+        return problem, curve, lambda x: share_out(curve.at(x), smoothing, levels is not None)
 
-    def _fields(self, problem: Problem, mix: Mix, steps: Array) -> dict[str, Array]:
-        user_rate = total(mix.rate)
+    def _fields(self, problem: Problem, mix: Shares, steps: Array) -> dict[str, Array]:
+        rate, power = mix.rate.sum(0), mix.power * problem.budget
+        user_rate = total(rate)
         usable = (problem.weights[:, None] * problem.gain > LEAST_GAIN).any() & (problem.budget > 0)
         bound = jnp.where(usable & (user_rate.sum() > 0), mix.dual, 0)
         price = jnp.where(usable, mix.price, 0)
+        by_level = (
+            {} if self.objective is None else {"level_share": mix.share, "level_power": power}
+        )
         return {
-            "share": mix.share,
-            "cell_power": mix.power * problem.budget,
-            "power": mix.power.sum(0) * problem.budget,
-            "rate": mix.rate.sum(0),
+            "share": mix.share.sum(0),
+            "cell_power": power.sum(0),
+            "power": power.sum((0, 1)),
+            "rate": rate.sum(0),
+            **by_level,
             **summarise(problem, user_rate, bound, price, steps),
         }
 
     def solve(self, inputs: Inputs, settings: Any) -> tuple[SoftAllocation, tuple[Array, Array]]:
-        problem, market, tau = self._set_up(inputs, settings)
-        level, low, high, steps = clear(market, tau)
+        problem, curve, shares_at = self._set_up(inputs, settings)
+        (low, high, level, _), steps = find_level(shares_at, curve)
         # Near zero temperature the power can jump between neighbouring floats: blend the two.
-        ends = jax.vmap(lambda x: share_out(market.menu(x), tau))(jnp.stack([low, high]))
+        ends = jax.vmap(shares_at)(jnp.stack([low, high]))
         under, over = power_spent(ends)
         blend = jnp.clip(jnp.where(over > under, (1 - under) / (over - under), 0), 0, 1)
         mix = jax.tree.map(lambda x: x[0] + blend * (x[1] - x[0]), ends)
-        fit = 1 / jnp.maximum(exact_total(mix.power.sum(0)), 1)
+        fit = 1 / jnp.maximum(exact_total(mix.power.sum((0, 1))), 1)
         mix = mix._replace(share=fit * mix.share, rate=fit * mix.rate, power=fit * mix.power)
-        return SoftAllocation(**self._fields(problem, mix, steps)), (level, over > 1 - 1e-4)
+        fields, notes = self._fields(problem, mix, steps), (level, over > 1 - 1e-4)
+        if self.objective is None:
+            return SoftAllocation(**fields), notes
+        bits = settings[1].table.bits.astype(level.dtype)
+        return SoftDiscreteAllocation(**fields, level_bits=bits), notes
 
     def linearise(
         self, inputs: Inputs, settings: Any, result: SoftAllocation, notes: tuple[Array, Array]
     ) -> dict[str, Array]:
         """Move the level so that the budget, if it binds, is still met."""
         level, binding = notes
-        problem, market, tau = self._set_up(inputs, settings)
-        mix, per_level = jax.jvp(lambda x: share_out(market.menu(x), tau), (level,), (level,))
+        problem, _, shares_at = self._set_up(inputs, settings)
+        mix, per_level = jax.jvp(shares_at, (level,), (level,))
         per_level = lax.stop_gradient(per_level)
         spent, slope = power_spent(mix), power_spent(per_level)
         rise = (lax.stop_gradient(spent) - spent) / jnp.where(binding & (slope > 0), slope, jnp.inf)
@@ -99,7 +107,7 @@ def _run(
     weights: Any,
     temperature: Any,
     levels: Levels | None,
-) -> SoftAllocation:
+) -> Any:
     inputs = gather_inputs(csi, budget, weights)
     check_positive("temperature", temperature)
     temperature = as_real("temperature", temperature, inputs.cnr.dtype)
@@ -128,7 +136,7 @@ def soft_allocate_discrete(
     table: RateTable | None = None,
     objective: str = "expected",
     packet_bits: Any = 100,
-) -> SoftAllocation:
+) -> SoftDiscreteAllocation:
     """`allocate_discrete` with soft shares of users, levels and idleness.
 
     `temperature` is as in `soft_allocate_continuous`. The objective is at most τK ln(1 + ML)

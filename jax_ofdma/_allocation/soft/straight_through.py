@@ -7,8 +7,9 @@ import jax
 from jax import Array, lax
 
 from ..result import Allocation, SoftAllocation
+from ..scoring import Score
 
-Hard = TypeVar("Hard", bound=Allocation)
+Hard = TypeVar("Hard", bound=Allocation | Score)
 
 
 @jax.custom_jvp
@@ -20,12 +21,19 @@ def with_gradient_of(value: Array, surrogate: Array) -> Array:
 with_gradient_of.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
 
 
-def straight_through(hard: Hard, soft: SoftAllocation) -> Hard:
-    """`hard`, whose power, rates, objective and multiplier have the derivatives of `soft`'s."""
-    if hard.power.shape != soft.power.shape or hard.user_rate.shape != soft.user_rate.shape:
+def straight_through(hard: Hard, soft: SoftAllocation | Score) -> Hard:
+    """`hard`, whose power, rates, objective and multiplier have the derivatives of `soft`'s.
+
+    For what the true channel carries, pass the `Score` of each allocation instead.
+    """
+    if isinstance(hard, Score) != isinstance(soft, Score):
+        raise ValueError("pass two allocations, or the scores of both")
+    if hard.rate.shape != soft.rate.shape or hard.user_rate.shape != soft.user_rate.shape:
         raise ValueError("the hard and the soft allocation must be of the same problems")
     hard = lax.stop_gradient(hard)
-    names = ("power", "rate", "user_rate", "objective", "multiplier")
+    names: Any = ("power", "rate", "user_rate", "objective", "multiplier")
+    if isinstance(soft, Score):
+        names = vars(soft)
     changes: dict[str, Any] = {
         n: with_gradient_of(getattr(hard, n), getattr(soft, n)) for n in names
     }

@@ -1,0 +1,132 @@
+"""Soft shares at a water level, and the level at which they spend the budget.
+
+Users 60 dB apart need weights up to 60 dB apart, so no one scale of surplus suits them all. The
+odds of an option therefore rise with its surplus both in absolute and in relative terms. A small
+reserve of time gives every user a rate, and a gradient, however far it is from winning.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._numerics.loops import choose, repeat_while
+from ..._numerics.reductions import ratio, total
+from .options import OptionCurve, PricedOptions
+
+_MAX_STEPS = 80
+_MOST_RESERVE = 0.003  # of the time; small enough to keep the bound τK ln N
+_LEAST_SURPLUS = 1e-25  # under it, derivatives of the odds would overflow float32
+
+
+class Smoothing(NamedTuple):
+    """How soft the choices of one problem are."""
+
+    temperature: Array  # bit/s/Hz
+    mean_weight: Array  # τ over the temperature
+    weights: Array  # [M, 1]
+    reserve: Array  # the fraction of time that is shared out whatever the surplus
+
+    @classmethod
+    def of(cls, temperature: Array, weights: Array, usable: Array) -> "Smoothing":
+        """For weights `[M]`. Users with no `usable` cell `[M, K]` change nothing."""
+        present = usable.any(1)
+        weights = jnp.where(present, weights, 0)
+        top = lax.stop_gradient(jnp.where(present.any(), weights.max(), 1))
+        relative = jnp.where(present.any(), weights / top, 1)
+        # Any colder, and the rounding of a surplus would overflow its exponential.
+        temperature = jnp.maximum(temperature, 8 * jnp.finfo(weights.dtype).eps)
+        reserve = jnp.where(present.sum() > 1, _MOST_RESERVE * temperature / (1 + temperature), 0)
+        mean_weight = top * ratio(total(relative**2), total(relative))
+        return cls(temperature, mean_weight, jnp.where(present, weights, 1)[:, None], reserve)
+
+
+class Shares(NamedTuple):
+    """Each option's fraction of the time, and its rate and power times that: `[L, M, K]`."""
+
+    share: Array
+    rate: Array
+    power: Array
+    price: Array
+    dual: Array
+
+
+def _contested_shares(options: PricedOptions, smoothing: Smoothing, fixed_cost: bool) -> Array:
+    """Shares in proportion to s^(1 + 1/temperature)·exp(s/τ), among options of surplus s > 0."""
+    temperature, mean_weight, weights, _ = smoothing
+    pays = options.allowed & (options.surplus > _LEAST_SURPLUS)
+    best = lax.stop_gradient(jnp.where(pays, options.surplus, _LEAST_SURPLUS).max((0, 1)))
+    surplus = jnp.where(pays, options.surplus, best)
+    log_relative = jnp.log(ratio(surplus, best))
+    exponent = log_relative + ratio(ratio(surplus - best, mean_weight) + log_relative, temperature)
+    odds = jnp.where(pays, jnp.exp(exponent), 0)
+    everyone = odds.sum((0, 1))
+    share = odds / jnp.where(everyone > 0, everyone, 1)
+    if fixed_cost:  # power does not fall to 0 with the surplus, so the share must
+        share *= jnp.tanh(ratio(ratio(surplus, weights) + ratio(surplus, mean_weight), temperature))
+    return share
+
+
+def _reserved_shares(options: PricedOptions, weights: Array) -> Array:
+    """`[M, K]` shares for the basic rate, which fall only as a power of weight and channel."""
+    affordable = ratio(jnp.ones_like(weights), 1 + options.power.shape[-1] * options.basic_power)
+    claim = jnp.where(options.allowed[0], jnp.sqrt(weights) * jnp.sqrt(affordable), 0)
+    everyone = claim.sum(0)
+    return affordable * ratio(claim, jnp.where(everyone > 0, everyone, 1))
+
+
+def share_out(options: PricedOptions, smoothing: Smoothing, fixed_cost: bool) -> Shares:
+    """Share each subcarrier among its options; `fixed_cost` is for discrete rates."""
+    contested = (1 - smoothing.reserve) * _contested_shares(options, smoothing, fixed_cost)
+    reserved = smoothing.reserve * _reserved_shares(options, smoothing.weights)
+    upper_levels = ((0, len(contested) - 1), (0, 0), (0, 0))
+    share, rate, power = (
+        contested * own + jnp.pad((reserved * basic)[None], upper_levels)
+        for own, basic in (
+            (1, 1),
+            (options.rate, options.basic_rate),
+            (options.power, options.basic_power),
+        )
+    )
+    best = jnp.maximum(jnp.where(options.allowed, options.surplus, 0).max((0, 1)), 0)
+    return Shares(share, rate, power, options.price, options.price + total(best))
+
+
+def power_spent(shares: Shares) -> Array:
+    """The fraction of the budget."""
+    return total(total(shares.power.sum(-3)))
+
+
+class Bracket(NamedTuple):
+    """Water levels that spend less and more than the budget, and the one to try next."""
+
+    low: Array
+    high: Array
+    level: Array
+    last_move: Array
+
+
+def find_level(shares_at: Callable[[Array], Shares], curve: OptionCurve) -> tuple[Bracket, Array]:
+    """Newton's method in logarithms, kept in a bracket; also gives the steps spent."""
+    precision = 16 * jnp.finfo(curve.guess.dtype).eps
+
+    def step(bracket: Bracket) -> Bracket:
+        low, high, level, last_move = bracket
+        spent, slope = jax.jvp(lambda x: power_spent(shares_at(x)), (level,), (level,))
+        low, high = choose(spent > 1, (low, level), (level, high))
+        move = -jnp.log(spent) * spent / slope
+        newton = level * jnp.exp(move)
+        trusted = (newton > low) & (newton < high) & (jnp.abs(move) < 0.7 * last_move)
+        following = jnp.where(trusted, newton, jnp.sqrt(low) * jnp.sqrt(high))
+        balanced = jnp.abs(spent - 1) <= precision
+        low, high, following = choose(balanced, (level,) * 3, (low, high, following))
+        return Bracket(low, high, following, jnp.abs(jnp.log(following / level)))
+
+    guess = jnp.clip(curve.guess, curve.lowest, curve.highest)
+    start = Bracket(curve.lowest, curve.highest, guess, jnp.full_like(guess, jnp.inf))
+    found, steps = repeat_while(lambda x: x.high > x.low * (1 + precision), step, start, _MAX_STEPS)
+    # The ends must lie on either side of the budget however they are rounded next time.
+    margin = 2 * precision
+    return found._replace(low=found.low * (1 - margin), high=found.high * (1 + margin)), steps
