@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
+
+from .implicit import Found, with_derivatives
 
 State = TypeVar("State")
 
@@ -76,13 +78,15 @@ def bisect(
 
     Returns:
         The roots `[...]` (an end of the bracket if it holds none), and the steps spent.
+        The roots have implicit derivatives, which are not finite where `function` is flat.
 
     >>> root, _ = bisect(lambda x: x * x - 2, 0.0, 2.0)
     >>> print(f"{root:.5f}")
     1.41421
     """
-    low, high = _interval(lower, upper)
-    rising = function(high) > function(low)
+    lower, upper = _interval(lower, upper)
+    rising = function(upper) > function(lower)
+    lower, upper = (jnp.broadcast_to(end, rising.shape) for end in (lower, upper))
 
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
@@ -92,10 +96,20 @@ def bisect(
     (low, high), steps = repeat_while(
         lambda bracket: jnp.any(bracket[1] - bracket[0] > tolerance),
         halve,
-        (jnp.broadcast_to(low, rising.shape), jnp.broadcast_to(high, rising.shape)),
+        lax.stop_gradient((lower, upper)),
         max_steps,
     )
-    return (low + high) / 2, steps
+    found = Found((low + high) / 2, lower, upper, low, high)
+    return with_derivatives(function, found, is_minimum=False), steps
+
+
+class _Section(NamedTuple):
+    """A bracket, the best point seen in it, and the function's value there."""
+
+    low: Array
+    high: Array
+    best: Array
+    lowest: Array
 
 
 def golden_section(
@@ -109,31 +123,27 @@ def golden_section(
     """Minimise a unimodal scalar `function` on `[lower, upper]`.
 
     Stops when the bracket is narrower than `tolerance`, or after `max_steps` evaluations.
-    Returns the best point seen and the number of evaluations.
+    Returns the best point seen and the number of evaluations. The point has implicit
+    derivatives, which need two derivatives of `function` and are NaN at a kink.
 
     >>> point, _ = golden_section(lambda x: (x - 1) ** 2, -3.0, 4.0)
     >>> print(f"{point:.3f}")
     1.000
     """
 
-    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def narrow(state: _Section) -> _Section:
         low, high, best, lowest = state
         far = jnp.where(high - best > best - low, high, low)
         probe = jnp.where(lowest == jnp.inf, best, best + (1 - _GOLDEN) * (far - best))
-        value = function(probe).astype(lowest.dtype)
+        value = lax.stop_gradient(function(probe)).astype(lowest.dtype)
         best, worse = choose(value < lowest, (probe, best), (best, probe))
         low, high = jnp.where(worse < best, worse, low), jnp.where(worse > best, worse, high)
-        return low, high, best, jnp.minimum(value, lowest)
+        return _Section(low, high, best, jnp.minimum(value, lowest))
 
     # The first point is evaluated inside the loop too, so `function` is compiled once.
-    low, high = _interval(lower, upper)
-    start: tuple[Array, ...] = (
-        low,
-        high,
-        high - _GOLDEN * (high - low),
-        jnp.full_like(low, jnp.inf),
-    )
-    (_, _, best, _), steps = repeat_while(
-        lambda state: state[1] - state[0] > tolerance, narrow, start, max_steps
-    )
-    return best, steps
+    lower, upper = _interval(lower, upper)
+    low, high = lax.stop_gradient((lower, upper))
+    start = _Section(low, high, high - _GOLDEN * (high - low), jnp.full_like(low, jnp.inf))
+    last, steps = repeat_while(lambda x: x.high - x.low > tolerance, narrow, start, max_steps)
+    found = Found(last.best, lower, upper, last.low, last.high)
+    return with_derivatives(function, found, is_minimum=True), steps
