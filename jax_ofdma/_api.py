@@ -118,6 +118,7 @@ __all__ = [
     "plot_allocation",
     "plot_study",
     "proportional_fair",
+    "queue_over_rate",
     "raise_for_status",
     "read_channel",
     "read_recording",

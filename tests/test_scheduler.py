@@ -1,3 +1,5 @@
+import collections
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,6 +66,85 @@ def test_discrete_steps_keep_the_queues_books():
     assert (info.served <= np.minimum(info.queue, info.allocation.user_rate)).all()
     assert (info.allocation.user_rate[info.queue == 0] == 0).all()
     assert info.served.sum() > 0.8 * info.arrived.sum()
+
+
+def test_delay_is_that_of_a_first_in_first_out_queue():
+    # One user on one subcarrier, whose capacity in each slot is known.
+    capacity, slots = np.random.default_rng(0).uniform(1, 5, 97), 20_000
+    cnr = (2**capacity - 1)[:, None, None]
+    cell = jo.Scheduler(jo.Trace(jo.CSI(cnr), cnr), 1.0, jo.Traffic(2.0))
+    arrivals = []
+
+    def policy(state):
+        is_on = state.hidden[2]
+        jax.debug.callback(lambda x: arrivals.append(8.0 * float(x[0])), is_on, ordered=True)
+        return jo.max_weight(state)
+
+    report = cell.run(KEY, policy, slots)
+    jax.effects_barrier()
+    queue, waited, sent = collections.deque(), 0, 0
+    for slot in range(1, slots):
+        queue.append([slot, arrivals[slot]])
+        room = capacity[slot % 97]
+        while queue and room > 0:
+            part = min(room, queue[0][1])
+            waited, sent, room = waited + part * (slot - queue[0][0] + 1), sent + part, room - part
+            queue[0][1] -= part
+            if queue[0][1] <= 0:
+                queue.popleft()
+    assert waited / sent > 5
+    assert_allclose([report.delay[0], report.mean_delay], waited / sent, rtol=5e-3)
+    assert_allclose(report.throughput, sent / slots, rtol=1e-3)
+
+
+@pytest.mark.parametrize("policy", [jo.proportional_fair, jo.max_weight])
+def test_users_who_cannot_be_served_leave_the_others_their_ratios(policy):
+    starved = jnp.array([1e7, 2e7, 8, 4, 2])
+    state = jo.SlotState(None, starved, 1 / starved, None, None)
+    weights = np.asarray(policy(state, 8.0))
+    assert weights.max() == 1 and weights.min() > 1e-16
+    assert_allclose(weights[2:] / weights[4], [4**8, 2**8, 1], rtol=1e-3)
+
+
+def test_steep_fairness_with_a_user_who_has_no_channel():
+    cnr = np.random.default_rng(0).exponential(30, (40, 3, 18))
+    cnr[:, 0] = 0
+    cell = jo.Scheduler(jo.Trace(jo.CSI(cnr), cnr), 18.0)
+    report = cell.run(KEY, lambda state: jo.proportional_fair(state, 8.0), 40)
+    assert report.throughput.sum() > np.log2(1 + cnr[:, 1]).sum(1).mean() * 0.98
+    assert_allclose(report.throughput[1], report.throughput[2], rtol=0.05)
+
+
+def test_queue_over_rate_is_its_formula():
+    cnr, queue = np.array([[1.0, 7], [2, 2], [0, 0], [5, 5]]), np.array([4.0, 12, 1, 0])
+    state = jo.SlotState(jo.CSI(cnr, [[0], [1], [0], [0]]), jnp.asarray(queue), None, None, None)
+    weights = np.asarray(jo.queue_over_rate(state, 3.0, 0.5, power=2.0))
+    first, second = 2 / 5 / np.log2([3, 15]).mean() ** 0.5, 6 / 9 / np.log2(7) ** 0.5
+    assert_allclose(weights[0] / weights[1], first / second, rtol=1e-5)
+    assert weights[3] == 0 and np.isfinite(weights).all()
+
+
+@pytest.mark.parametrize("objective", ["nominal", "goodput"])
+def test_the_gradient_of_served_bits_is_that_of_the_true_channel(objective):
+    draw = CHANNEL.sample(KEY, 300)
+    cell = jo.Scheduler(CHANNEL, 18.0, rates="discrete", objective=objective, temperature=0.1)
+    start = cell.init(KEY)
+
+    def reward(scale, csi, true_cnr):
+        hidden = (start.hidden[0], true_cnr, None)
+        state = start._replace(csi=jo.CSI(scale * csi.cnr, scale * csi.error), hidden=hidden)
+        return cell.step(KEY, state, jnp.ones(3))[1].reward
+
+    @jax.jit
+    def value_and_slope(scale):
+        def mean(scale):
+            return jax.vmap(reward, (None, 0, 0))(scale, draw.csi, draw.true_cnr).mean()
+
+        return jax.jvp(mean, (scale,), (jnp.ones(()),))
+
+    (behind, _), (_, slope), (ahead, _) = map(value_and_slope, (1.9, 2.0, 2.1))
+    assert slope < 0
+    assert_allclose(slope, (ahead - behind) / 0.2, rtol=0.1)
 
 
 def test_traffic_has_its_mean_activity_and_burst_length():

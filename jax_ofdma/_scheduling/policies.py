@@ -1,5 +1,6 @@
 """The classical schedulers, as functions from a `SlotState` to weights `[M]`."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,6 +8,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from .scheduler import SlotState
+
+_WIDEST_GAP = math.log(1e8)  # between users next to each other in rank: strict priority already
+_WIDEST_RANGE = math.log(1e20)
+
+
+def _from_logarithms(log_weights: Array, waiting: Array) -> Array:
+    """Weights `[M]` up to 1 for the `waiting` users, none of which underflows.
+
+    A user who cannot be served gains priority without limit. Narrowing only the gaps that are
+    too wide keeps the ratios among the others, who share what it leaves.
+    """
+    top = jnp.where(waiting, log_weights, log_weights.min()).max()
+    depth = jnp.where(waiting, top - log_weights, 0)
+    ranked = jnp.sort(depth)
+    excess = jnp.maximum(jnp.diff(ranked) - _WIDEST_GAP, 0)
+    depth -= jnp.where(ranked[1:] <= depth[:, None], excess, 0).sum(1)
+    return jnp.where(waiting, jnp.exp(-jnp.minimum(depth, _WIDEST_RANGE)), 0)
 
 
 def round_robin(state: SlotState) -> Array:
@@ -21,13 +39,30 @@ def best_cnr(state: SlotState) -> Array:
 
 
 def proportional_fair(state: SlotState, exponent: Any = 1.0) -> Array:
-    """Weights of (average rate)^(−exponent)."""
+    """Weights of (average rate)^(−exponent), for the backlogged users."""
     rate = jnp.maximum(state.average_rate, 1e-6 * state.average_rate.max() + 1e-20)
-    return (rate.min() / rate) ** exponent
+    return _from_logarithms(-exponent * jnp.log(rate / rate.max()), state.queue > 0)
 
 
 def max_weight(state: SlotState, exponent: Any = 1.0) -> Array:
     """Weights of (queue length)^exponent, which keeps queues stable whenever any policy can."""
     waiting = state.queue > 0
     relative = jnp.where(waiting, state.queue, 1) / jnp.where(waiting.any(), state.queue.max(), 1)
-    return jnp.where(waiting, relative**exponent, 0)
+    return _from_logarithms(exponent * jnp.log(relative), waiting)
+
+
+def queue_over_rate(
+    state: SlotState, half_queue: Any = 2.0, exponent: Any = 0.6, power: Any = 1.0
+) -> Array:
+    """Weights of q/(q + `half_queue`)/r^`exponent`, which keep the mean delay short.
+
+    q is the queue in bits per subcarrier, and r the mean of log₂(1 + `power`·(γ̂ + ρ)) over the
+    subcarriers. `power` is the budget per subcarrier, which is 1 for a `Channel`.
+    """
+    csi, waiting = state.csi, state.queue > 0
+    mean_cnr = csi.cnr + csi.error
+    if csi.mask is not None:
+        mean_cnr = jnp.where(csi.mask, mean_cnr, 0)
+    rate = jnp.maximum(jnp.log1p(power * mean_cnr).mean(1) / math.log(2), 1e-20)
+    queue = jnp.where(waiting, state.queue, 1) / mean_cnr.shape[1]
+    return _from_logarithms(-jnp.log1p(half_queue / queue) - exponent * jnp.log(rate), waiting)
