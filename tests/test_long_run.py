@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize, sparse
 
 import jax_ofdma as jo
 
@@ -80,6 +81,71 @@ def test_an_unreachable_demand_says_how_much_can_be_had(rates):
     assert plan.status == "unreachable"
     best = time_shared_optimum(draws(rates), rates, ratios=demand)
     assert_allclose(plan.reachable * demand, best, rtol=1e-2)
+
+
+def max_min_bits(csi, budget):
+    """The most bits per slot that all users with a channel can have at once, from HiGHS."""
+    cnr, error = (np.moveaxis(np.asarray(x, float), 1, 0) for x in (csi.cnr, csi.error))
+    heard, slots = (cnr + error).any((1, 2)), cnr.shape[1]
+    power, _ = reference.discrete_options(
+        *(x[heard].reshape(heard.sum(), -1) for x in (cnr, error))
+    )
+    user, tone, level = np.nonzero(power < 1e3 * budget)
+    option = np.arange(len(user))
+    rows = [
+        [sparse.coo_array((np.ones(len(user)), (tone, option))), None],
+        [power[user, tone, level][None] / (slots * budget), None],
+        [
+            sparse.coo_array((-reference.BITS[level] / slots, (user, option))),
+            np.ones((len(power), 1)),
+        ],
+    ]
+    matrix = sparse.block_array(rows)
+    limits = np.arange(matrix.shape[0]) < matrix.shape[0] - len(power)
+    return -optimize.linprog(
+        -np.append(0 * option, 1), matrix, 1.0 * limits, method="highs-ipm"
+    ).fun
+
+
+def saturating_draws(seed):
+    channel = jo.Channel(snr_db=[40, 50, 100], numerology=jo.Numerology(SUBCARRIERS))
+    return channel.sample(jax.random.key(seed), SLOTS).csi
+
+
+@pytest.mark.parametrize(
+    ("goal", "parts"),
+    [
+        ({"alpha": math.inf}, [1, 1, 1]),
+        ({"alpha": 1, "weights": [3, 2, 1]}, [3, 2, 1]),
+        ({"ratios": [1, 3, 2]}, [1, 3, 2]),
+        ({"weights": [1, 1, 2], "min_rates": [12, 12, 0]}, [1, 1, 2]),
+    ],
+)
+def test_users_who_saturate_the_table_share_its_bits(goal, parts):
+    plan = jo.plan_long_run(
+        saturating_draws(0), BUDGET, rates="discrete", objective="nominal", **goal
+    )
+    best = 6 * SUBCARRIERS * np.array(parts) / sum(parts)
+    assert plan.status == "met" and plan.power <= BUDGET
+    assert_allclose(plan.user_rate, best, rtol=1e-2)
+    assert_allclose(plan.allocate(saturating_draws(0)).user_rate.mean(0), plan.user_rate, rtol=1e-5)
+    assert_allclose(plan.allocate(saturating_draws(1)).user_rate.mean(0), best, rtol=0.2)
+
+
+def test_identical_users_split_their_ties_and_bad_values_keep_their_status():
+    cnr = np.full((SLOTS, USERS, SUBCARRIERS), 1e4, "float32")
+    csi = jo.CSI(cnr, 0 * cnr)
+    plan = jo.plan_long_run(csi, BUDGET, [1, 1, 2], alpha=1, rates="discrete", objective="nominal")
+    assert_allclose(plan.user_rate, [12, 12, 24], rtol=1e-2)
+    cnr[3, 1, 2] = np.nan
+    assert np.flatnonzero(plan.allocate(jo.CSI(cnr, np.zeros_like(cnr))).status).tolist() == [3]
+
+
+def test_max_min_bits_of_users_60_db_apart():
+    channel = jo.Channel(snr_db=[0, 30, 60], numerology=jo.Numerology(SUBCARRIERS))
+    csi = channel.sample(jax.random.key(0), SLOTS).csi
+    plan = jo.plan_long_run(csi, BUDGET, alpha=math.inf, rates="discrete", objective="nominal")
+    assert_allclose(plan.user_rate, max_min_bits(csi, BUDGET), rtol=2e-2)
 
 
 def test_a_user_without_a_channel():

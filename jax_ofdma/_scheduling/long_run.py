@@ -10,17 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._allocation.discrete.objective import resolve_levels
+from .._allocation.discrete.objective import Levels, resolve_levels
 from .._allocation.discrete.table import RateTable
 from .._allocation.priced import allocate_at_price
 from .._allocation.problem import gather_inputs
 from .._allocation.result import Allocation, raise_for_status
 from .._channel.csi import CSI, compact_fields
 from .._support.checks import check_finite, check_number
-from .market import Demand, Market, clear
+from .goal import Goal
+from .prices import ACCEPTED_MISS, Response, find_prices
 from .response import smooth_dual
+from .ties import mask_losers
 
-_ACCEPTED = 1e-2  # a plan that misses by no more counts as met
+_DITHER = 1e-3  # costs at most twice this part of the surplus
+# Cold stages need float64. It is slower, which matters only beyond this many cells.
+_COLD, _FEW_CELLS = 1e-4, 2**16
 
 
 @functools.partial(
@@ -35,6 +39,7 @@ _ACCEPTED = 1e-2  # a plan that misses by no more counts as met
         "reachable",
         "table",
         "packet_bits",
+        "dither",
     ],
     meta_fields=["rates", "objective"],
 )
@@ -52,6 +57,8 @@ class LongRunPlan:
             from the reachable part of a minimum rate.
         reachable: the largest fraction, up to 1, of `min_rates` that all users can have at once.
             If it is less, the plan gives everyone that fraction.
+        dither: None, or the relative size of the pseudo-random changes of surplus by which
+            `allocate` splits subcarriers among users who nearly tie.
     """
 
     weights: Array
@@ -65,60 +72,76 @@ class LongRunPlan:
     rates: str
     objective: str
     packet_bits: Any = 100
+    dither: Any = None
 
     @property
     def status(self) -> str:
         """One of "met", "unreachable" and "not converged" (as with few or identical draws)."""
         if self.reachable < 1:
             return "unreachable"
-        return "met" if self.miss <= _ACCEPTED else "not converged"
+        return "met" if self.miss <= ACCEPTED_MISS else "not converged"
 
     def allocate(self, csi: CSI) -> Allocation:
         """Allocate slots `[..., M, K]`. Each spends the power that suits its channel."""
-        return allocate_at_price(
-            csi,
-            self.multiplier,
-            self.weights,
-            rates=self.rates,
-            table=self.table,
-            objective=self.objective,
-            packet_bits=self.packet_bits,
-        )
+        options = {
+            name: getattr(self, name) for name in ("rates", "table", "objective", "packet_bits")
+        }
+        return _allocate(csi, self.multiplier, self.weights, self.dither, options)
 
 
-def _plan(csi: CSI, demand: Demand, served: np.ndarray, options: dict[str, Any]) -> LongRunPlan:
-    """Clear the market of the `served` users; the others get no weight."""
+def _levels(options: dict[str, Any]) -> Levels:
+    return resolve_levels(options["table"], options["objective"], options["packet_bits"])
+
+
+def _allocate(
+    csi: CSI, multiplier: Any, weights: Any, dither: Any, options: dict[str, Any]
+) -> Allocation:
+    if dither is not None:
+        csi = mask_losers(csi, multiplier, weights, dither, _levels(options), options["objective"])
+    return allocate_at_price(csi, multiplier, weights, **options)
+
+
+def _plan(csi: CSI, goal: Goal, served: np.ndarray, options: dict[str, Any]) -> LongRunPlan:
+    """Meet the goal of the `served` users; the others get no weight."""
     dtype, subcarriers = csi.cnr.dtype, csi.cnr.shape[-1]
     kept = np.append(served, True)
-    levels = None
-    if options["rates"] == "discrete":
-        levels = resolve_levels(options["table"], options["objective"], options["packet_bits"])
+    levels = _levels(options) if options["rates"] == "discrete" else None
+    dither = None if levels is None else _DITHER
 
-    def unpack(prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        everyone = np.zeros(len(kept), dtype)
-        everyone[kept] = prices
+    def unpack(prices: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:
+        everyone = np.zeros(len(kept))
+        everyone[kept] = prices / unit
         return everyone[-1], everyone[:-1]
 
-    def outcome(prices: np.ndarray) -> np.ndarray:
-        result = allocate_at_price(csi, *unpack(prices), **options)
-        return np.column_stack([result.user_rate, result.power.sum(-1)]).astype(float)
+    def outcome(prices: np.ndarray, dither: float | None) -> np.ndarray:
+        multiplier, weights = (x.astype(dtype) for x in unpack(prices, prices[:-1].sum()))
+        result = _allocate(csi, multiplier, weights, dither, options)
+        return np.column_stack([result.user_rate, np.asarray(result.power).sum(-1)]).astype(float)
 
-    def smooth_supply(prices: np.ndarray, temperature: float) -> tuple[np.ndarray, np.ndarray]:
-        multiplier, weights = unpack(prices)
-        inputs = gather_inputs(csi, 1 / multiplier, weights)
-        first, second = map(
-            np.asarray, smooth_dual(inputs, dtype.type(temperature), levels, options["objective"])
-        )
-        signed = np.append(prices[:-1], -prices[-1])
-        return first[kept] / signed, second[kept][:, kept] / signed[:, None]
+    def smooth(prices: np.ndarray, temperature: float) -> tuple[np.ndarray, np.ndarray]:
+        unit = prices[:-1].max()
+        multiplier, weights = unpack(prices, unit)
+        is_wide = temperature < _COLD * unit or csi.cnr.size < _FEW_CELLS or dtype == np.float64
+        with jax.enable_x64(bool(is_wide)):
+            draws = CSI(csi.cnr.astype(float), csi.error, csi.mask)
+            inputs = gather_inputs(draws, 1 / multiplier, weights)
+            found = smooth_dual(
+                inputs, float(temperature / unit), dither, levels, options["objective"]
+            )
+        gradient, hessian = (unit * np.asarray(x, float) for x in found)
+        return gradient[kept], hessian[kept][:, kept]
 
-    market = Market(lambda prices: outcome(prices).mean(0)[kept], smooth_supply, subcarriers)
-    own = demand._replace(
-        floor=demand.floor[served], scale=demand.scale[served], preference=demand.preference[served]
-    )
-    prices, miss = clear(market, own, subcarriers / demand.budget)
-    prices = prices / prices[:-1].sum()
-    (multiplier, weights), slots = unpack(prices), outcome(prices)
+    def usage(prices: np.ndarray, dither: float | None = dither) -> np.ndarray:
+        return outcome(prices, dither).mean(0)[kept]
+
+    goal = goal.among(served)
+    response = Response(usage, smooth, subcarriers)
+    prices, miss = find_prices(response, goal, subcarriers / goal.budget)
+    if dither is not None:  # most plans do as well with prices alone
+        plain_miss = goal.miss(prices, usage(prices, None))
+        if plain_miss <= max(miss, ACCEPTED_MISS / 2):
+            dither, miss = None, plain_miss
+    (multiplier, weights), slots = unpack(prices, prices[:-1].sum()), outcome(prices, dither)
     figures = {
         "weights": weights,
         "multiplier": multiplier,
@@ -129,7 +152,7 @@ def _plan(csi: CSI, demand: Demand, served: np.ndarray, options: dict[str, Any])
         "reachable": 1,
     }
     fields: dict[str, Any] = {name: jnp.asarray(x, dtype) for name, x in figures.items()}
-    return LongRunPlan(**fields, **options)
+    return LongRunPlan(**fields, **options, dither=dither)
 
 
 def _user_values(name: str, values: Any, users: int, default: float) -> np.ndarray:
@@ -197,19 +220,19 @@ def plan_long_run(
     heard = np.asarray((strength > 0).any((0, 2)))
     if not (heard & (preference * scale > 0)).any():
         raise ValueError("no user has both a channel and a positive weight or ratio")
-    rigidity = 1 if ratios is not None else 1 - 1 / (1 + alpha)
-    demand = Demand(
-        budget, floor, scale / scale.max(), preference / preference[heard].max(), rigidity
-    )
+    alpha = alpha if ratios is None else math.inf
+    goal = Goal(budget, floor, scale / scale.max(), preference / preference[heard].max(), alpha)
 
     claimed, plan, reachable = heard & (floor > 0), None, 1.0
     if claimed.any():  # first, how much of the floors can everyone have at once?
-        plan = _plan(csi, Demand(budget, 0 * floor, floor, np.ones(users), 1), claimed, options)
+        plan = _plan(
+            csi, Goal(budget, 0 * floor, floor, np.ones(users), math.inf), claimed, options
+        )
         weights, user_rate = np.asarray(plan.weights, float), np.asarray(plan.user_rate, float)
         unspent = float(plan.multiplier) * (budget - float(plan.power))
         reachable = min(1, (weights @ user_rate + unspent) / (weights @ floor))  # weak duality
     if plan is None or reachable == 1:
-        plan = _plan(csi, demand, claimed | heard & (preference * scale > 0), options)
+        plan = _plan(csi, goal, claimed | heard & (preference * scale > 0), options)
     if (~heard & ((floor > 0) | (ratios is not None) & (scale > 0))).any():
         reachable = 0
     return dataclasses.replace(plan, reachable=jnp.asarray(reachable, cnr.dtype))

@@ -15,10 +15,11 @@ from .._allocation.problem import Inputs, normalise
 from .._numerics.fusion import stored
 from .._numerics.reductions import largest, total
 from .._numerics.surplus import snr_slope
+from .ties import surplus_factors
 
 
 def _respond(
-    inputs: Inputs, temperature: Array, levels: Levels | None, objective: str
+    inputs: Inputs, temperature: Array, dither: Array | None, levels: Levels | None, objective: str
 ) -> tuple[Array, Array]:
     # The budget is 1/λ and the largest weight is 1, so power below is what it costs.
     problem = normalise(inputs)
@@ -29,13 +30,16 @@ def _respond(
         value, cost = stored(((cells.weight * rate * BITS_PER_NAT)[None], cost[None]))
         bend = cells.weight * snr_slope(cells.headroom(level), cells.spread) * BITS_PER_NAT
     else:
-        knapsack = knapsack_at_unit_price(problem, cast(levels, temperature.dtype), objective)
+        knapsack = knapsack_at_unit_price(problem, cast(levels, inputs.cnr.dtype), objective)
         cost, value = (x[1:].reshape(-1, *problem.gain.shape) for x in knapsack)
         # Goodput's powers fall with the price, roughly as its fourth root.
         bend = cost / 4 if objective == "goodput" else jnp.zeros_like(problem.gain)
+    if dither is not None:
+        factors = surplus_factors(inputs.cnr, dither)
+        value, cost = value * factors, cost * factors
 
     best = largest(largest(value - cost))
-    odds = stored(jnp.where(value > 0, jnp.exp((value - cost - best) / temperature), 0))
+    odds = stored(jnp.exp((value - cost - best) / temperature))
     share = odds / (odds.sum((0, 1)) + jnp.exp(-best / temperature))
     # The mean and covariance of (weighted rates, minus the cost) over a subcarrier's options.
     mean = jnp.concatenate([(share * value).sum(0), -(share * cost).sum((0, 1))[None]])
@@ -47,15 +51,17 @@ def _respond(
     return total(mean), second - jnp.dot(mean, mean.T, precision="highest") / temperature
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(jax.jit, static_argnums=4)
 def smooth_dual(
-    inputs: Inputs, temperature: Array, levels: Levels | None, objective: str
+    inputs: Inputs, temperature: Array, dither: Array | None, levels: Levels | None, objective: str
 ) -> tuple[Array, Array]:
     """Gradient `[M + 1]` and Hessian of the mean soft dual, each axis scaled by its price.
 
     `inputs` has one batch axis, weights whose largest is 1, and 1/λ for its budget. The rates are
-    continuous if `levels` is None.
+    continuous if `levels` is None. `dither` is as in `surplus_factors`.
     """
     cells = 4 * inputs.cnr.shape[1] * inputs.cnr.shape[2]
-    each = map_problems(lambda one: _respond(one, temperature, levels, objective), inputs, 1, cells)
+    each = map_problems(
+        lambda one: _respond(one, temperature, dither, levels, objective), inputs, 1, cells
+    )
     return each[0].mean(0), each[1].mean(0)
