@@ -11,6 +11,7 @@ from .statistics import Tally
 from .study import current_versions
 
 _FORMAT, _VERSION = "jax-ofdma checkpoint", 1
+TRIAL = "results of its own functions"  # the entry of an identity that may differ by rounding
 
 
 class Progress(NamedTuple):
@@ -37,8 +38,8 @@ def save(path: Path, identity: dict[str, Any], progress: Progress) -> None:
         np.savez_compressed(file, **arrays)
 
 
-def load(path: Path, identity: dict[str, Any]) -> Progress:
-    """The progress stored for this very run. The file is never changed."""
+def load(path: Path) -> tuple[dict[str, Any], Progress]:
+    """The identity of the stored run, and its progress. The file is never changed."""
     try:
         # The archive's checksums catch damage to any array that is read.
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
@@ -56,18 +57,26 @@ def load(path: Path, identity: dict[str, Any]) -> Progress:
         ) from error
     if (kind, version) != (_FORMAT, _VERSION):
         raise ValueError(f"{path} is a {kind} of version {version}; this release reads {_VERSION}")
-    # The order of a sweep's keys is the order of its points, so it counts.
-    changed = [
-        key
-        for key in stored
-        if json.dumps(_numbers(stored[key])) != json.dumps(_numbers(identity.get(key)))
-    ]
+    return stored, progress
+
+
+def check_identity(path: Path, stored: dict[str, Any], identity: dict[str, Any]) -> None:
+    """Raise unless the run is the stored one, as far as that was recorded."""
+    changed = [key for key in stored if not _is_same(key, stored[key], identity.get(key))]
+    if len(changed) > 1 and TRIAL in changed:  # it follows from the others
+        changed.remove(TRIAL)
     if changed:
         raise ValueError(
             f"{path} is the checkpoint of another scenario, with other {', '.join(changed)}: "
             "run that one, or name another file"
         )
-    return progress
+
+
+def _is_same(key: str, stored: Any, present: Any) -> bool:
+    if key == TRIAL:
+        return len(stored) == len(present) and np.allclose(stored, present, rtol=1e-4, atol=0)
+    # The order of a sweep's keys is the order of its points, so it counts.
+    return json.dumps(_numbers(stored)) == json.dumps(_numbers(present))
 
 
 def _numbers(value: Any) -> Any:

@@ -12,13 +12,14 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._allocation.discrete.table import RateTable, resolve
-from .._allocation.scoring import score
+from .._allocation.scoring import bits_differ, score
 from .._channel.csi import CSI
 from .._channel.model import Channel, Draw
 from .._numerics.reductions import total
+from .own import OwnFunction
 from .scenario import Scenario
-from .schemes import Scheme
-from .statistics import chunk_histogram, chunk_sums
+from .schemes import Scheme, adapt
+from .statistics import BIT_COUNTS, chunk_histogram, chunk_sums
 
 Sampler = Callable[[Array, Channel], Draw]
 PAIRED = ("rate", "weighted_rate", "goodput")
@@ -72,6 +73,7 @@ class _Decision(NamedTuple):
     user: Array
     power: Array
     level: Array | None
+    bits: Array | None
     objective: Array | None
     gap: Array | None
     iterations: Array | None
@@ -84,9 +86,8 @@ def _per_device(
     return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _draw(
-    mesh: Mesh, sampler: Sampler, size: int, setting: Setting, start: Array, count: Array
+def _draw_chunk(
+    sampler: Sampler, mesh: Mesh, size: int, setting: Setting, start: Array, count: Array
 ) -> tuple[Draw, Array]:
     def draw_one(index: Array, setting: Setting) -> Draw:
         key = jax.random.fold_in(jax.random.key(setting.seed, impl="threefry2x32"), index)
@@ -105,12 +106,22 @@ def _draw(
     ), offset < count
 
 
+_draw_built_in = jax.jit(_draw_chunk, static_argnums=(0, 1, 2))
+
+
+def _draw(
+    mesh: Mesh, sampler: Sampler | OwnFunction, size: int, *arguments: Any
+) -> tuple[Draw, Array]:
+    if isinstance(sampler, OwnFunction):
+        return sampler.run(_draw_chunk, (mesh, size), *arguments)
+    return _draw_built_in(sampler, mesh, size, *arguments)
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _inform(mesh: Mesh, knowledge: Callable[[Draw, Array], CSI], draw: Draw, margin: Array) -> CSI:
     return _per_device(mesh, knowledge, _SPLIT, _WHOLE)(draw, margin)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _allocate(mesh: Mesh, allocate: Callable[..., Any], csi: CSI, setting: Setting) -> _Decision:
     def decide(csi: CSI, setting: Setting) -> _Decision:
         result = allocate(csi, setting)
@@ -120,6 +131,21 @@ def _allocate(mesh: Mesh, allocate: Callable[..., Any], csi: CSI, setting: Setti
         return decision
 
     return _per_device(mesh, decide, _SPLIT, _WHOLE)(csi, setting)
+
+
+_allocate_built_in = jax.jit(_allocate, static_argnums=(0, 1))
+
+
+def _allocate_own(
+    allocator: Callable[..., Any], mesh: Mesh, csi: CSI, setting: Setting
+) -> _Decision:
+    return _allocate(mesh, adapt(allocator), csi, setting)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _has_other_levels(mesh: Mesh, level: Array, bits: Array | None, table: RateTable) -> Array:
+    other = level > len(table.bits) if bits is None else bits_differ(table, level, bits)
+    return _everywhere(mesh, other.any())
 
 
 def _outcomes(
@@ -141,9 +167,13 @@ def _outcomes(
     if decision.level is not None:
         figures["ber"] = total(scored.ber) / total(active.astype(dtype))
         figures["subcarrier_ber"] = jnp.where(active, scored.ber, jnp.nan)
-    for name, unit in (("objective", subcarriers), ("gap", 1), ("iterations", 1)):
+        # In units of the target, errors and bits are alike enough for float32 to subtract.
+        unit = jnp.maximum(setting.table.ber, 1e-12).astype(dtype)
+        wrong, sent = total(scored.ber * scored.rate) / unit, total(scored.rate)
+        figures[BIT_COUNTS] = jnp.stack([wrong, sent, wrong - sent, jnp.full_like(sent, unit)], 1)
+    for name, divisor in (("objective", subcarriers), ("gap", 1), ("iterations", 1)):
         if (values := getattr(decision, name)) is not None:
-            figures[name] = values.astype(dtype) / unit
+            figures[name] = values.astype(dtype) / divisor
     faults = total(((decision.power < 0) | (decision.user >= users)).astype(dtype) + 0 * scored.snr)
     solved = (faults == 0) & (figures["power_used"] <= _OVERSPENT)
     return figures, solved if decision.status is None else solved & (decision.status == 0)
@@ -189,7 +219,9 @@ def _all_devices() -> Mesh:
 def _decide(mesh: Mesh, scheme: Scheme, draw: Draw, setting: Setting) -> _Decision:
     margin = setting.tuned_margin if scheme.tuned else setting.margin
     csi = _inform(mesh, scheme.knowledge, draw, margin) if scheme.knowledge else draw.csi
-    return _allocate(mesh, scheme.allocate, csi, setting)
+    if isinstance(scheme.allocate, OwnFunction):
+        return scheme.allocate.run(_allocate_own, (mesh,), csi, setting)
+    return _allocate_built_in(mesh, scheme.allocate, csi, setting)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -205,7 +237,12 @@ def _sum_goodput(
 
 
 def weighted_goodput(
-    scheme: Scheme, sampler: Sampler, setting: Setting, size: int, start: int, count: int
+    scheme: Scheme,
+    sampler: Sampler | OwnFunction,
+    setting: Setting,
+    size: int,
+    start: int,
+    count: int,
 ) -> Array:
     """Sums of one scheme's weighted goodput; the arguments are as in `run_chunk`."""
     mesh = _all_devices()
@@ -215,7 +252,7 @@ def weighted_goodput(
 
 def run_chunk(
     schemes: Mapping[str, Scheme],
-    sampler: Sampler,
+    sampler: Sampler | OwnFunction,
     setting: Setting,
     size: int,
     start: int,
@@ -226,9 +263,19 @@ def run_chunk(
     draw, wanted = _draw(mesh, sampler, size, setting, np.uint32(start), np.uint32(count))
     sums: dict[str, Array] = {}
     paired = []
-    for index, scheme in enumerate(schemes.values()):
+    for index, (title, scheme) in enumerate(schemes.items()):
         decision = _decide(mesh, scheme, draw, setting)
-        own, figures = _measure(mesh, decision, draw.true_cnr, wanted, setting)
+        link = setting if scheme.table is None else setting._replace(table=scheme.table)
+        if (
+            isinstance(scheme.allocate, OwnFunction)
+            and decision.level is not None
+            and _has_other_levels(mesh, decision.level, decision.bits, link.table)
+        ):
+            raise ValueError(
+                f"the allocator {title!r} sends levels that are not those of {link.table}: give "
+                "it its own as a `table` attribute, or as the `table` keyword of a partial"
+            )
+        own, figures = _measure(mesh, decision, draw.true_cnr, wanted, link)
         sums |= {f"{index}/{name}": values for name, values in own.items()}
         paired.append(figures)
         if mesh.size > 1 and mesh.devices[0].platform == "cpu":

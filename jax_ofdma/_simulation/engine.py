@@ -1,7 +1,6 @@
 """Run a scenario chunk by chunk."""
 
 import contextlib
-import functools
 import time
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -17,6 +16,8 @@ from .._support.host import PathLike, check_destination, progress_bar
 from . import checkpoint as checkpoints
 from .checkpoint import Progress
 from .chunk import SAMPLERS, Sampler, Setting, run_chunk
+from .identity import describe_run, migrate_progress, migrate_scenario
+from .own import OwnFunction
 from .scenario import Scenario, table_two
 from .schemes import SCHEMES, Scheme, own_scheme
 from .statistics import Tally, estimate, merge
@@ -58,7 +59,7 @@ def _is_precise(tally: Tally, schemes: int, precision: float | None) -> bool:
 def _advance(
     scenario: Scenario,
     schemes: Mapping[str, Scheme],
-    sampler: Sampler,
+    sampler: Sampler | OwnFunction,
     size: int,
     progress: Progress,
 ) -> Iterator[Progress]:
@@ -83,15 +84,6 @@ def _advance(
                 result = summarise_point(point, done, list(schemes), tally, backoffs)
                 results, done, tally = [*results, result], 0, {}
             yield Progress(results, done, tally)
-
-
-def _name(function: Any) -> str:
-    if isinstance(function, functools.partial):
-        options = {
-            key: x for key, x in function.keywords.items() if isinstance(x, str | int | float)
-        }
-        return f"{_name(function.func)}{options}"
-    return getattr(function, "__qualname__", type(function).__qualname__)
 
 
 @contextlib.contextmanager
@@ -135,7 +127,8 @@ def simulate(
     Args:
         scenario: by default the paper's Table II at 5, 10 and 15 dB.
         allocators: more schemes by name. Each is a JAX function `(csi, budget, weights)` of a
-            batch `[draws, M, K]`, whose result `score` accepts.
+            batch `[draws, M, K]`, whose result `score` accepts. It may be a partial function, a
+            dataclass or a pytree that holds parameters, and its own rate `table`.
         sampler: a JAX function `(key, channel)` that returns one `Draw`.
         chunk: draws held at once, over all devices. It changes results by rounding only.
         checkpoint: a file to save progress to, and to resume from if it exists.
@@ -153,14 +146,16 @@ def simulate(
     if not schemes:
         raise ValueError("schemes is empty: there is nothing to simulate")
     size = _chunk_size(scenario, chunk)
+    source = SAMPLERS[scenario.sampler] if sampler is None else OwnFunction(sampler)
 
-    identity = scenario.to_dict() | {
-        "own allocators": [[name, _name(function)] for name, function in allocators.items()],
-        "own sampler": sampler and _name(sampler),
-        "float type": jax.dtypes.canonicalize_dtype(float).name,
-    }
     path = None if checkpoint is None else check_destination(checkpoint)
-    state = checkpoints.load(path, identity) if path and path.exists() else Progress([], 0, {})
+    stored, state = checkpoints.load(path) if path and path.exists() else ({}, Progress([], 0, {}))
+    if path and stored:
+        scenario = migrate_scenario(path, stored, scenario)
+    identity = describe_run(scenario, schemes, source, size) if path else {}
+    if path and stored:
+        checkpoints.check_identity(path, stored, identity)
+        state = migrate_progress(path, stored, identity, schemes, state)
 
     def position(state: Progress) -> int:
         return len(state.results) * scenario.draws + state.draws
@@ -173,9 +168,7 @@ def simulate(
         progress_bar(total, "draws", position(state), show) as update,
         _keeper(path, identity, checkpoint_seconds) as note,
     ):
-        for following in _advance(
-            scenario, schemes, sampler or SAMPLERS[scenario.sampler], size, state
-        ):
+        for following in _advance(scenario, schemes, source, size, state):
             note(following)
             update(position(following) - position(state))
             state = following

@@ -9,8 +9,10 @@ from jax import Array
 
 from .._allocation.continuous.allocate import allocate_continuous
 from .._allocation.discrete.allocate import allocate_discrete
+from .._allocation.discrete.table import RateTable, resolve
 from .._channel.csi import CSI
 from .._channel.model import Draw
+from .own import OwnFunction
 
 
 def _trusted_estimate(draw: Draw, margin: Array) -> CSI:
@@ -28,13 +30,15 @@ def _truth(draw: Draw, margin: Array) -> CSI:
 class Scheme(NamedTuple):
     """An allocator, and what it is told. Schemes that share an allocator compile it once."""
 
-    allocate: Callable[[CSI, Any], Any]  # of the CSI and a `chunk.Setting`
+    allocate: Callable[[CSI, Any], Any] | OwnFunction  # of the CSI and a `chunk.Setting`
     knowledge: Callable[[Draw, Array], CSI] | None = None  # None is the estimate as drawn
     tuned: bool = False  # whether its back-off is chosen for each point
+    table: RateTable | None = None  # that it is scored with; None is the scenario's
 
 
-@functools.cache
-def _adapt(allocator: Callable[..., Any], **options: str) -> Callable[..., Any]:
+def adapt(allocator: Callable[..., Any], **options: str) -> Callable[..., Any]:
+    """`allocator` as a function of the CSI and a `chunk.Setting`."""
+
     def allocate(csi: CSI, setting: Any) -> Any:
         extra = {}
         if allocator is allocate_discrete:
@@ -44,12 +48,23 @@ def _adapt(allocator: Callable[..., Any], **options: str) -> Callable[..., Any]:
     return allocate
 
 
+def _own_table(allocator: Any) -> RateTable | None:
+    """The `table` keyword of a partial function, or the `table` attribute of any other."""
+    if isinstance(allocator, functools.partial):
+        table = allocator.keywords.get("table")
+        return table if isinstance(table, RateTable) else _own_table(allocator.func)
+    table = resolve(None) if allocator is allocate_discrete else getattr(allocator, "table", None)
+    return table if isinstance(table, RateTable) else None
+
+
 def own_scheme(allocator: Callable[[CSI, Array, Array], Any]) -> Scheme:
     """The scheme of a user's `allocator(csi, budget, weights)`."""
-    return Scheme(_adapt(allocator))
+    if allocator is allocate_discrete:  # as it stands, it is given the scenario's table
+        return Scheme(OwnFunction(allocator))
+    return Scheme(OwnFunction(allocator), table=_own_table(allocator))
 
 
-_CONTINUOUS, _NOMINAL = _adapt(allocate_continuous), _adapt(allocate_discrete, objective="nominal")
+_CONTINUOUS, _NOMINAL = adapt(allocate_continuous), adapt(allocate_discrete, objective="nominal")
 
 SCHEMES = {
     "mwf_perfect": Scheme(_CONTINUOUS, _truth),
@@ -57,12 +72,12 @@ SCHEMES = {
     "continuous": Scheme(_CONTINUOUS),
     "mfi_perfect": Scheme(_NOMINAL, _truth),
     "mfi": Scheme(_NOMINAL, _backed_off_estimate),
-    "discrete": Scheme(_adapt(allocate_discrete)),
+    "discrete": Scheme(adapt(allocate_discrete)),
     "discrete_nominal": Scheme(_NOMINAL),
-    "discrete_goodput": Scheme(_adapt(allocate_discrete, objective="goodput")),
+    "discrete_goodput": Scheme(adapt(allocate_discrete, objective="goodput")),
     "mfi_tuned": Scheme(_NOMINAL, _backed_off_estimate, tuned=True),
-    "continuous_paper": Scheme(_adapt(allocate_continuous, method="paper")),
-    "discrete_paper": Scheme(_adapt(allocate_discrete, method="paper")),
-    "discrete_exact": Scheme(_adapt(allocate_discrete, method="exact")),
+    "continuous_paper": Scheme(adapt(allocate_continuous, method="paper")),
+    "discrete_paper": Scheme(adapt(allocate_discrete, method="paper")),
+    "discrete_exact": Scheme(adapt(allocate_discrete, method="exact")),
 }
 DEFAULT_SCHEMES = tuple(SCHEMES)[:7]

@@ -9,6 +9,10 @@ from scipy import special
 
 Tally = dict[str, np.ndarray]  # moments are [3, ...]: count, mean, summed squared deviation
 QUANTILES = (0.05, 0.5, 0.95)
+BIT_COUNTS = "bit_counts"  # per draw: wrong bits over a unit, bits sent, their difference, the unit
+
+# A draw in a deep fade has a BER near 0.2, so this is the sum of ten such draws.
+_LEAST_BER_SUM = 2.0
 
 # Histogram bins are the leading bits of a float32: 256 per octave, from 2⁻¹⁶ to 2⁸.
 _DROPPED_BITS = 15
@@ -62,6 +66,30 @@ def estimate(moments: np.ndarray) -> dict[str, Any]:
         "mean": np.where(count > 0, mean, missing).tolist(),
         "ci95": np.where(count > 1, half_width, missing).tolist(),
     }
+
+
+def estimate_ber(moments: np.ndarray) -> dict[str, Any]:
+    """`estimate`, with no interval where the draws are too few to hold their share of deep fades.
+
+    Rare fades carry much of a low BER. A sample that lacks them has both a low mean and a low
+    variance, so its own spread cannot show that it is too small.
+    """
+    count, mean, squares = moments
+    is_constant = squares <= count * (1e-3 * mean) ** 2  # as with perfect CSI
+    found = estimate(moments)
+    missing: Any = None
+    trusted = is_constant | (count * mean >= _LEAST_BER_SUM)
+    return found | {"ci95": np.where(trusted, np.array(found["ci95"], object), missing).tolist()}
+
+
+def estimate_pooled_ber(bit_counts: np.ndarray) -> dict[str, Any]:
+    """Wrong bits over bits sent, from the moments of `BIT_COUNTS`, by the delta method."""
+    count, (wrong, sent, _, unit), (own, of_sent, of_difference, _) = bit_counts
+    if sent <= 0:
+        return {"mean": None, "ci95": None}
+    ratio, covariance = wrong / sent, (own + of_sent - of_difference) / 2
+    squares = max(own - 2 * ratio * covariance + ratio**2 * of_sent, 0)
+    return estimate_ber(np.array([count[0], ratio * unit, squares * (unit / sent) ** 2]))
 
 
 def quantiles(counts: np.ndarray) -> dict[str, float | None]:

@@ -14,7 +14,7 @@ from .._support.checks import check_option
 from .._support.text import format_table
 from .chunk import PAIRED
 from .scenario import Scenario
-from .statistics import Tally, estimate, quantiles
+from .statistics import BIT_COUNTS, Tally, estimate, estimate_ber, estimate_pooled_ber, quantiles
 
 
 def current_versions() -> dict[str, str]:
@@ -38,9 +38,14 @@ def summarise_point(
         prefix = f"{index}/"
         own = {key.removeprefix(prefix): x for key, x in tally.items() if key.startswith(prefix)}
         *per_user, summed = own.pop("histogram")
+        pooled = own.pop(BIT_COUNTS, None)
         schemes[name] = {
             "failed": draws - int(own["rate"][0]),
-            **{figure: estimate(own[figure]) for figure in sorted(own)},
+            **{
+                figure: (estimate_ber if figure.endswith("ber") else estimate)(own[figure])
+                for figure in sorted(own)
+            },
+            **({} if pooled is None else {"pooled_ber": estimate_pooled_ber(pooled)}),
             "rate_quantiles": quantiles(summed),
             "pooled_user_rate_quantiles": quantiles(np.sum(per_user, 0)),
             "user_rate_quantiles": [quantiles(counts) for counts in per_user],
@@ -95,6 +100,22 @@ def _gains_over_tuned(result: dict[str, Any]) -> list[str]:
     return lines
 
 
+def _too_few_draws(result: dict[str, Any]) -> list[str]:
+    """A line that names the schemes whose BER has no interval."""
+    names = [
+        name
+        for name, figures in result["schemes"].items()
+        if any(
+            figures[ber]["mean"] is not None and figures[ber]["ci95"] is None
+            for ber in figures.keys() & {"ber", "pooled_ber"}
+        )
+    ]
+    warning = f"Too few draws for an interval on the BER of {', '.join(names)}:\n"
+    return (
+        [warning + "  it takes about 2/BER, and with fewer it tends to read low."] if names else []
+    )
+
+
 def _point_table(result: dict[str, Any]) -> str:
     rows = [
         [
@@ -105,6 +126,7 @@ def _point_table(result: dict[str, Any]) -> str:
             "5% sum",
             "5% user",
             "BER",
+            "pooled",
             "objective",
             "failed",
         ]
@@ -122,18 +144,22 @@ def _point_table(result: dict[str, Any]) -> str:
                 _show(figures["goodput"]),
                 *("-" if edge is None else f"{edge:.3f}" for edge in edges),
                 _show(figures.get("ber"), ".2e", ".0e"),
+                _show(figures.get("pooled_ber"), ".2e", ".0e"),
                 "-" if objective is None else f"{objective:.4f}",
                 str(figures["failed"]),
             ]
         )
     title = ", ".join(filter(None, [describe_point(result["point"]), f"{result['draws']:,} draws"]))
-    return "\n".join([title, format_table(rows), *_gains_over_tuned(result)])
+    return "\n".join(
+        [title, format_table(rows), *_gains_over_tuned(result), *_too_few_draws(result)]
+    )
 
 
 _LEGEND = """\
 Rates are bit/s/Hz per subcarrier on the true channel, summed over users; ± is a 95% interval.
 Differences are paired, from the first scheme with the same kind of rate. In 5% of draws the sum,
-or one user's rate, is under the "5%" figures. "objective" is the weighted rate a scheme expects."""
+or one user's rate, is under the "5%" figures. "objective" is the weighted rate a scheme expects.
+"BER" is the mean over draws and active subcarriers; "pooled" is wrong bits over bits sent."""
 
 
 @dataclasses.dataclass(frozen=True)

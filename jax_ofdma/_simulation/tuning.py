@@ -3,6 +3,7 @@
 import numpy as np
 
 from .chunk import Sampler, Setting, weighted_goodput
+from .own import OwnFunction
 from .schemes import SCHEMES
 from .statistics import Tally, merge
 
@@ -12,7 +13,7 @@ _COARSE_DB = np.arange(-4.0, 21, 2)
 _REFINEMENTS_DB = (1.0, 0.5, 0.25)
 
 
-def best_backoff_db(sampler: Sampler, setting: Setting, size: int) -> float:
+def best_backoff_db(sampler: Sampler | OwnFunction, setting: Setting, size: int) -> float:
     """The multiple of 0.25 dB at which "mfi" has most weighted goodput, on draws of its own."""
     found: dict[float, float] = {}
 
