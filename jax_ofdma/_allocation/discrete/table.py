@@ -64,7 +64,8 @@ class RateTable:
     def qam(cls, orders: Sequence[int] = (4, 16, 64), ber: Any = 1e-3) -> "RateTable":
         """Gray-coded QAM of the given constellation sizes: a = 0.2, b = 1.6/(order − 1).
 
-        That fit is 2 dB too hopeful for order 2, BPSK, which gets b = 1.
+        An odd number of bits makes a rectangle, whose points lie closer at the same power, so
+        b = 1.6/(1.25·order − 1). Order 2, BPSK, gets b = 1.
         """
         if np.ndim(orders) != 1:
             raise ValueError(f"orders must be a list such as [4, 16, 64], not {orders!r}")
@@ -73,7 +74,8 @@ class RateTable:
             if order & (order - 1):
                 raise ValueError(f"a QAM order is a power of 2, such as 16 for 4 bits, not {order}")
         sizes = np.array(orders, float)
-        return cls(np.log2(sizes), 0.2, np.minimum(1.6 / (sizes - 1), 1), ber)
+        bits = np.log2(sizes)
+        return cls(bits, 0.2, np.minimum(1.6 / (sizes * (1 + bits % 2 / 4) - 1), 1), ber)
 
     @property
     def threshold(self) -> Any:
