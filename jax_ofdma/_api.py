@@ -37,6 +37,7 @@ from ._channel.site import Drop, Site
 from ._channel.tdl import tdl
 from ._channel.trace import Trace
 from ._coding.link import CodedLink
+from ._environments.make import gymnasium_env, gymnasium_vector_env, gymnax_env
 from ._files.allocation import load_allocation, save_allocation
 from ._files.channel import ChannelFile, read_channel
 from ._files.plots import plot_allocation, plot_study
@@ -110,6 +111,9 @@ __all__ = [
     "fading_inversion",
     "forecast_from_pilots",
     "golden_section",
+    "gymnasium_env",
+    "gymnasium_vector_env",
+    "gymnax_env",
     "load_allocation",
     "load_study",
     "max_weight",

@@ -1,0 +1,1 @@
+"""A scheduler behind the interfaces of reinforcement-learning libraries, which are optional."""

@@ -1,0 +1,99 @@
+"""The environments, on a scheduler that shares nothing with `Scheduler` but its protocol."""
+
+import types
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jax_ofdma as jo
+
+
+class Splitter(NamedTuple):
+    """Splits `bits` between two users in proportion to their weights."""
+
+    bits: float
+
+    def init(self, key):
+        csi = jo.CSI(jax.random.exponential(key, (2, 3)), 3.0)
+        return jo.SlotState(csi, jnp.ones(2), jnp.zeros(2), jnp.zeros(2), None)
+
+    def step(self, key, state, weights):
+        served = self.bits * weights / weights.sum()
+        allocation = types.SimpleNamespace(status=jnp.zeros((), jnp.int32))
+        info = jo.SlotInfo(allocation, served, 0 * served, state.queue, served[0])
+        return self.init(key)._replace(average_rate=served), info
+
+
+@pytest.fixture
+def gymnasium():
+    return pytest.importorskip("gymnasium")
+
+
+def test_a_cell_passes_gymnasiums_checks_and_serves_outside_the_action_space(gymnasium):
+    from gymnasium.utils.env_checker import check_env
+
+    channel = jo.Channel(snr_db=[3, 10, 20], numerology=jo.Numerology(18))
+    env = jo.gymnasium_env(jo.Scheduler(channel, 18.0, jo.Traffic(5.0, activity=1.0)))
+    check_env(env, skip_render_check=True)
+    env.reset(seed=0)
+    env.step(np.zeros(3))  # the queues start empty
+    *_, info = env.step(np.full(3, -1.01))
+    assert info["status"] == 0 and info["served"].sum() >= 5
+
+
+def test_actions_observations_and_truncation(gymnasium):
+    env = jo.gymnasium_env(Splitter(101.0), slots=2, range_db=20)
+    with pytest.raises(gymnasium.error.ResetNeeded):
+        env.step(np.zeros(2))
+    env.reset(seed=0)
+    observation, reward, ended, truncated, _ = env.step([7, -1])
+    assert (reward, ended, truncated) == (pytest.approx(100), False, False)
+    assert_allclose(observation.reshape(2, 9)[1, 3:], [2, 2, 2, 1, 1, 0], rtol=1e-5)
+    assert env.step([0, 0])[3]
+    for action, cause in (([0, np.nan], "NaN"), ([0, 0, 0], "shape")):
+        with pytest.raises(ValueError, match=cause):
+            env.step(action)
+
+
+def test_vector_copies_differ_and_reset_on_the_step_after_the_last(gymnasium):
+    envs = jo.gymnasium_vector_env(Splitter(101.0), 2, slots=1, range_db=20)
+    envs = gymnasium.wrappers.vector.RecordEpisodeStatistics(envs)
+    first, _ = envs.reset(seed=1)
+    assert first in envs.observation_space and (first[0] != first[1]).any()
+    assert_array_equal(envs.reset(seed=1)[0], first)
+    actions = np.array([[1, -1], [-1, 1]])
+    for _ in range(2):
+        _, _, ended, truncated, info = envs.step(actions)
+        assert truncated.all() and not ended.any()
+        assert_allclose(info["episode"]["r"], [100, 1], rtol=1e-5)
+        fresh, rewards, _, truncated, _ = envs.step(actions)
+        assert not (rewards.any() or truncated.any()) and (fresh != first).any()
+
+
+def test_gymnax_episodes_under_scan():
+    pytest.importorskip("gymnax")
+    env, params = jo.gymnax_env(Splitter(1.0), slots=2, range_db=20)
+    params, key = params.replace(scheduler=Splitter(101.0)), jax.random.key(0)
+
+    def step(state, action):
+        observation, state, reward, _, truncated, _ = env.step(key, state, action, params)
+        return state, (observation, reward, truncated)
+
+    actions = jnp.array([[3, -1], [-2, -2], [-1, 1], [0, np.nan]])
+    _, (observations, rewards, truncated) = jax.lax.scan(step, env.reset(key, params)[1], actions)
+    assert_allclose(rewards, [100, 50.5, 1, np.nan], rtol=1e-5)
+    assert truncated.tolist() == [False, True, False, True]
+    assert observations.shape[1:] == env.observation_space(params).shape
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"scheduler": None}, "init"), ({"slots": 0}, "slots"), ({"range_db": -3}, "range_db")],
+)
+def test_bad_arguments_are_refused(gymnasium, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        jo.gymnasium_env(**{"scheduler": Splitter(1.0)} | options)
