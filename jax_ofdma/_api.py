@@ -53,10 +53,13 @@ from ._scheduling.policies import (
     best_cnr,
     max_weight,
     proportional_fair,
+    queue_over_rate,
     round_robin,
 )
 from ._scheduling.scheduler import Scheduler, ScheduleReport, SlotInfo, SlotState
 from ._scheduling.traffic import Traffic
+from ._simulation.cell.scenario import CellScenario
+from ._simulation.cell.study import CellStudy
 from ._simulation.engine import simulate
 from ._simulation.scenario import Scenario
 from ._simulation.study import Study
@@ -66,6 +69,8 @@ __all__ = [
     "OLLA",
     "PROFILES",
     "Allocation",
+    "CellScenario",
+    "CellStudy",
     "Channel",
     "ChannelFile",
     "CodedLink",

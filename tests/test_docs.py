@@ -2,7 +2,6 @@
 
 import ast
 import re
-import tomllib
 
 import jax
 import numpy as np
@@ -27,7 +26,8 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     with jax.numpy_dtype_promotion("standard"):  # Optax needs it
         exec("\n".join(blocks(page, "python")), {})
     for block in blocks(page, "toml"):
-        assert jo.Scenario.from_dict(tomllib.loads(block)).points()
+        (tmp_path / "s.toml").write_text(block, encoding="utf-8")
+        assert jo.read_scenario(tmp_path / "s.toml").points()
     for words in re.findall(r"jax-ofdma ([^#\n]*)", "".join(blocks(page, "sh"))):
         assert _parse(words.split()).command
     for target in re.findall(r"\]\(([\w./-]+)[#)]", page.read_text(encoding="utf-8")):

@@ -199,7 +199,12 @@ def add_simulate(parser: argparse.ArgumentParser) -> None:
         type=str.lower,
         help="run a scenario that ships with the package",
     )
-    add("--draws", type=units.count, metavar="N", help="per point of the sweep")
+    add(
+        "--draws",
+        type=units.count,
+        metavar="N",
+        help="per point of the sweep; of a cell, its drops",
+    )
     add("--seed", type=int, metavar="N", help="of the random draws")
     add(
         "--precision",

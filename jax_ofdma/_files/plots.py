@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._allocation.result import Allocation
+from .._simulation.cell.study import CellStudy
 from .._simulation.replay import Replay
 from .._simulation.study import Study, describe_point
 from .._support.host import PathLike, atomic_write, check_destination, optional_import
@@ -85,8 +86,33 @@ def _sweep_axis(study: Study) -> tuple[str | None, list[Any]]:
     )
 
 
+def _plot_user_rates(path: PathLike, study: CellStudy) -> None:
+    figure = check_plot(path).Figure(figsize=(8, 4.5), layout="constrained")
+    axes = figure.subplots()
+    for result, style in zip(study.results, itertools.cycle(["-", "--", ":", "-."])):
+        for index, (scheme, figures) in enumerate(result["schemes"].items()):
+            levels, rates = np.array(list(figures["user_mbit_per_s_quantiles"].items()), float).T
+            label = ", ".join(filter(None, [scheme, describe_point(result["point"])]))
+            axes.plot(rates, levels, style, color=f"C{index}", label=label)
+    axes.set(
+        xlabel="a user's goodput (Mbit/s)",
+        ylabel="share of users with less",
+        xlim=(0, None),
+        ylim=(0, 1),
+    )
+    axes.grid(alpha=0.3)
+    axes.legend(loc="lower right")
+    _save(figure, path)
+
+
 def plot_study(path: PathLike, study: Study) -> None:
-    """Draw rate, goodput and BER, with 95% intervals, against the first swept key."""
+    """Draw rate, goodput and BER, with 95% intervals, against the first swept key.
+
+    For a `CellStudy`, draw the distribution of the users' rates.
+    """
+    if isinstance(study, CellStudy):
+        _plot_user_rates(path, study)
+        return
     figure = check_plot(path).Figure(figsize=(12, 4.2), layout="constrained")
     key, places = _sweep_axis(study)
     curves: dict[str, list[tuple[Any, dict[str, Any]]]] = {}

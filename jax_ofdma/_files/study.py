@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from .._simulation.chunk import PAIRED
+from .._simulation.cell.scenario import CellScenario
+from .._simulation.cell.study import CellStudy
 from .._simulation.scenario import Scenario
 from .._simulation.study import Study
 from .._support.host import PathLike, atomic_write, check_destination, naming
@@ -17,8 +18,12 @@ STUDY_SUFFIXES = (".json", ".csv")
 _FORMAT, _VERSION = "jax-ofdma study", 1
 
 
-def read_scenario(path: PathLike) -> Scenario:
-    """Read a TOML file whose keys are the fields of `Scenario`."""
+def _scenario(data: Any) -> Scenario | CellScenario:
+    return (CellScenario if isinstance(data, dict) and "kind" in data else Scenario).from_dict(data)
+
+
+def read_scenario(path: PathLike) -> Any:
+    """Read a TOML file of a `Scenario`'s fields or, with `kind = "cell"`, a `CellScenario`'s."""
     path = Path(path)
     with naming(path):
         text = read_text(path, 2**20)
@@ -26,7 +31,7 @@ def read_scenario(path: PathLike) -> Scenario:
             data = tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
             raise ValueError(f"not valid TOML: {error}") from None
-        return Scenario.from_dict(data)
+        return _scenario(data)
 
 
 def study_json(study: Study) -> str:
@@ -61,8 +66,9 @@ def _statistics(result: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
             else:
                 yield scheme, "", name, "", figure["mean"], figure["ci95"]
     for pair in result["differences"]:
-        for name in PAIRED:
-            yield pair["first"], pair["second"], name, "", pair[name]["mean"], pair[name]["ci95"]
+        for name, figure in pair.items():
+            if isinstance(figure, dict):
+                yield pair["first"], pair["second"], name, "", figure["mean"], figure["ci95"]
 
 
 def save_study(path: PathLike, study: Study) -> None:
@@ -108,6 +114,6 @@ def load_study(path: PathLike) -> Study:
         check_version(document.get("format_version"), _VERSION)
         if missing := {"scenario", "results", "versions"} - document.keys():
             raise ValueError(f"the study lacks {', '.join(sorted(missing))}")
-        return Study(
-            Scenario.from_dict(document["scenario"]), document["results"], document["versions"]
-        )
+        scenario = _scenario(document["scenario"])
+        kind = CellStudy if isinstance(scenario, CellScenario) else Study
+        return kind(scenario, document["results"], document["versions"])

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
 from .._allocation.discrete.table import RateTable, resolve
 from .._allocation.scoring import bits_differ, score
 from .._channel.csi import CSI
 from .._channel.model import Channel, Draw
 from .._numerics.reductions import total
+from .devices import SPLIT, WHOLE, all_devices, everywhere, on_each_device
 from .own import OwnFunction
 from .scenario import Scenario
 from .schemes import Scheme, adapt
@@ -24,7 +25,6 @@ from .statistics import BIT_COUNTS, chunk_histogram, chunk_sums
 Sampler = Callable[[Array, Channel], Draw]
 PAIRED = ("rate", "weighted_rate", "goodput")
 
-_SPLIT, _WHOLE = PartitionSpec("draws"), PartitionSpec()
 _OVERSPENT = 1 + 1e-4
 
 
@@ -80,12 +80,6 @@ class _Decision(NamedTuple):
     status: Array | None
 
 
-def _per_device(
-    mesh: Mesh, function: Callable[..., Any], *specs: PartitionSpec
-) -> Callable[..., Any]:
-    return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)
-
-
 def _draw_chunk(
     sampler: Sampler, mesh: Mesh, size: int, setting: Setting, start: Array, count: Array
 ) -> tuple[Draw, Array]:
@@ -101,7 +95,7 @@ def _draw_chunk(
         return jax.vmap(draw_one, in_axes=(0, None))(start + offset, setting)
 
     offset = jnp.arange(size, dtype=jnp.uint32)
-    return _per_device(mesh, draw_all, _SPLIT, _WHOLE, _WHOLE)(
+    return on_each_device(mesh, draw_all, SPLIT, WHOLE, WHOLE)(
         offset, setting, start
     ), offset < count
 
@@ -119,7 +113,7 @@ def _draw(
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _inform(mesh: Mesh, knowledge: Callable[[Draw, Array], CSI], draw: Draw, margin: Array) -> CSI:
-    return _per_device(mesh, knowledge, _SPLIT, _WHOLE)(draw, margin)
+    return on_each_device(mesh, knowledge, SPLIT, WHOLE)(draw, margin)
 
 
 def _allocate(mesh: Mesh, allocate: Callable[..., Any], csi: CSI, setting: Setting) -> _Decision:
@@ -130,7 +124,7 @@ def _allocate(mesh: Mesh, allocate: Callable[..., Any], csi: CSI, setting: Setti
             raise ValueError("an allocator must return `user` and `power` as [draws, subcarriers]")
         return decision
 
-    return _per_device(mesh, decide, _SPLIT, _WHOLE)(csi, setting)
+    return on_each_device(mesh, decide, SPLIT, WHOLE)(csi, setting)
 
 
 _allocate_built_in = jax.jit(_allocate, static_argnums=(0, 1))
@@ -145,7 +139,7 @@ def _allocate_own(
 @functools.partial(jax.jit, static_argnums=0)
 def _has_other_levels(mesh: Mesh, level: Array, bits: Array | None, table: RateTable) -> Array:
     other = level > len(table.bits) if bits is None else bits_differ(table, level, bits)
-    return _everywhere(mesh, other.any())
+    return everywhere(mesh, other.any())
 
 
 def _outcomes(
@@ -179,15 +173,11 @@ def _outcomes(
     return figures, solved if decision.status is None else solved & (decision.status == 0)
 
 
-def _everywhere(mesh: Mesh, values: Any) -> Any:
-    return jax.lax.with_sharding_constraint(values, NamedSharding(mesh, _WHOLE))
-
-
 @functools.partial(jax.jit, static_argnums=0)
 def _measure(
     mesh: Mesh, decision: _Decision, true_cnr: Array, wanted: Array, setting: Setting
 ) -> tuple[dict[str, Array], Array]:
-    figures, solved = _per_device(mesh, _outcomes, _SPLIT, _SPLIT, _WHOLE)(
+    figures, solved = on_each_device(mesh, _outcomes, SPLIT, SPLIT, WHOLE)(
         decision, true_cnr, setting
     )
     valid = (wanted & solved)[:, None]
@@ -201,7 +191,7 @@ def _measure(
         jnp.column_stack([figures["user_rate"], figures["rate"]]), valid
     )
     paired = jnp.where(valid, jnp.stack([figures[name] for name in PAIRED], 1), jnp.nan)
-    return _everywhere(mesh, sums), paired
+    return everywhere(mesh, sums), paired
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -209,11 +199,7 @@ def _compare(mesh: Mesh, paired: list[Array]) -> Array:
     differences = jnp.stack(
         [first - second for first, second in itertools.combinations(paired, 2)], 1
     )
-    return _everywhere(mesh, chunk_sums(differences, jnp.isfinite(differences)))
-
-
-def _all_devices() -> Mesh:
-    return Mesh(np.array(jax.devices()), ("draws",))
+    return everywhere(mesh, chunk_sums(differences, jnp.isfinite(differences)))
 
 
 def _decide(mesh: Mesh, scheme: Scheme, draw: Draw, setting: Setting) -> _Decision:
@@ -232,8 +218,8 @@ def _sum_goodput(
         scored = score(decision, true_cnr, table=setting.table, packet_bits=setting.packet_bits)
         return total(scored.user_goodput * setting.weights.astype(true_cnr.dtype))
 
-    values = _per_device(mesh, weigh, _SPLIT, _SPLIT, _WHOLE)(decision, true_cnr, setting)
-    return _everywhere(mesh, chunk_sums(values, wanted & jnp.isfinite(values)))
+    values = on_each_device(mesh, weigh, SPLIT, SPLIT, WHOLE)(decision, true_cnr, setting)
+    return everywhere(mesh, chunk_sums(values, wanted & jnp.isfinite(values)))
 
 
 def weighted_goodput(
@@ -245,7 +231,7 @@ def weighted_goodput(
     count: int,
 ) -> Array:
     """Sums of one scheme's weighted goodput; the arguments are as in `run_chunk`."""
-    mesh = _all_devices()
+    mesh = all_devices()
     draw, wanted = _draw(mesh, sampler, size, setting, np.uint32(start), np.uint32(count))
     return _sum_goodput(mesh, _decide(mesh, scheme, draw, setting), draw.true_cnr, wanted, setting)
 
@@ -259,7 +245,7 @@ def run_chunk(
     count: int,
 ) -> dict[str, Array]:
     """Sums over draws `start` to `start + count`, computed in arrays of `size` draws."""
-    mesh = _all_devices()
+    mesh = all_devices()
     draw, wanted = _draw(mesh, sampler, size, setting, np.uint32(start), np.uint32(count))
     sums: dict[str, Array] = {}
     paired = []

@@ -1,52 +1,30 @@
-"""Run a scenario chunk by chunk."""
+"""`simulate`, and the chunks of a study of single slots."""
 
-import contextlib
-import time
+import functools
 from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
-from .._numerics.fusion import on_cpu
-from .._support.checks import check_count, check_number
-from .._support.host import PathLike, check_destination, progress_bar
+from .._support.checks import check_number
+from .._support.host import PathLike, check_destination
 from . import checkpoint as checkpoints
+from .cell import drops
+from .cell.scenario import CellScenario
+from .cell.study import CellStudy
 from .checkpoint import Progress
 from .chunk import SAMPLERS, Sampler, Setting, run_chunk
-from .identity import describe_run, migrate_progress, migrate_scenario
+from .identity import describe_run, migrate_progress, migrate_scenario, numerical_settings
 from .own import OwnFunction
+from .running import chunk_size, looks, run_to_end
 from .scenario import Scenario, table_two
 from .schemes import SCHEMES, Scheme, own_scheme
 from .statistics import Tally, estimate, merge
 from .study import Study, current_versions, summarise_point
 from .tuning import best_backoff_db
 
-_CPU_CHUNK_CELLS, _ACCELERATOR_CHUNK_CELLS = 2**19, 2**24  # per device
-_MAX_CHUNK = 2**24  # float32 counts a chunk's draws exactly
+_CHUNK_CELLS = {"cpu": 2**19, "accelerator": 2**24}  # per device
 _FIRST_LOOK = 1024
-
-
-def _chunk_size(scenario: Scenario, chunk: int | None) -> int:
-    devices = jax.device_count()
-    if chunk is None:
-        cells = scenario.at(scenario.points()[0]).channel().error_variance.size
-        most = devices * max(
-            1, (_CPU_CHUNK_CELLS if on_cpu() else _ACCELERATOR_CHUNK_CELLS) // cells
-        )
-        chunk = -(-scenario.draws // -(-scenario.draws // most))  # equal parts waste nothing
-    check_count("chunk", chunk)
-    return -(-min(chunk, scenario.draws, _MAX_CHUNK - devices) // devices) * devices
-
-
-def _next_look(scenario: Scenario, done: int) -> int:
-    """Precision is judged at fixed counts, so that where a run stops depends on no chunk size."""
-    look = scenario.draws if scenario.precision is None else _FIRST_LOOK
-    while look <= done:
-        look += look // 4
-    return min(look, scenario.draws)
 
 
 def _is_precise(tally: Tally, schemes: int, precision: float | None) -> bool:
@@ -73,7 +51,7 @@ def _advance(
             setting = setting._replace(tuned_margin=np.float64(10 ** (backoff_db / 10)))
             backoffs = dict.fromkeys(tuned, backoff_db)
         while not finished:
-            look = _next_look(scenario, done)
+            look = next(x for x in looks(scenario, _FIRST_LOOK) if x > done)
             count = min(size, look - done)
             tally = merge(tally, run_chunk(schemes, sampler, setting, size, done, count))
             done += count
@@ -86,34 +64,8 @@ def _advance(
             yield Progress(results, done, tally)
 
 
-@contextlib.contextmanager
-def _keeper(
-    path: Path | None, identity: dict[str, Any], seconds: float
-) -> Iterator[Callable[[Progress], None]]:
-    """Yield a function that notes progress; it is saved every `seconds`, and on any exit."""
-    unsaved: Progress | None = None
-    saved_at = time.monotonic()
-
-    def flush() -> None:
-        nonlocal unsaved, saved_at
-        if path is not None and unsaved is not None and jax.process_index() == 0:
-            checkpoints.save(path, identity, unsaved)
-        unsaved, saved_at = None, time.monotonic()
-
-    def note(progress: Progress) -> None:
-        nonlocal unsaved
-        unsaved = progress
-        if time.monotonic() - saved_at >= seconds:
-            flush()
-
-    try:
-        yield note
-    finally:
-        flush()
-
-
 def simulate(
-    scenario: Scenario | None = None,
+    scenario: Scenario | CellScenario | None = None,
     *,
     allocators: Mapping[str, Callable[..., Any]] | None = None,
     sampler: Sampler | None = None,
@@ -125,7 +77,8 @@ def simulate(
     """Compare schemes on the same random draws, on all of `jax.devices()`.
 
     Args:
-        scenario: by default the paper's Table II at 5, 10 and 15 dB.
+        scenario: by default the paper's Table II at 5, 10 and 15 dB. A `CellScenario` gives a
+            `CellStudy`, and takes no `allocators` or `sampler`.
         allocators: more schemes by name. Each is a JAX function `(csi, budget, weights)` of a
             batch `[draws, M, K]`, whose result `score` accepts. It may be a partial function, a
             dataclass or a pytree that holds parameters, and its own rate `table`.
@@ -136,40 +89,40 @@ def simulate(
         progress: whether to draw a bar when standard error is a terminal.
     """
     scenario = table_two() if scenario is None else scenario
-    if not isinstance(scenario, Scenario):
+    if not isinstance(scenario, Scenario | CellScenario):
         raise ValueError("scenario must be a Scenario; read a file with read_scenario")
     check_number("checkpoint_seconds", checkpoint_seconds, least=0)
+    path = None if checkpoint is None else check_destination(checkpoint)
+    stored, state = checkpoints.load(path) if path and path.exists() else ({}, Progress([], 0, {}))
+    if stored and stored.get("kind") != scenario.to_dict().get("kind"):
+        raise ValueError(f"{path} is the checkpoint of another kind of scenario: name another file")
+    follow = functools.partial(run_to_end, path=path, seconds=checkpoint_seconds, show=progress)
+    if isinstance(scenario, CellScenario):
+        if allocators or sampler:
+            raise ValueError("a cell's study takes no allocators or sampler: use a CodedScheduler")
+        identity = scenario.to_dict() | numerical_settings()
+        if path and stored:
+            checkpoints.check_identity(path, stored, identity)
+        results = follow(scenario, drops.advance(scenario, chunk, state), state, identity, "drops")
+        return CellStudy(scenario, results, current_versions())
+
     schemes, allocators = {name: SCHEMES[name] for name in scenario.schemes}, allocators or {}
     if taken := [name for name in allocators if name in schemes]:
         raise ValueError(f"the scenario already has a scheme called {taken[0]!r}")
     schemes |= {name: own_scheme(allocator) for name, allocator in allocators.items()}
     if not schemes:
         raise ValueError("schemes is empty: there is nothing to simulate")
-    size = _chunk_size(scenario, chunk)
+    cells = scenario.at(scenario.points()[0]).channel().error_variance.size
+    size = chunk_size(scenario.draws, cells, chunk, **_CHUNK_CELLS)
     source = SAMPLERS[scenario.sampler] if sampler is None else OwnFunction(sampler)
 
-    path = None if checkpoint is None else check_destination(checkpoint)
-    stored, state = checkpoints.load(path) if path and path.exists() else ({}, Progress([], 0, {}))
     if path and stored:
         scenario = migrate_scenario(path, stored, scenario)
     identity = describe_run(scenario, schemes, source, size) if path else {}
     if path and stored:
         checkpoints.check_identity(path, stored, identity)
         state = migrate_progress(path, stored, identity, schemes, state)
-
-    def position(state: Progress) -> int:
-        return len(state.results) * scenario.draws + state.draws
-
-    if jax.process_count() > 1:
-        place = np.array([len(state.results), state.draws], np.uint32)
-        multihost_utils.assert_equal(place, f"every host must see the same checkpoint, {path}")
-    total, show = len(scenario.points()) * scenario.draws, progress and jax.process_index() == 0
-    with (
-        progress_bar(total, "draws", position(state), show) as update,
-        _keeper(path, identity, checkpoint_seconds) as note,
-    ):
-        for following in _advance(scenario, schemes, source, size, state):
-            note(following)
-            update(position(following) - position(state))
-            state = following
-    return Study(scenario, state.results, current_versions())
+    results = follow(
+        scenario, _advance(scenario, schemes, source, size, state), state, identity, "draws"
+    )
+    return Study(scenario, results, current_versions())

@@ -57,6 +57,13 @@ def describe_run(
         "own sampler": _name(samplers[0].function) if samplers else None,
         "own parameters": [each.digest() for each in (*own.values(), *samplers)],
         checkpoints.TRIAL: _trial(scenario, tried, sampler, size) if tried else [],
+        **numerical_settings(),
+    }
+
+
+def numerical_settings() -> dict[str, Any]:
+    """JAX's settings on which the results of any study depend."""
+    return {
         "float type": jax.dtypes.canonicalize_dtype(float).name,
         "JAX random-number settings": {
             name: jax.config.values.get(name, default)

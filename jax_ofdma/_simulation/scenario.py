@@ -66,6 +66,8 @@ class Scenario:
         check_count("seed", self.seed, least=0, most=2**32 - 1)
         check_count("packet_bits", self.packet_bits)
         check_number("backoff_db", self.backoff_db, least=-200, most=200)
+        if self.sampler == "correlated" and self.pilots.period > 1:
+            raise ValueError('a pilot period needs sampler = "independent", which draws every age')
         resolve(self.table)
         if self.precision is not None:
             check_number("precision", self.precision, above=0)

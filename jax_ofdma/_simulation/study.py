@@ -13,7 +13,6 @@ from .. import __version__
 from .._support.checks import check_option
 from .._support.text import format_table
 from .chunk import PAIRED
-from .scenario import Scenario
 from .statistics import BIT_COUNTS, Tally, estimate, estimate_ber, estimate_pooled_ber, quantiles
 
 
@@ -65,7 +64,8 @@ def describe_point(point: dict[str, Any]) -> str:
     return ", ".join(f"{name} = {value}" for name, value in point.items())
 
 
-def _show(figure: dict[str, Any] | None, value: str = ".4f", width: str = ".4f") -> str:
+def show(figure: dict[str, Any] | None, value: str = ".4f", width: str = ".4f") -> str:
+    """A mean and its interval in those formats."""
     if figure is None or figure["mean"] is None:
         return "-"
     return f"{figure['mean']:{value}}" + (
@@ -73,9 +73,10 @@ def _show(figure: dict[str, Any] | None, value: str = ".4f", width: str = ".4f")
     )
 
 
-def _difference(
+def paired_difference(
     result: dict[str, Any], first: str, second: str, figure: str
 ) -> dict[str, Any] | None:
+    """`first` minus `second` at one point, or None if they were not compared."""
     for pair in result["differences"]:
         if {pair["first"], pair["second"]} == {first, second}:
             mean = pair[figure]["mean"]
@@ -91,9 +92,9 @@ def _gains_over_tuned(result: dict[str, Any]) -> list[str]:
     for rival, figures in result["schemes"].items():
         if "backoff_db" in figures and (base := figures["goodput"]["mean"]):
             gains = [
-                f"{name} {_show({key: x and x / base for key, x in gain.items()}, '+.1%', '.1%')}"
+                f"{name} {show({key: x and x / base for key, x in gain.items()}, '+.1%', '.1%')}"
                 for name, own in result["schemes"].items()
-                if "ber" in own and (gain := _difference(result, name, rival, "goodput"))
+                if "ber" in own and (gain := paired_difference(result, name, rival, "goodput"))
             ]
             backoff = f"{rival} backs off by {figures['backoff_db']['mean']:g} dB."
             lines.append(f"{backoff} Goodput over it:\n  {', '.join(gains)}" if gains else backoff)
@@ -139,12 +140,12 @@ def _point_table(result: dict[str, Any]) -> str:
         rows.append(
             [
                 name,
-                _show(figures["rate"]),
-                _show(_difference(result, name, leader, "rate"), "+.4f"),
-                _show(figures["goodput"]),
+                show(figures["rate"]),
+                show(paired_difference(result, name, leader, "rate"), "+.4f"),
+                show(figures["goodput"]),
                 *("-" if edge is None else f"{edge:.3f}" for edge in edges),
-                _show(figures.get("ber"), ".2e", ".0e"),
-                _show(figures.get("pooled_ber"), ".2e", ".0e"),
+                show(figures.get("ber"), ".2e", ".0e"),
+                show(figures.get("pooled_ber"), ".2e", ".0e"),
                 "-" if objective is None else f"{objective:.4f}",
                 str(figures["failed"]),
             ]
@@ -172,7 +173,7 @@ class Study:
         versions: of the software that ran it.
     """
 
-    scenario: Scenario
+    scenario: Any
     results: list[dict[str, Any]]
     versions: dict[str, str]
 
@@ -181,8 +182,9 @@ class Study:
 
         `figure` is "rate", "weighted_rate" or "goodput".
         """
-        check_option("figure", figure, PAIRED)
-        found = [_difference(result, first, second, figure) for result in self.results]
+        compared = self.results[0]["differences"][0] if self.results[0]["differences"] else [figure]
+        check_option("figure", figure, tuple(x for x in compared if x not in ("first", "second")))
+        found = [paired_difference(result, first, second, figure) for result in self.results]
         if None in found:
             raise ValueError(f"compare two of the schemes {list(self.results[0]['schemes'])}")
         return [entry for entry in found if entry]

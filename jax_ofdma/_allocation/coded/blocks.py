@@ -9,7 +9,6 @@ import jax.scipy.linalg
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
-from scipy import stats
 
 from ..._coding import information
 from ..._coding.link import CodedLink, Tables, modulations
@@ -29,6 +28,8 @@ _LEAST_MCS_PER_MODULATION = 5
 @functools.cache
 def _fixed_draws(size: int, count: int, seed: int) -> np.ndarray:
     """`[size, count]` evenly spread draws of CN(0, I), with exact mean and covariance if enough."""
+    from scipy import stats  # slow to import, and needed only here
+
     with warnings.catch_warnings(action="ignore"):  # of a count that is no power of 2
         uniform = stats.qmc.Sobol(2 * size, seed=seed).random(count).T
     draws = np.sqrt(-np.log1p(-uniform[0::2])) * np.exp(2j * np.pi * uniform[1::2])

@@ -1,0 +1,206 @@
+"""What a study of a coded cell simulates."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ..._channel.model import Channel
+from ..._channel.ofdm import Numerology, Pilots
+from ..._channel.site import Site
+from ..._channel.tdl import tdl
+from ..._coding.link import CodedLink
+from ..._scheduling import policies
+from ..._support.checks import check_count, check_finite, check_number
+from ..._support.text import check_version
+from .. import plain
+
+KIND = "cell"
+# What OLLA starts from; the coded allocator has no such choice.
+SCHEMES = {"coded": None, "olla_pilot": "pilot", "olla_estimate": "estimate", "olla_mean": "mean"}
+POLICIES = {
+    policy.__name__: policy
+    for policy in (
+        policies.proportional_fair,
+        policies.max_weight,
+        policies.round_robin,
+        policies.best_cnr,
+    )
+}
+_FORMAT_VERSION = 1
+_SYMBOLS_PER_SLOT = 14
+_MAX_RATES = 10**7  # every user's rate in every drop is kept
+_LINK_KEYS = ("mcs_table", "rbg_size", "symbols", "dmrs_per_prb", "gap_db")
+_NOT_SWEPT = ("site", "profile", "link", "schemes", "sweep", "draws", "precision", "seed")
+
+
+@dataclasses.dataclass(frozen=True)
+class CellScenario:
+    """A Monte Carlo study of a coded 5G cell, for `simulate`.
+
+    Attributes:
+        users: M.
+        site: where users are dropped; by default `Site()`, unless `snr_db` is given.
+        snr_db, speed_kmh, profile: one value, or one per user, as in `Channel`.
+        max_snr_db, max_speed_kmh: if given, each drop draws a user's SNR or speed evenly from
+            `snr_db` or `speed_kmh` up to this.
+        bandwidth_mhz, spacing_khz, carrier_hz: as in `Numerology.nr`.
+        link: arguments of `CodedLink`, but for `prbs`.
+        pilot_period, pilot_history, pilot_boost_db: as in `Pilots`.
+        feedback_slots: from a pilot to the first slot that can use it.
+        ack_delay, averaging_slots, bler: as in `CodedScheduler`.
+        policy: "proportional_fair", "max_weight", "round_robin" or "best_cnr".
+        load_mbit_per_s: the mean traffic of each user, or None for full buffers.
+        activity, burst_slots: as in `Traffic`.
+        schemes: "coded" is `allocate_coded`. "olla_pilot", "olla_estimate" and "olla_mean" are
+            `OLLA` on that knowledge, with `olla_target` and `olla_step_db`.
+        warm_up, slots: the slots of a drop that are not counted, and those that are.
+        sweep: lists of values for any attribute that is a number, or for `policy`.
+        draws: drops per point; the most, if `precision` is given.
+        precision: stop a point once each scheme's throughput is known to this fraction.
+        seed: from 0 to 2³² − 1.
+    """
+
+    users: int = 8
+    site: Site | None = None
+    snr_db: Any = None
+    max_snr_db: float | None = None
+    speed_kmh: Any = 30.0
+    max_speed_kmh: float | None = None
+    profile: Any = tdl("C", delay_spread_ns=100)  # noqa: RUF009
+    bandwidth_mhz: float = 20
+    spacing_khz: int = 30
+    carrier_hz: float = 3.5e9
+    link: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    pilot_period: int = 10
+    pilot_history: int = 4
+    pilot_boost_db: float = 0.0
+    feedback_slots: float = 4
+    ack_delay: int = 4
+    averaging_slots: float = 50.0
+    bler: float | None = None
+    policy: str = "proportional_fair"
+    load_mbit_per_s: Any = None
+    activity: float = 0.25
+    burst_slots: float = 5.0
+    schemes: Sequence[str] = ("coded", "olla_pilot", "olla_estimate")
+    olla_target: float = 0.1
+    olla_step_db: float = 1.0
+    warm_up: int = 200
+    slots: int = 1000
+    sweep: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    draws: int = 20
+    precision: float | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            schemes=plain.known_schemes(self.schemes, SCHEMES),
+            policy=plain.known_name("policy", self.policy, POLICIES),
+        )
+        if not self.schemes:
+            raise ValueError("schemes is empty: there is nothing to simulate")
+        check_count("users", self.users, most=4096)
+        check_count("draws", self.draws, most=_MAX_RATES // self.users)
+        check_count("seed", self.seed, least=0, most=2**32 - 1)
+        for name, least, most in (
+            *(("slots", 1, 10**9), ("warm_up", 0, 10**9), ("ack_delay", 1, 1024)),
+            *(("pilot_period", 1, 1024), ("pilot_history", 1, 1024)),
+        ):
+            check_count(name, getattr(self, name), least, most)
+        self._check_numbers()
+        if self.site is not None and (self.snr_db is not None or not isinstance(self.site, Site)):
+            raise ValueError("give either a Site or snr_db: each sets the users' SNRs")
+        if self.snr_db is None and self.max_snr_db is not None:
+            raise ValueError("max_snr_db needs snr_db, the low end of its range")
+        self.coded_link()
+        snr_db = 0 if self.snr_db is None else self.snr_db
+        Channel(
+            self.users,
+            snr_db=snr_db,
+            speed_kmh=self.speed_kmh,
+            profile=self.profile,
+            numerology=self.numerology(),
+        )
+        plain.check_sweep(self.sweep, [x for x in plain.field_names(self) if x not in _NOT_SWEPT])
+        for point in self.points() if self.sweep else ():
+            self.at(point)
+
+    def _check_numbers(self) -> None:
+        ranges = {
+            "pilot_boost_db": (-200, 200),
+            "feedback_slots": (0, 1e6),
+            "averaging_slots": (1, 1e9),
+            "activity": (1e-9, 1),
+            "burst_slots": (1, 1e9),
+            "olla_target": (1e-9, 0.9),
+            "olla_step_db": (0, 20),
+        }
+        optional = {
+            "bler": (1e-9, 1),
+            "precision": (1e-9, 1e9),
+            "max_snr_db": (-200, 200),
+            "max_speed_kmh": (0, 1e9),
+        }
+        for name, (least, most) in (ranges | optional).items():
+            if name in ranges or getattr(self, name) is not None:
+                check_number(name, getattr(self, name), least=least, most=most)
+        for name in ("snr_db", "speed_kmh"):
+            if (most := getattr(self, f"max_{name}")) is not None and getattr(
+                self, name
+            ) is not None:
+                check_finite(
+                    f"{name}, which max_{name} must not be under,", getattr(self, name), most=most
+                )
+        if self.load_mbit_per_s is not None:
+            load = check_finite("load_mbit_per_s", self.load_mbit_per_s, least=0, most=1e9)
+            if load.shape not in ((), (self.users,)):
+                raise ValueError(
+                    f"load_mbit_per_s must be one number, or one for each of {self.users} users"
+                )
+
+    @property
+    def slot_ms(self) -> float:
+        """The length of a slot."""
+        return 15 / self.spacing_khz
+
+    def numerology(self) -> Numerology:
+        """The carrier."""
+        return Numerology.nr(self.bandwidth_mhz, self.spacing_khz, self.carrier_hz)
+
+    def pilots(self) -> Pilots:
+        """The pilots' timing, in symbols."""
+        delay = _SYMBOLS_PER_SLOT * self.feedback_slots
+        return Pilots(
+            _SYMBOLS_PER_SLOT, self.pilot_history, delay, self.pilot_boost_db, self.pilot_period
+        )
+
+    def coded_link(self) -> CodedLink:
+        """The link on all of the carrier's PRBs."""
+        plain.check_keys("link", self.link, _LINK_KEYS)
+        return CodedLink(self.numerology().subcarriers, **self.link)
+
+    def points(self) -> list[dict[str, Any]]:
+        """Every combination of the swept values, the last key changing fastest."""
+        return plain.sweep_points(self.sweep)
+
+    def at(self, point: Mapping[str, Any]) -> "CellScenario":
+        """The scenario of one of `points()`, with no sweep."""
+        return dataclasses.replace(self, sweep={}, **point)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data with the keys of a scenario file."""
+        return {"format_version": _FORMAT_VERSION, "kind": KIND, **plain.to_plain(self)}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "CellScenario":
+        """The inverse of `to_dict`; missing keys take their defaults."""
+        plain.check_keys("the scenario", data, ["format_version", "kind", *plain.field_names(cls)])
+        values = dict(data)
+        check_version(values.pop("format_version", _FORMAT_VERSION), _FORMAT_VERSION)
+        plain.known_name("kind", values.pop("kind", KIND), [KIND])
+        if values.get("site") is not None:
+            values["site"] = plain.from_table("site", Site, values["site"])
+        for name, read in (("profile", plain.read_profile), ("draws", plain.read_draws)):
+            if name in values:
+                values[name] = read(values[name])
+        return cls(**values)

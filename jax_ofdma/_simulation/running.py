@@ -1,0 +1,95 @@
+"""What every study does while it runs: chunks, looks at its precision, checkpoints and a bar."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from .._numerics.fusion import on_cpu
+from .._support.checks import check_count
+from .._support.host import progress_bar
+from . import checkpoint as checkpoints
+from .checkpoint import Progress
+
+_MAX_CHUNK = 2**24  # float32 counts a chunk's draws exactly
+
+
+def chunk_size(draws: int, cells: int, chunk: int | None, cpu: int, accelerator: int) -> int:
+    """The draws held at once. By default a device holds up to `cpu` or `accelerator` cells."""
+    devices = jax.device_count()
+    if chunk is None:
+        most = devices * max(1, (cpu if on_cpu() else accelerator) // cells)
+        chunk = -(-draws // -(-draws // most))  # equal parts waste nothing
+    check_count("chunk", chunk)
+    return -(-min(chunk, draws, _MAX_CHUNK - devices) // devices) * devices
+
+
+def looks(scenario: Any, first: int) -> Iterator[int]:
+    """The counts at which a point may end. They are fixed, so that no chunk size changes that."""
+    look = scenario.draws if scenario.precision is None else first
+    while look < scenario.draws:
+        yield look
+        look += look // 4
+    yield scenario.draws
+
+
+@contextlib.contextmanager
+def _keeper(
+    path: Path | None, identity: dict[str, Any], seconds: float
+) -> Iterator[Callable[[Progress], None]]:
+    """Yield a function that notes progress; it is saved every `seconds`, and on any exit."""
+    unsaved: Progress | None = None
+    saved_at = time.monotonic()
+
+    def flush() -> None:
+        nonlocal unsaved, saved_at
+        if path is not None and unsaved is not None and jax.process_index() == 0:
+            checkpoints.save(path, identity, unsaved)
+        unsaved, saved_at = None, time.monotonic()
+
+    def note(progress: Progress) -> None:
+        nonlocal unsaved
+        unsaved = progress
+        if time.monotonic() - saved_at >= seconds:
+            flush()
+
+    try:
+        yield note
+    finally:
+        flush()
+
+
+def run_to_end(
+    scenario: Any,
+    chunks: Iterator[Progress],
+    state: Progress,
+    identity: dict[str, Any],
+    unit: str,
+    *,
+    path: Path | None,
+    seconds: float,
+    show: bool,
+) -> list[dict[str, Any]]:
+    """Follow `chunks` from `state`, with a checkpoint every `seconds`; return the results."""
+
+    def position(state: Progress) -> int:
+        return len(state.results) * scenario.draws + state.draws
+
+    if jax.process_count() > 1:
+        place = np.array([len(state.results), state.draws], np.uint32)
+        multihost_utils.assert_equal(place, f"every host must see the same checkpoint, {path}")
+    total, show = len(scenario.points()) * scenario.draws, show and jax.process_index() == 0
+    with (
+        progress_bar(total, unit, position(state), show) as update,
+        _keeper(path, identity, seconds) as note,
+    ):
+        for following in chunks:
+            note(following)
+            update(position(following) - position(state))
+            state = following
+    return state.results

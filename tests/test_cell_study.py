@@ -1,0 +1,112 @@
+import csv
+import dataclasses
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jax_ofdma as jo
+from jax_ofdma._cli import EXAMPLES
+from jax_ofdma._simulation.cell import drops
+
+from .commands import numbers_in
+
+# OLLA alone, since it compiles quickly; the engine treats every scheme alike.
+SMALL = jo.CellScenario(
+    users=3,
+    site=jo.Site("umi", power_dbm=20),
+    bandwidth_mhz=5,
+    pilot_period=2,
+    load_mbit_per_s=0.5,
+    policy="MAX_WEIGHT",
+    schemes=["olla_pilot", "olla_mean"],
+    warm_up=50,
+    slots=400,
+    draws=6,
+    sweep={"load_mbit_per_s": [0.2, 50]},
+)
+
+
+@pytest.fixture(scope="module")
+def study():
+    return jo.simulate(SMALL, chunk=4)
+
+
+def test_a_light_load_is_carried_and_a_heavy_one_waits(study):
+    light, heavy = (result["schemes"]["olla_pilot"] for result in study.results)
+    assert_allclose(light["mbit_per_s"]["mean"], 3 * 0.2, rtol=0.15)
+    assert 0.5 <= light["delay_ms"]["mean"] < heavy["delay_ms"]["mean"] / 5
+    assert heavy["mbit_per_s"]["mean"] < 2e-3 * int(jo.CodedLink(11).block_size(27, 11))
+    assert heavy["edge_mbit_per_s"]["mean"] == heavy["user_mbit_per_s_quantiles"]["0.05"]
+    other = study.results[1]["schemes"]["olla_mean"]["mbit_per_s"]
+    paired = study.difference("olla_mean", "olla_pilot")[1]
+    assert_allclose(paired["mean"], other["mean"] - heavy["mbit_per_s"]["mean"])
+    assert paired["ci95"] < other["ci95"]
+
+
+def test_an_interrupted_run_resumes(study, tmp_path, monkeypatch):
+    calls, run = [], drops._drops
+
+    def interrupted(*arguments):
+        calls.append(None)
+        if len(calls) == 8:
+            raise KeyboardInterrupt
+        return run(*arguments)
+
+    monkeypatch.setattr(drops, "_drops", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        jo.simulate(SMALL, chunk=4, checkpoint=tmp_path / "a")
+    assert jo.simulate(SMALL, chunk=4, checkpoint=tmp_path / "a").results == study.results
+    assert len(calls) == 10  # eight runs of a scheme, and the chunk that was cut off
+    for other in (dataclasses.replace(SMALL, seed=1), jo.Scenario()):
+        with pytest.raises(ValueError, match="checkpoint of another"):
+            jo.simulate(other, checkpoint=tmp_path / "a")
+
+
+def test_a_saved_study_is_whole(study, tmp_path):
+    for name in ("s.json", "s.csv"):
+        jo.save_study(tmp_path / name, study)
+    loaded = jo.load_study(tmp_path / "s.json")
+    assert str(loaded) == str(study) and loaded.scenario == SMALL
+    assert numbers_in(loaded.results) == numbers_in(study.results)
+    rows = csv.DictReader((tmp_path / "s.csv").read_text().splitlines())
+    delays = [
+        float(row["value"])
+        for row in rows
+        if (row["minus"], row["figure"]) == ("olla_mean", "delay_ms")
+    ]
+    assert delays == [x["mean"] for x in study.difference("olla_pilot", "olla_mean", "delay_ms")]
+    jo.plot_study(tmp_path / "s.svg", study)
+    assert "Mbit/s" in (tmp_path / "s.svg").read_text()
+
+
+def test_the_examples_are_read():
+    kinds = {path.stem: type(jo.read_scenario(path)) for path in EXAMPLES.glob("*.toml")}
+    assert kinds == {"cell": jo.CellScenario, "goodput": jo.Scenario}
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("speed_km = 3", "did you mean 'speed_kmh'"),
+        ("bandwidth_mhz = 21", "bandwidth_mhz"),
+        ("snr_db = 5\n[site]", "either"),
+        ("speed_kmh = 9\nmax_speed_kmh = 3", "max_speed_kmh"),
+        ("load_mbit_per_s = [1, 2]", "one for each"),
+        ("draws = 1e30", "draws must be a whole number"),
+        ("[link]\nprbs = 3", "unknown key 'prbs'"),
+        ("[site]\nmodel = 'rural'", "model"),
+        ("[sweep]\nbler = [0.1, 2]", "bler"),
+        ("profile = {tdl = 'F', delay_spread_ns = 10}", "TDL"),
+    ],
+)
+def test_bad_cells_name_the_key(text, cause, tmp_path):
+    (tmp_path / "s.toml").write_text(f'kind = "Cell"\n{text}')
+    with pytest.raises(ValueError, match=cause):
+        jo.read_scenario(tmp_path / "s.toml")
+
+
+def test_names_in_a_scenario_ignore_case():
+    typed = jo.Scenario(profile="EVA", schemes=["MFI"], sampler="Correlated")
+    assert (typed.schemes, typed.sampler) == (["mfi"], "correlated")
+    assert np.array_equal(typed.channel().error_variance, jo.Channel(profile="eva").error_variance)
