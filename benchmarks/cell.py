@@ -12,31 +12,33 @@ from experiments.report import print_table
 
 from .common import race
 
-_SLOTS = 40
+_SLOTS, _STORED_SLOTS = 100, 10
 
 
-def _ours(cells: int, users: int, bandwidth_mhz: int, olla: jo.OLLA | None) -> Callable[[], Any]:
-    """`_SLOTS` slots of proportional fairness, with the fading and its forecast made on the way."""
+def _ours(
+    cells: int, users: int, bandwidth_mhz: int, olla: jo.OLLA | None, fading: bool = False
+) -> Callable[[], Any]:
+    """`_SLOTS` slots of proportional fairness. Without `fading`, the channel is ready in memory."""
     carrier = jo.Numerology.nr(bandwidth_mhz, 30)
-    pilots = jo.Pilots(14, feedback_delay=56, period=10)
+    link, pilots = jo.CodedLink(carrier.subcarriers), jo.Pilots(14, feedback_delay=56, period=10)
 
-    def build(snr_db: jax.Array) -> jo.CodedScheduler:
-        channel = jo.Channel(snr_db=snr_db, speed_kmh=30, profile=jo.tdl("C", 250), numerology=carrier, pilots=pilots)
-        return jo.CodedScheduler(channel, channel.budget, jo.CodedLink(carrier.subcarriers), olla=olla)
+    def source(key: jax.Array) -> Any:
+        snr_db = jax.random.uniform(key, (users,), maxval=25)
+        channel = jo.Channel(
+            snr_db=snr_db, speed_kmh=30, profile=jo.tdl("C", 250), numerology=carrier, pilots=pilots
+        )
+        if fading:
+            return channel
+        slots = np.arange(_STORED_SLOTS)
+        draw = channel.sample(key, _STORED_SLOTS, slots)
+        return jo.Trace(channel.forecast(draw.h_hat, slots), draw.true_cnr, draw.csi.cnr)
 
-    def run(snr_db: jax.Array, state: jo.SlotState, key: jax.Array) -> jax.Array:
-        cell = build(snr_db)
+    def run(channel: Any, key: jax.Array) -> jo.CodedReport:
+        cell = jo.CodedScheduler(channel, float(link.prbs), link, olla=olla)
+        return cell.run(key, jo.proportional_fair, _SLOTS)
 
-        def step(state: jo.SlotState, key: jax.Array) -> tuple[jo.SlotState, jax.Array]:
-            state, info = cell.step(key, state, jo.proportional_fair(state))
-            return state, info.reward
-
-        return jax.lax.scan(step, state, jax.random.split(key, _SLOTS))[1]
-
-    snr_db = jax.random.uniform(jax.random.key(0), (cells, users), maxval=25)
-    keys = jax.random.split(jax.random.key(1), cells)
-    states = jax.jit(jax.vmap(lambda snr_db, key: build(snr_db).init(key)))(snr_db, keys)
-    return functools.partial(jax.jit(jax.vmap(run)), snr_db, states, keys)
+    keys = jax.random.split(jax.random.key(0), cells)
+    return functools.partial(jax.jit(jax.vmap(run)), jax.jit(jax.vmap(source))(keys), keys)
 
 
 def _sionna(cells: int, slots: int) -> Callable[[], Any]:
@@ -49,7 +51,9 @@ def _sionna(cells: int, slots: int) -> Callable[[], Any]:
     scheduler = system.PFSchedulerSUMIMO(users, prbs, 1, batch_size=[cells])
     olla = system.OuterLoopLinkAdaptation(phy, users, batch_size=[cells])
     rng = np.random.default_rng(0)
-    fading = rng.exponential(size=(slots, cells, 1, prbs, users)) * 10 ** rng.uniform(0, 2.5, (cells, 1, 1, users))
+    fading = rng.exponential(size=(slots, cells, 1, prbs, users)) * 10 ** rng.uniform(
+        0, 2.5, (cells, 1, 1, users)
+    )
     snrs = torch.tensor(fading, dtype=torch.float32)
 
     @torch.inference_mode()
@@ -61,7 +65,9 @@ def _sionna(cells: int, slots: int) -> Callable[[], Any]:
             elements = (owned.sum((1, 2, 4)) * 144).int()
             mcs = olla(elements, feedback, last_snr, **downlink)
             block_snr = effective(snr[..., None] * owned, mcs, **downlink)
-            bits, feedback, last_snr, *_ = phy(mcs, sinr_eff=block_snr, num_allocated_re=elements, **downlink)
+            bits, feedback, last_snr, *_ = phy(
+                mcs, sinr_eff=block_snr, num_allocated_re=elements, **downlink
+            )
 
     return run
 
@@ -69,7 +75,13 @@ def _sionna(cells: int, slots: int) -> Callable[[], Any]:
 def run() -> None:
     """Print slots per second at each loop's best batch, and the growth of the time per slot."""
     schemes = {"OLLA": jo.OLLA(), "allocate_coded": None}
-    calls = {(name, cells, _SLOTS): _ours(cells, 8, 20, olla) for name, olla in schemes.items() for cells in (16, 128)}
+    calls = {
+        (name, cells, _SLOTS): _ours(cells, 8, 20, olla)
+        for name, olla in schemes.items()
+        for cells in (8, 64)
+    }
+    for name, olla in schemes.items():
+        calls[f"{name}, with the fading made on the way", 16, _SLOTS] = _ours(16, 8, 20, olla, True)
     try:
         calls |= {("Sionna SYS", cells, 4): _sionna(cells, 4) for cells in (128, 512, 2048)}
     except ImportError:
@@ -78,12 +90,21 @@ def run() -> None:
     for (name, cells, slots), seconds in race(calls, rounds=3).items():
         best[name] = max(best.get(name, (0, 0)), (cells * slots / seconds, cells))
     peer = best.get("Sionna SYS", (np.nan,))[0]
-    rows = [[name, cells, f"{speed:,.0f}", f"{speed / peer:.2f}"] for name, (speed, cells) in best.items()]
+    rows = [
+        [name, cells, f"{speed:,.0f}", f"{speed / peer:.2f}"]
+        for name, (speed, cells) in best.items()
+    ]
     print_table("8 users, 51 PRBs", ["loop", "cells", "slots per second", "over Sionna SYS"], rows)
 
     rows = []
     for name, olla in schemes.items():
-        sizes = {1: calls[name, 16, _SLOTS], 10: _ours(16, 80, 20, olla), 273 / 51: _ours(16, 8, 100, olla)}
+        sizes = {
+            1: calls[name, 8, _SLOTS],
+            10: _ours(8, 80, 20, olla),
+            273 / 51: _ours(8, 8, 100, olla),
+        }
         times = race(sizes, rounds=3)
         rows.append([name, *(f"{times[size] / times[1] / size:.2f}" for size in (10, 273 / 51))])
-    print_table("Time per slot, user and PRB, over that at 8×51", ["", "80 users", "273 PRBs"], rows)
+    print_table(
+        "Time per slot, user and PRB, over that at 8×51", ["", "80 users", "273 PRBs"], rows
+    )

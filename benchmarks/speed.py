@@ -123,5 +123,7 @@ def goodput() -> None:
     for case in cases:
         allocate = functools.partial(jo.allocate_discrete, *problems(*case))
         times = race({x: functools.partial(allocate, objective=x) for x in ("goodput", "nominal")})
-        rows.append([f"{case[1]}×{case[2]}, {case[3]} dB", f"{times['goodput'] / times['nominal']:.2f}"])
+        rows.append(
+            [f"{case[1]}×{case[2]}, {case[3]} dB", f"{times['goodput'] / times['nominal']:.2f}"]
+        )
     print_table("Time of the goodput objective", ["", "over the nominal one"], rows)

@@ -11,20 +11,20 @@ import jax_ofdma as jo
 from .report import figure, print_table, save
 
 LINK = jo.CodedLink(51, mcs_table=2)
-# MCS and PRBs. The gap was checked on other cases, and none of these channels was seen before.
+# MCS and PRBs. The model's constants were fitted to other cases, on other channels.
 CASES = [
-    (2, 1),
-    (3, 6),
-    (4, 51),
-    (6, 2),
-    (9, 12),
-    (12, 1),
-    (15, 4),
-    (18, 30),
-    (21, 2),
-    (24, 8),
-    (26, 1),
-    (27, 20),
+    (2, 3),
+    (3, 1),
+    (4, 40),
+    (6, 5),
+    (8, 1),
+    (10, 12),
+    (13, 3),
+    (17, 25),
+    (19, 2),
+    (22, 1),
+    (25, 7),
+    (27, 14),
 ]
 CHANNELS = ("flat", "Rayleigh PRBs", "TDL-C")
 _BITS_PER_CASE = 1_200_000
@@ -158,5 +158,5 @@ def run(seed: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=1000, help="of the channels and the noise")
+    parser.add_argument("--seed", type=int, default=2000, help="of the channels and the noise")
     run(parser.parse_args().seed)

@@ -123,6 +123,26 @@ def test_short_queues_leave_groups_to_others():
     assert short.objective.sum() > 1.2 * (np.minimum(full.goodput, 300) * problems[-1]).sum()
 
 
+def test_the_hard_gradient_holds_the_decision():
+    h_hat, factor, _, budget, weights = arrays(0.1)
+
+    def objective(budget, weights):
+        grant = jo.allocate_coded(jo.Forecast(h_hat, factor, 1.0), budget, weights, link=LINK)
+        return grant.objective.sum(), grant
+
+    gradients, grant = jax.device_get(
+        jax.jit(jax.grad(objective, (0, 1), has_aux=True))(budget, weights)
+    )
+    assert_allclose(gradients[1], grant.goodput, rtol=1e-4)
+    snr = jo.Forecast(h_hat, factor, 1.0).sample(KEY, 6000)
+    more, less = (
+        np.asarray(LINK.bler(grant.mcs, x * snr, owned(grant))).mean(0) for x in (1.02, 0.98)
+    )
+    assert_allclose(
+        gradients[0] @ budget, (weights * grant.block_size * (less - more)).sum() / 0.04, rtol=0.1
+    )
+
+
 def test_soft_gradients_match_finite_differences_and_the_hard_value(float64):
     h_hat, factor, mask, budget, weights = (x[:6] for x in arrays(0.1))
     h_hat[0, 0], factor[1, 0], weights[2, 0], mask[3, 1] = 0, 0, 0, False

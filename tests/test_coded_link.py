@@ -55,7 +55,9 @@ def test_the_information_of_simulated_symbols(bits, snr_db):
     mean, variance = (x[index] for x in information.tabulate(bits))
     assert_allclose([mean, variance], [density.mean(), density.var()], rtol=0.04, atol=0.02)
     assert_allclose(
-        information.shortfall(information.SNRS[index], information.fit(bits)),
+        information.shortfall(
+            information.SNRS[index] * information.PRB_LOSS, information.fit(bits)
+        ),
         1 - mean / bits,
         atol=0.01,
     )

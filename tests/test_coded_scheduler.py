@@ -72,3 +72,13 @@ def test_bad_set_ups_are_refused(options, cause):
             jo.CodedScheduler(**{"channel": CHANNEL, "budget": 1.0, "link": LINK} | options).init,
             KEY,
         )
+
+
+def test_a_coded_cell_is_a_gymnasium_environment():
+    checker = pytest.importorskip("gymnasium.utils.env_checker")
+    cell = jo.CodedScheduler(CHANNEL, 11.0, LINK, jo.Traffic(500.0, 1.0), olla=jo.OLLA())
+    environment = jo.gymnasium_env(cell)
+    checker.check_env(environment, skip_render_check=True)
+    environment.reset(seed=0)
+    rewards = [environment.step(np.full(3, -1.01))[1] for _ in range(100)]
+    assert np.mean(rewards) > -0.3 * 1500 * 50  # with nobody served, the queues would reach 150,000

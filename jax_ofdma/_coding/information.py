@@ -19,7 +19,12 @@ from scipy import linalg, optimize, special
 from .._numerics.fusion import stored
 
 SNRS = 10 ** (np.arange(-30, 36.1, 0.25) / 10)
-_DECAYS = np.array([0.007, 0.028, 0.112, 0.55, 2.2])  # from the tail of 256-QAM to the rise of QPSK
+# This part of the decoder's gap is lost on each PRB, before their information is averaged. It
+# changes nothing on a flat channel, and was fitted to decoded blocks on others.
+PRB_LOSS = 10**0.015
+_DECAYS = (
+    np.array([0.007, 0.028, 0.112, 0.55, 2.2]) / PRB_LOSS
+)  # from the tail of 256-QAM to the rise of QPSK
 
 
 @functools.cache
@@ -44,7 +49,7 @@ def fit(bits: int) -> np.ndarray:
     """The constants of a modulation: the exponent of `quality`, then the weights of `shortfall`."""
     missing = 1 - tabulate(bits)[0] / bits
     importance = 1 / np.sqrt(np.maximum(missing, 0.01) * (1.01 - missing))
-    terms = np.exp(-SNRS[:, None] * _DECAYS)
+    terms = np.exp(-PRB_LOSS * SNRS[:, None] * _DECAYS)
     weights = optimize.nnls(terms * importance[:, None], missing * importance)[0]
     # Make the quality grow as SNR^0.4 where the modulation is in use.
     used = (missing > 0.12) & (missing < 0.5)
@@ -53,7 +58,7 @@ def fit(bits: int) -> np.ndarray:
 
 
 def shortfall(snr: Any, constants: Any) -> Any:
-    """1 − information/bits, for `constants` `[6, ...]` that broadcast to `snr`; NumPy or JAX."""
+    """1 − information/bits at `snr`/`PRB_LOSS`, for `constants` `[6, ...]` that broadcast to `snr`; NumPy or JAX."""
     # Squaring magnifies rounding, so the fast terms have an exponential of their own.
     slowest, fourth = (snr.__array_namespace__().exp(-float(_DECAYS[i]) * snr) for i in (0, 3))
     second = _fourth_power(slowest)

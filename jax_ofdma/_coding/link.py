@@ -14,6 +14,8 @@ from .._support.checks import as_numbers, as_real, check_count, check_number, is
 from . import information, standard
 
 _MATCHED_BLERS = np.array([0.3, 0.01])
+# Short LDPC codes fall further behind the ideal than long ones; fitted to decoded blocks.
+_GAP_PER_DECADE_DB, _USUAL_CODE_BLOCK = 0.1, 2000
 
 
 class Tables(NamedTuple):
@@ -30,7 +32,7 @@ class Tables(NamedTuple):
 def _needed_snr(
     bits: int, blocks: standard.Segmentation, symbols: np.ndarray, bler: float
 ) -> np.ndarray:
-    """The flat SNR at which an ideal code has `bler`, by the normal approximation."""
+    """The flat SNR at which a code has `bler`, before its gap to the normal approximation."""
     mean, variance = information.tabulate(bits)
     length = (symbols / blocks.code_blocks)[..., None]
     margin = mean - blocks.code_block_size[..., None] / length + np.log2(length) / (2 * length)
@@ -43,7 +45,8 @@ def _needed_snr(
     found = information.SNRS[last[..., 0]] * step ** np.clip(
         below / np.minimum(below - above, -1e-12), 0, 1
     )
-    return np.where(excess[..., -1] > 0, found, np.inf)
+    extra_db = _GAP_PER_DECADE_DB * np.log10(_USUAL_CODE_BLOCK / blocks.code_block_size)
+    return np.where(excess[..., -1] > 0, found * 10 ** (extra_db / 10), np.inf)
 
 
 @functools.lru_cache(maxsize=32)
