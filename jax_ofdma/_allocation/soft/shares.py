@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._numerics.fusion import stored
 from ..._numerics.loops import choose, repeat_while
 from ..._numerics.reductions import ratio, total
 from .options import OptionCurve, PricedOptions
@@ -56,12 +57,14 @@ class Shares(NamedTuple):
 def _contested_shares(options: PricedOptions, smoothing: Smoothing, fixed_cost: bool) -> Array:
     """Shares in proportion to s^(1 + 1/temperature)·exp(s/τ), among options of surplus s > 0."""
     temperature, mean_weight, weights, _ = smoothing
-    pays = options.allowed & (options.surplus > _LEAST_SURPLUS)
-    best = lax.stop_gradient(jnp.where(pays, options.surplus, _LEAST_SURPLUS).max((0, 1)))
-    surplus = jnp.where(pays, options.surplus, best)
+    # Were it computed twice, a surplus near 0 could round differently and overflow the odds.
+    surplus = stored(options.surplus)
+    pays = options.allowed & (surplus > _LEAST_SURPLUS)
+    best = lax.stop_gradient(jnp.where(pays, surplus, _LEAST_SURPLUS).max((0, 1)))
+    surplus = jnp.where(pays, surplus, best)
     log_relative = jnp.log(ratio(surplus, best))
     exponent = log_relative + ratio(ratio(surplus - best, mean_weight) + log_relative, temperature)
-    odds = jnp.where(pays, jnp.exp(exponent), 0)
+    odds = jnp.where(pays, jnp.exp(jnp.minimum(exponent, 30)), 0)
     everyone = odds.sum((0, 1))
     share = odds / jnp.where(everyone > 0, everyone, 1)
     if fixed_cost:  # power does not fall to 0 with the surplus, so the share must
