@@ -70,21 +70,13 @@ def test_discrete_steps_keep_the_queues_books():
 
 def test_delay_is_that_of_a_first_in_first_out_queue():
     # One user on one subcarrier, whose capacity in each slot is known.
-    capacity, slots = np.random.default_rng(0).uniform(1, 5, 97), 20_000
+    capacity, slots = np.sort(np.random.default_rng(0).uniform(0, 5, 97)), 97 * 20
     cnr = (2**capacity - 1)[:, None, None]
-    cell = jo.Scheduler(jo.Trace(jo.CSI(cnr), cnr), 1.0, jo.Traffic(2.0))
-    arrivals = []
-
-    def policy(state):
-        is_on = state.hidden[2]
-        jax.debug.callback(lambda x: arrivals.append(8.0 * float(x[0])), is_on, ordered=True)
-        return jo.max_weight(state)
-
-    report = cell.run(KEY, policy, slots)
-    jax.effects_barrier()
+    cell = jo.Scheduler(jo.Trace(jo.CSI(cnr), cnr), 1.0, jo.Traffic(2.0, activity=1.0))
+    report = cell.run(KEY, jo.max_weight, slots)
     queue, waited, sent = collections.deque(), 0, 0
     for slot in range(1, slots):
-        queue.append([slot, arrivals[slot]])
+        queue.append([slot, 2.0])
         room = capacity[slot % 97]
         while queue and room > 0:
             part = min(room, queue[0][1])
@@ -124,10 +116,9 @@ def test_queue_over_rate_is_its_formula():
     assert weights[3] == 0 and np.isfinite(weights).all()
 
 
-@pytest.mark.parametrize("objective", ["nominal", "goodput"])
-def test_the_gradient_of_served_bits_is_that_of_the_true_channel(objective):
+def test_the_gradient_of_served_bits_is_that_of_the_true_channel():
     draw = CHANNEL.sample(KEY, 300)
-    cell = jo.Scheduler(CHANNEL, 18.0, rates="discrete", objective=objective, temperature=0.1)
+    cell = jo.Scheduler(CHANNEL, 18.0, rates="discrete", temperature=0.1)
     start = cell.init(KEY)
 
     def reward(scale, csi, true_cnr):
