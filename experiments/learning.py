@@ -3,8 +3,7 @@
 import dataclasses
 import functools
 import itertools
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -18,7 +17,8 @@ import jax_ofdma as jo
 from .report import print_table, ratio_of_means
 
 SUBCARRIERS, LOAD = 24, 1.1
-CELLS, HORIZON, STEPS, EPISODE = 32, 128, 360, 10  # an episode is 10 horizons
+CELLS, HORIZON, STEPS, EPISODE = 16, 128, 200, 10  # an episode is 10 horizons
+SEEDS = 3
 TUNING_CELLS, TEST_CELLS, SLOTS = 80, 200, 1500
 Layers = list[tuple[Array, Array]]
 
@@ -45,7 +45,7 @@ def random_cells(seed: int, count: int, users: int, profile: str) -> jo.Schedule
 
 def new_layers(key: Array, width: int = 24) -> Layers:
     """A per-user encoder, a layer that also sees all users' mean, and a head that starts at 0."""
-    shapes = [(4, width), (2 * width, width), (width, 1)]
+    shapes = [(5, width), (2 * width, width), (width, 1)]
     return [
         (jax.random.normal(each, shape) / shape[0] ** 0.5 * (shape[1] > 1), jnp.zeros(shape[1]))
         for each, shape in zip(jax.random.split(key, 3), shapes, strict=True)
@@ -53,25 +53,26 @@ def new_layers(key: Array, width: int = 24) -> Layers:
 
 
 def learned(layers: Layers, state: jo.SlotState) -> Array:
-    """The same small network for every user, so it serves any number of them."""
-    mean_cnr = state.csi.cnr + state.csi.error
-    rate = jnp.log2(1 + mean_cnr).mean(1)
+    """Factors on the weights of `queue_over_rate`, from one small network that all users share."""
+    rates = jnp.log2(1 + state.csi.cnr + state.csi.error)
+    rate = rates.mean(1)
     queue = state.queue / SUBCARRIERS
     features = [
         jnp.log(0.05 + queue),
         jnp.log(0.05 + queue / rate),
         jnp.log(rate),
+        rates.std(1),
         jnp.log(0.05 + state.average_rate / SUBCARRIERS),
     ]
     own = jnp.tanh(jnp.stack(features, 1) / 2 @ layers[0][0] + layers[0][1])
     waiting = (state.queue > 0).astype(own.dtype)
     others = jnp.broadcast_to(waiting @ own / jnp.maximum(waiting.sum(), 1), own.shape)
     hidden = jnp.tanh(jnp.concatenate([own, others], 1) @ layers[1][0] + layers[1][1])
-    return jax.nn.softmax((hidden @ layers[2][0] + layers[2][1])[:, 0])
+    return jo.queue_over_rate(state) * jnp.exp((hidden @ layers[2][0] + layers[2][1])[:, 0])
 
 
-def train() -> Layers:
-    """Minimise the queues by truncated backpropagation through time."""
+def train() -> Iterator[Layers]:
+    """Minimise the queues by truncated backpropagation through time, once for each seed."""
     optimiser = optax.chain(
         optax.clip_by_global_norm(1.0), optax.adam(optax.cosine_decay_schedule(8e-3, STEPS))
     )
@@ -100,76 +101,87 @@ def train() -> Layers:
         changes, moments = optimiser.update(gradient, moments)
         return optax.apply_updates(layers, changes), moments, states
 
-    layers, start = new_layers(jax.random.key(0)), jax.jit(jax.vmap(jo.Scheduler.init))
-    moments = optimiser.init(layers)
-    for step, key in enumerate(jax.random.split(jax.random.key(1), STEPS)):
-        if step % EPISODE == 0:
-            cells = dataclasses.replace(
-                random_cells(step, CELLS, 4, "vehicular_a"), temperature=np.full(CELLS, 0.3)
-            )
-            states = start(cells, jax.random.split(jax.random.fold_in(key, CELLS), CELLS))
-        layers, moments, states = update(layers, moments, cells, states, key)
-    return layers
+    start = jax.jit(jax.vmap(jo.Scheduler.init))
+    for seed in range(SEEDS):
+        layers_key, key = jax.random.split(jax.random.key(seed))
+        layers = new_layers(layers_key)
+        moments = optimiser.init(layers)
+        for step, step_key in enumerate(jax.random.split(key, STEPS)):
+            if step % EPISODE == 0:
+                cells = random_cells(seed * STEPS + step, CELLS, 4, "vehicular_a")
+                cells = dataclasses.replace(cells, temperature=np.full(CELLS, 0.3))
+                states = start(cells, jax.random.split(jax.random.fold_in(step_key, CELLS), CELLS))
+            layers, moments, states = update(layers, moments, cells, states, step_key)
+        yield layers
 
 
-def compare(layers: Layers, users: int, profile: str) -> dict[str, tuple[Array, Array]]:
-    """Each cell's mean delay and throughput, with the hard allocator on the same unseen draws."""
-    policies: list[Callable[..., Array]] = [
-        lambda state, _: learned(layers, state),
-        jo.proportional_fair,
-        jo.max_weight,
+@jax.jit
+def evaluate(
+    cells: jo.Scheduler, seed: int, layers: Layers, index: int, first: float, second: float
+) -> tuple[Array, Array]:
+    """Each cell's mean delay and throughput under policy `index`, given up to two settings."""
+    policies: list[Callable[[jo.SlotState], Array]] = [
+        lambda state: learned(layers, state),
+        lambda state: jo.queue_over_rate(state, first, second),
+        lambda state: jo.max_weight(state, first),
     ]
 
-    @jax.jit
-    def evaluate(
-        cells: jo.Scheduler, seed: int, index: int, exponent: float, averaging: float
-    ) -> tuple[Array, Array]:
-        def run(cell: jo.Scheduler, key: Array) -> jo.ScheduleReport:
-            cell = dataclasses.replace(cell, averaging_slots=averaging)
-            return cell.run(key, lambda state: lax.switch(index, policies, state, exponent), SLOTS)
+    def run(cell: jo.Scheduler, key: Array) -> jo.ScheduleReport:
+        return cell.run(key, lambda state: lax.switch(index, policies, state), SLOTS)
 
-        report = jax.vmap(run)(cells, jax.random.split(jax.random.key(seed), len(cells.budget)))
-        return report.mean_delay, report.throughput.sum(1)
+    report = jax.vmap(run)(cells, jax.random.split(jax.random.key(seed), len(cells.budget)))
+    return report.mean_delay, report.throughput.sum(1)
 
+
+def tune(delay: Callable[..., Any], grids: list[list[float]]) -> list[float]:
+    """From the middle of each grid, step to better neighbours until there is none."""
+
+    @functools.cache
+    def measure(place: tuple[int, ...]) -> float:
+        return float(delay(*(grid[i] for grid, i in zip(grids, place, strict=True))))
+
+    best, last = tuple(len(grid) // 2 for grid in grids), None
+    while best != last:
+        near = (range(max(i - 1, 0), min(i + 2, len(x))) for x, i in zip(grids, best, strict=True))
+        last, best = best, min(itertools.product(*near), key=measure)
+    return [grid[i] for grid, i in zip(grids, best, strict=True)]
+
+
+def compare(trained: list[Layers], users: int, profile: str) -> None:
+    """Print every policy's figures, with the hard allocator on the same unseen draws."""
     # The baselines are tuned on the test's own profile and user count, but other cells and seeds.
     tuning = random_cells(10_001, TUNING_CELLS, users, profile)
     unseen = random_cells(10_012, TEST_CELLS, users, profile)
-    grids = {
-        "proportional fair": itertools.product([1], (0.0, 0.4, 0.7, 1.0), (3.0, 300.0)),
-        "max-weight": itertools.product([2], (0.2, 0.35, 0.5, 0.7, 1.0, 1.5), [50.0]),
+    half_queues, exponents = [0.25, 0.5, 1.0, 2.0, 4.0, 8.0], [0.2, 0.4, 0.6, 0.8, 1.0]
+    baselines = {
+        "queue_over_rate, half_queue {:g}, exponent {:g}": [half_queues, exponents],
+        "max_weight, exponent {:g}": [[0.2, 0.35, 0.5, 0.7, 1.0, 1.5], [0.0]],
     }
-    found = {"learned": evaluate(unseen, 10_014, 0, 0.0, 50.0)}
-    for name, grid in grids.items():
-        best = min(grid, key=lambda setting: evaluate(tuning, 10_003, *setting)[0].mean())
-        memory = f", {best[2]:g} slots" if best[0] == 1 else ""
-        found[f"{name} (exponent {best[1]:g}{memory})"] = evaluate(unseen, 10_014, *best)
-    return found
+
+    def delay(index: int, *settings: float) -> Array:
+        return evaluate(tuning, 10_003, trained[0], index, *settings)[0].mean()
+
+    found = {}
+    for index, (name, grids) in enumerate(baselines.items(), 1):
+        best = tune(functools.partial(delay, index), grids)
+        found[name.format(*best)] = evaluate(unseen, 10_014, trained[0], index, *best)
+    for seed, layers in enumerate(trained):
+        found[f"learned, seed {seed}"] = evaluate(unseen, 10_014, layers, 0, 0.0, 0.0)
+
+    rows, rule = [], next(iter(found.values()))
+    for name, figures in found.items():
+        changes = (ratio_of_means(*pair) for pair in zip(figures, rule, strict=True))
+        shown = [f"{ratio - 1:+.2%} ± {width:.2%}" for ratio, width in changes]
+        rows.append([name, *(f"{x.mean():.2f}" for x in figures), *shown])
+    header = ["policy", "delay", "throughput", "delay over the first", "throughput over it"]
+    print_table(f"{users} users, {profile}", header, rows)
 
 
 def run() -> None:
     """Train, test, and report."""
-    start = time.perf_counter()
-    layers = train()
-    rows = []
+    trained = list(train())
     for users, profile in ((4, "etu"), (8, "pedestrian_b")):
-        found = compare(layers, users, profile)
-        for index, (name, figures) in enumerate(found.items()):
-            changes = (
-                ratio_of_means(*pair) for pair in zip(found["learned"], figures, strict=True)
-            )
-            shown = [f"{ratio - 1:+.2%} ± {width:.2%}" if index else "" for ratio, width in changes]
-            rows.append(
-                [f"{users}, {profile}", name, *(f"{x.mean():.2f}" for x in figures), *shown]
-            )
-    header = [
-        "users, profile",
-        "policy",
-        "delay",
-        "throughput",
-        "learned: delay",
-        "learned: throughput",
-    ]
-    print_table(f"After {time.perf_counter() - start:.0f} s", header, rows)
+        compare(trained, users, profile)
 
 
 if __name__ == "__main__":
