@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 
 import jax_ofdma as jo
 from jax_ofdma._cli.main import _parse
@@ -61,6 +62,9 @@ def csi_from_sionna():
 
 def test_the_sionna_recipe_moves_the_axes(csi_from_sionna):
     h_hat = np.random.default_rng(0).normal(size=(2, 3, 1, 1, 1, 4, 5, 2)) @ [1, 1j]
+    with pytest.raises(ValueError, match="interpolated"):
+        csi_from_sionna(h_hat, 0.25, 0.1)
+    h_hat[..., 0, :] = h_hat[..., 1, :]
     csi = csi_from_sionna(h_hat, np.full((1,) * 7, 0.25), 0.1)
     assert_allclose(
         csi.cnr[1, 3, 2, 4], abs(0.8 * h_hat[1, 2, 0, 0, 0, 3, 4]) ** 2 / 0.1, rtol=1e-5
@@ -69,30 +73,48 @@ def test_the_sionna_recipe_moves_the_axes(csi_from_sionna):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_the_sionna_recipe_on_sionnas_estimates(csi_from_sionna):
-    phy = pytest.importorskip("sionna.phy")
-    phy.config.seed = 0
+@pytest.mark.parametrize(("pilots", "doppler"), [([2, 11], 0), ([2, 3], 0), ([2, 11], 0.05)])
+def test_the_sionna_recipe_holds_the_ber(csi_from_sionna, pilots, doppler):
+    phy, torch = pytest.importorskip("sionna.phy"), pytest.importorskip("torch")
+    phy.config.seed, noise_power, symbol = 0, 0.05, np.arange(14)
     grid = phy.ofdm.ResourceGrid(
-        2,
+        14,
         16,
         30e3,
         num_guard_carriers=(1, 2),
         dc_null=True,
         pilot_pattern="kronecker",
-        pilot_ofdm_symbol_indices=[0],
+        pilot_ofdm_symbol_indices=pilots,
     )
-    symbols = phy.mapping.QAMSource(2)([3000, 1, 1, grid.num_data_symbols])
-    fading = phy.channel.OFDMChannel(
-        phy.channel.RayleighBlockFading(3, 1, 1, 1), grid, return_channel=True
+    # Clarke's fading, with `doppler` in radians per symbol, and independent subcarriers.
+    power, modes = np.linalg.eigh(special.j0(doppler * (symbol[:, None] - symbol)))
+    white = np.random.default_rng(0).normal(size=(1000, 2, 1, 1, 1, 14, 16, 2)) @ [1, 1j]
+    h = torch.tensor(modes * np.sqrt(power.clip(0) / 2) @ white, dtype=torch.complex64)
+    sent = phy.ofdm.ResourceGridMapper(grid)(
+        phy.mapping.QAMSource(2)([1000, 1, 1, grid.num_data_symbols])
     )
-    y, h = fading(phy.ofdm.ResourceGridMapper(grid)(symbols), 0.5)
-    h_hat, err_var = phy.ofdm.LSChannelEstimator(grid)(y, 0.5)
-    csi = csi_from_sionna(h_hat.cpu(), err_var.cpu(), 0.5)
-    true = (
-        abs(phy.ofdm.RemoveNulledSubcarriers(grid)(h).cpu().numpy()[:, :, 0, 0, 0].swapaxes(1, 2))
-        ** 2
-        / 0.5
+    y = phy.channel.ApplyOFDMChannel()(sent, h.to(sent.device), noise_power)
+    used = phy.ofdm.RemoveNulledSubcarriers(grid)(h).cpu().numpy()[:, :, 0, 0, 0].swapaxes(1, 2)
+    correlation = special.j0(doppler * abs(symbol[:, None] - pilots).min(1))[:, None, None]
+
+    def knowledge(interpolation):
+        h_hat, err_var = phy.ofdm.LSChannelEstimator(grid, interpolation)(y, noise_power)
+        return csi_from_sionna(h_hat.cpu(), err_var.cpu(), noise_power, correlation=correlation)
+
+    result = jo.allocate_discrete(knowledge("nn"), 12.0, objective="nominal")
+    ber = np.asarray(jo.score(result, abs(used) ** 2 / noise_power).ber)
+    assert_allclose(ber[result.user >= 0].mean(), 1e-3, rtol=0.1)
+    with pytest.raises(ValueError, match="interpolated"):
+        knowledge("lin")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_pytorch_recipe_has_the_gradient_of_finite_differences(float64):
+    torch, names = pytest.importorskip("torch"), {}
+    exec(blocks(ROOT / "docs" / "learning.md", "py")[0], names)
+    assert names["logits"].grad[0] < 0 < names["logits"].grad[1]
+    cnr = torch.tensor(np.random.default_rng(0).uniform(1, 9, (1, 2, 3)), requires_grad=True)
+    weights = torch.tensor([0.6, 0.4], dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(
+        lambda *x: names["FromJax"].apply(names["user_rate"], *x), (cnr, weights)
     )
-    assert csi.cnr.shape == (3000, 2, 3, 12)
-    strong = np.asarray(csi.cnr > 3)
-    assert_allclose(np.asarray(csi.cnr + csi.error)[strong].mean(), true[strong].mean(), rtol=0.04)
