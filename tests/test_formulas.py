@@ -124,3 +124,15 @@ def test_golden_section_finds_kinks_under_vmap_and_obeys_its_cap():
     assert_allclose(found, kinks, atol=1e-4)
     assert (steps == np.ceil(np.log(5e4) / np.log((1 + 5**0.5) / 2)).astype(int).item() + 1).all()
     assert jo.golden_section(jnp.cos, 0.0, 6.0, max_steps=4)[1] == 4
+
+
+@pytest.mark.parametrize("method", ["exact", "gamma"])
+def test_the_optimal_power_has_a_gradient(method):
+    point = np.array([2.0, 1.0, 0.5])
+    gradient = jax.grad(lambda x: jo.optimal_power(*x, method=method))(point.astype("float32"))
+    ahead, behind = (
+        reference.optimal_power(*(point + step * np.eye(3)).T) for step in (1e-5, -1e-5)
+    )
+    assert_allclose(
+        gradient, (ahead - behind) / 2e-5, rtol=0.01 if method == "exact" else 0.1, atol=5e-3
+    )

@@ -57,7 +57,8 @@ def _optimal_power(cnr: Array, error: Array, cutoff: Array, method: str) -> Arra
         snr = ergodic.optimal_snr(ratio(cutoff, mean), spread)
     else:
         snr = ergodic.gamma_snr(ratio(mean - cutoff, cutoff), spread)
-    return jnp.where(idle, 0, jnp.where(cutoff == 0, mean * jnp.inf, ratio(snr, mean)))
+    unlimited = jnp.where(mean > 0, jnp.inf, jnp.nan)  # a product with ∞ would spoil the gradient
+    return jnp.where(idle, 0, jnp.where(cutoff == 0, unlimited, ratio(snr, mean)))
 
 
 def optimal_power(cnr: Any, error: Any, cutoff: Any, *, method: str = "exact") -> Array:

@@ -58,7 +58,7 @@ def fit(bits: int) -> np.ndarray:
 
 
 def shortfall(snr: Any, constants: Any) -> Any:
-    """1 − information/bits at `snr`/`PRB_LOSS`, for `constants` `[6, ...]` that broadcast to `snr`; NumPy or JAX."""
+    """1 − information/bits at `snr`/`PRB_LOSS`, for `constants` `[6, ...]`; NumPy or JAX."""
     # Squaring magnifies rounding, so the fast terms have an exponential of their own.
     slowest, fourth = (snr.__array_namespace__().exp(-float(_DECAYS[i]) * snr) for i in (0, 3))
     second = _fourth_power(slowest)
