@@ -41,60 +41,67 @@ def _ours(
     return functools.partial(jax.jit(jax.vmap(run)), jax.jit(jax.vmap(source))(keys), keys)
 
 
-def _sionna(cells: int, slots: int) -> Callable[[], Any]:
-    """Its scheduler, OLLA and PHY abstraction on one SNR per PRB, which is ready in memory."""
+def _sionna(cells: int, slots: int, whole_grid: bool) -> Callable[[], Any]:
+    """Its scheduler, OLLA and PHY abstraction, on SNRs that are ready in memory.
+
+    It is built for a `whole_grid` of symbols and tones. Its fastest use is one SNR per PRB.
+    """
     import torch
     from sionna import sys as system
 
     users, prbs, downlink = 8, 51, {"mcs_table_index": 2, "mcs_category": 1}
+    symbols = 12 if whole_grid else 1
     phy, effective = system.PHYAbstraction(), system.EESM()
-    scheduler = system.PFSchedulerSUMIMO(users, prbs, 1, batch_size=[cells])
+    scheduler = system.PFSchedulerSUMIMO(users, prbs, symbols, batch_size=[cells])
     olla = system.OuterLoopLinkAdaptation(phy, users, batch_size=[cells])
     rng = np.random.default_rng(0)
-    fading = rng.exponential(size=(slots, cells, 1, prbs, users)) * 10 ** rng.uniform(
-        0, 2.5, (cells, 1, 1, users)
+    means = 10 ** rng.uniform(0, 2.5, (cells, 1, 1, users))
+    snrs = torch.tensor(
+        means * rng.exponential(size=(slots, cells, 1, prbs, users)), dtype=torch.float32
     )
-    snrs = torch.tensor(fading, dtype=torch.float32)
 
     @torch.inference_mode()
-    def run() -> None:
-        bits, last_snr = torch.zeros(cells, users), torch.ones(cells, users)
+    def loop() -> None:
+        bits, block_snr = torch.zeros(cells, users), torch.ones(cells, users)
         feedback = -torch.ones(cells, users, dtype=torch.int32)
-        for snr in snrs:
+        for snr in snrs.expand(-1, -1, symbols, -1, -1):
             owned = scheduler(bits.float(), torch.log2(1 + snr))
-            elements = (owned.sum((1, 2, 4)) * 144).int()
-            mcs = olla(elements, feedback, last_snr, **downlink)
-            block_snr = effective(snr[..., None] * owned, mcs, **downlink)
-            bits, feedback, last_snr, *_ = phy(
-                mcs, sinr_eff=block_snr, num_allocated_re=elements, **downlink
-            )
+            elements = (owned.sum((1, 2, 4)) * (144 // symbols)).int()
+            mcs, sinr = olla(elements, feedback, block_snr, **downlink), snr[..., None] * owned
+            if whole_grid:
+                given = {"sinr": sinr.repeat_interleave(12, 2)}
+            else:
+                given = {"sinr_eff": effective(sinr, mcs, **downlink), "num_allocated_re": elements}
+            bits, feedback, block_snr, *_ = phy(mcs, **given, **downlink)
 
-    return run
+    return loop
 
 
 def run() -> None:
     """Print slots per second at each loop's best batch, and the growth of the time per slot."""
     schemes = {"OLLA": jo.OLLA(), "allocate_coded": None}
-    calls = {
-        (name, cells, _SLOTS): _ours(cells, 8, 20, olla)
-        for name, olla in schemes.items()
-        for cells in (8, 64)
-    }
+    calls = {}
     for name, olla in schemes.items():
+        calls |= {(name, cells, _SLOTS): _ours(cells, 8, 20, olla) for cells in (8, 64)}
         calls[f"{name}, with the fading made on the way", 16, _SLOTS] = _ours(16, 8, 20, olla, True)
+    peers = {"Sionna SYS, one SNR per PRB": (256, 512, 2048), "Sionna SYS, whole grid": (32, 128)}
     try:
-        calls |= {("Sionna SYS", cells, 4): _sionna(cells, 4) for cells in (128, 512, 2048)}
+        for whole_grid, (name, batches) in enumerate(peers.items()):
+            calls |= {(name, cells, 4): _sionna(cells, 4, bool(whole_grid)) for cells in batches}
     except ImportError:
         print('Sionna is left out: python -m pip install ".[benchmark]"')
     best: dict[str, tuple[float, int]] = {}
     for (name, cells, slots), seconds in race(calls, rounds=3).items():
         best[name] = max(best.get(name, (0, 0)), (cells * slots / seconds, cells))
-    peer = best.get("Sionna SYS", (np.nan,))[0]
     rows = [
-        [name, cells, f"{speed:,.0f}", f"{speed / peer:.2f}"]
+        [name, cells, f"{speed:,.0f}", *(f"{speed / best.get(x, [np.nan])[0]:.2f}" for x in peers)]
         for name, (speed, cells) in best.items()
     ]
-    print_table("8 users, 51 PRBs", ["loop", "cells", "slots per second", "over Sionna SYS"], rows)
+    print_table(
+        "8 users, 51 PRBs",
+        ["loop", "cells", "slots per second", *(f"over {x}" for x in peers)],
+        rows,
+    )
 
     rows = []
     for name, olla in schemes.items():

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, sparse
+from scipy import optimize, sparse, stats
 
 import jax_ofdma as jo
 
@@ -187,3 +187,25 @@ def test_constraints_hold_on_fresh_draws_in_any_units(rates):
 def test_bad_goals_are_refused(options, cause):
     with pytest.raises(ValueError, match=cause):
         jo.plan_long_run(draws("continuous"), BUDGET, **options)
+
+
+def nearness_to_the_optimum(csi, budget, plan, users, alpha=0, ratios=1, min_rates=0):
+    """The plan's utility over an upper bound on any policy's, from weak duality at its prices."""
+    cnr, error = (np.asarray(x, float)[:, users] for x in (csi.cnr, csi.error))
+    weights, rate = (np.asarray(x, float)[users] for x in (plan.weights, plan.user_rate))
+    power, bits = reference.discrete_options(cnr, error, objective="nominal")
+    surplus = weights[:, None, None] * bits - float(plan.multiplier) * power
+    most = float(plan.multiplier) * budget + surplus.max((1, 3), initial=0).sum(1).mean()
+    if alpha == 0:
+        return rate.sum() * weights.min() / (most - ((weights - weights.min()) * min_rates).sum())
+    if alpha == math.inf:
+        return (rate / ratios).min() * (weights * ratios).sum() / most
+    return stats.pmean(rate, 1 - alpha) * stats.pmean(weights, 1 - 1 / alpha) * len(rate) / most
+
+
+@pytest.mark.parametrize("alpha", [1, math.inf])
+def test_fair_plans_on_the_street_channel(alpha, real_data):
+    csi = jo.read_channel(real_data / "street_raytraced.npz").csi
+    plan = jo.plan_long_run(csi, 1.0, alpha=alpha, rates="discrete", objective="nominal")
+    heard = np.asarray(csi.cnr + csi.error).any((0, 2))
+    assert plan.power < 1.01 and 0.98 < nearness_to_the_optimum(csi, 1.0, plan, heard, alpha) < 1.01

@@ -33,6 +33,17 @@ class Moments(NamedTuple):
     variance: Array  # [Q, M, sets]
 
 
+def _inner_products(rows: Array) -> tuple[Array, Array]:
+    """The parts `[M, n, n]` of complex `rows` `[M, n, N]` times their conjugate transpose.
+
+    The real part is symmetric and the imaginary one is not, so one real product holds both.
+    """
+    left = stored(jnp.concatenate([rows.real, rows.imag], -1))
+    right = stored(jnp.concatenate([rows.real - rows.imag, rows.real + rows.imag], -1))
+    both = jnp.einsum("mkn,mjn->mkj", left, right, precision="highest")
+    return (both + both.mT) / 2, (both - both.mT) / 2
+
+
 def _correlation(problem: Problem, link: CodedLink) -> Array:
     """`[M, G, G]` the mean correlation between the shortfalls of two groups' PRBs."""
     each = min(link.rbg_size, max(1, _PROBES // link.groups))
@@ -48,11 +59,7 @@ def _correlation(problem: Problem, link: CodedLink) -> Array:
     along = scale(mean, per_amplitude * jnp.sqrt(2 * problem.power + 1e-30))
     radial = jnp.sqrt(unknown + 1e-20) * per_amplitude
     unit = scale(factor, (jnp.sqrt(problem.power + 1e-30) * lax.rsqrt(unknown + 1e-20))[..., None])
-    rows = stored(jnp.concatenate([unit.real, unit.imag], -1))
-    turned = stored(jnp.concatenate([-unit.imag, unit.real], -1))
-    real, imaginary = (
-        jnp.einsum("mkn,mjn->mkj", rows, x, precision="highest") for x in (rows, turned)
-    )
+    real, imaginary = _inner_products(unit)
     pair = along.conj()[:, :, None] * along[:, None]
     square = jnp.minimum(real * real + imaginary * imaginary, 1)
     square *= (1 - _FADE_SHARPNESS) / (1 - _FADE_SHARPNESS * square)
