@@ -8,7 +8,7 @@ from jax import Array, lax
 from .._channel.csi import CSI, compact_fields
 from .._numerics.fusion import stored
 from .._numerics.reductions import fold, largest, pick, ratio, total
-from .._support.checks import as_real
+from .._support.checks import as_real, check_positive
 from .result import Status
 
 LEAST_GAIN = 1e-30  # a cell whose SNR at full power is lower counts as having no channel
@@ -67,6 +67,15 @@ def as_weights(weights: Any, users: int, dtype: Any) -> Array | None:
             f"weights must have shape [..., {users}], one per user, not {weights.shape}"
         )
     return weights
+
+
+def as_temperature(temperature: Any, dtype: Any) -> Array:
+    """One number, which is checked to be positive unless it is traced."""
+    check_positive("temperature", temperature)
+    temperature = as_real("temperature", temperature, dtype)
+    if temperature.ndim:
+        raise ValueError(f"temperature must be one number, not of shape {temperature.shape}")
+    return temperature
 
 
 def gather_inputs(csi: CSI, budget: Any, weights: Any, budget_name: str = "budget") -> Inputs:

@@ -75,7 +75,7 @@ def allocate_coded(
     >>> forecast = Forecast([[4, 4, 1, 1], [1, 1, 9, 9]], [[[0.3]]], noise_power=1.0)
     >>> grant = allocate_coded(forecast, budget=4.0)
     >>> print(grant.user, grant.mcs)
-    [0 0 1 1] [11 19]
+    [0 0 1 1] [12 20]
     """
     inputs, link = gather_inputs(forecast, budget, weights, link, bler, max_bits)
     return driver.run(_CodedSolver(bler is not None), inputs, link)

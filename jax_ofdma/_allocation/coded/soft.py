@@ -10,8 +10,8 @@ from jax.scipy.special import log_ndtr, ndtr, ndtri
 
 from ..._channel.forecast import Forecast
 from ..._coding.link import CodedLink
-from ..._support.checks import as_real, check_positive
 from ..batching import map_problems
+from ..problem import as_temperature
 from ..result import SoftGrant, Status
 from . import estimate
 from .estimate import Groups, Moments
@@ -100,8 +100,4 @@ def soft_allocate_coded(
     best user, which is where the hard allocator begins its search.
     """
     inputs, link = gather_inputs(forecast, budget, weights, link, bler, None)
-    check_positive("temperature", temperature)
-    temperature = as_real("temperature", temperature, inputs.budget.dtype)
-    if temperature.ndim:
-        raise ValueError(f"temperature must be one number, not of shape {temperature.shape}")
-    return _solve_batch(inputs, link, temperature)
+    return _solve_batch(inputs, link, as_temperature(temperature, inputs.budget.dtype))

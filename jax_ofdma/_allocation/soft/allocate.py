@@ -10,11 +10,18 @@ from jax import Array, lax
 
 from ..._channel.csi import CSI
 from ..._numerics.reductions import exact_total, total
-from ..._support.checks import as_real, check_positive
 from .. import driver
 from ..discrete.objective import Levels, resolve_levels
 from ..discrete.table import RateTable, cast
-from ..problem import LEAST_GAIN, Inputs, Problem, gather_inputs, normalise, summarise
+from ..problem import (
+    LEAST_GAIN,
+    Inputs,
+    Problem,
+    as_temperature,
+    gather_inputs,
+    normalise,
+    summarise,
+)
 from ..result import SoftAllocation, Status
 from .options import OptionCurve, continuous_options, discrete_options
 from .result import SoftDiscreteAllocation
@@ -109,10 +116,7 @@ def _run(
     levels: Levels | None,
 ) -> Any:
     inputs = gather_inputs(csi, budget, weights)
-    check_positive("temperature", temperature)
-    temperature = as_real("temperature", temperature, inputs.cnr.dtype)
-    if temperature.ndim:
-        raise ValueError(f"temperature must be one number, not of shape {temperature.shape}")
+    temperature = as_temperature(temperature, inputs.cnr.dtype)
     return driver.run(_SoftSolver(objective), inputs, (temperature, levels))
 
 
