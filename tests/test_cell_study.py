@@ -1,5 +1,6 @@
 import csv
 import dataclasses
+import shutil
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from jax_ofdma._cli import EXAMPLES
 from jax_ofdma._simulation.cell import drops
 
 from .commands import numbers_in
+from .conftest import ROOT
 
 # OLLA alone, since it compiles quickly; the engine treats every scheme alike.
 SMALL = jo.CellScenario(
@@ -78,6 +80,21 @@ def test_a_saved_study_is_whole(study, tmp_path):
     assert delays == [x["mean"] for x in study.difference("olla_pilot", "olla_mean", "delay_ms")]
     jo.plot_study(tmp_path / "s.svg", study)
     assert "Mbit/s" in (tmp_path / "s.svg").read_text()
+
+
+def test_the_stored_files_of_version_1_open_and_resume(tmp_path):  # never regenerate them
+    folder = ROOT / "tests" / "stored" / "cell_v1"
+    stored, scenario = (
+        jo.load_study(folder / "study.json"),
+        jo.read_scenario(folder / "scenario.toml"),
+    )
+    assert stored.scenario == scenario and "8 drops" in str(stored)
+    resumed = jo.simulate(scenario, chunk=4, checkpoint=shutil.copy(folder / "run.ckpt", tmp_path))
+    # Rounding can flip one ACK, after which a closed loop takes another path.
+    for name, figures in stored.results[0]["schemes"].items():
+        found = resumed.results[0]["schemes"][name]
+        assert found.keys() == figures.keys()
+        assert_allclose(found["mbit_per_s"]["mean"], figures["mbit_per_s"]["mean"], rtol=0.02)
 
 
 def test_the_examples_are_read():
