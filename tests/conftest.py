@@ -1,7 +1,10 @@
+import gc
 from pathlib import Path
 
 import jax
 import pytest
+
+from .commands import QUICK_COMPILER
 
 ROOT = Path(__file__).parent.parent
 
@@ -9,25 +12,29 @@ ROOT = Path(__file__).parent.parent
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
-# Compiling is most of the suite's time. These files test the numbers of optimised programs;
-# the others test logic, and compile in half the time without optimisation.
-OPTIMISED = (
-    "formulas",
-    "continuous",
-    "discrete",
-    "contract",
-    "long_run",
-    "link",
-    "forecasts",
-    "coded",
-    "coded_scheduler",
-)
+# Tracing makes many short-lived objects, and collecting them at the usual pace takes a fifth of it.
+gc.set_threshold(200_000, 50, 100)
+
+# Compiling is most of the suite's time. These files test programs as users compile them.
+AS_RELEASED = ("formulas", "continuous", "contract", "coded")
+# These run long enough to need optimisation. The others compile without it, in half the time.
+OPTIMISED = ("discrete", "long_run", "link", "forecasts", "coded_scheduler", "training")
 
 
 @pytest.fixture(scope="module", autouse=True)
 def optimisation(request):
-    quick = request.path.stem.removeprefix("test_") not in OPTIMISED
-    jax.config.update("jax_disable_most_optimizations", quick)
+    name = request.path.stem.removeprefix("test_")
+    jax.config.update("jax_disable_most_optimizations", name not in AS_RELEASED + OPTIMISED)
+    with pytest.MonkeyPatch.context() as patch:
+        if name not in AS_RELEASED and QUICK_COMPILER:
+            options_for = jax._src.compiler.get_compile_options
+
+            def quick(*arguments, env_options_overrides=None, **others):
+                overrides = QUICK_COMPILER | (env_options_overrides or {})
+                return options_for(*arguments, env_options_overrides=overrides, **others)
+
+            patch.setattr(jax._src.compiler, "get_compile_options", quick)
+        yield
 
 
 @pytest.fixture

@@ -144,8 +144,8 @@ def test_a_variable_too_large_for_matlab_is_not_written(tmp_path):
     assert not os.listdir(tmp_path)
 
 
-def test_a_limit_with_one_end_is_worded_so():
-    with pytest.raises(ValueError, match="history must be at most 1024"):
+def test_a_limit_names_only_ends_that_exist():
+    with pytest.raises(ValueError, match="history must be a whole number from 1 to 1,024"):
         jo.Pilots(history=2000)
 
 

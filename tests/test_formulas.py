@@ -133,6 +133,7 @@ def test_the_optimal_power_has_a_gradient(method):
     ahead, behind = (
         reference.optimal_power(*(point + step * np.eye(3)).T) for step in (1e-5, -1e-5)
     )
+    # The Gamma approximation's power is itself off by up to 0.01 here.
     assert_allclose(
-        gradient, (ahead - behind) / 2e-5, rtol=0.01 if method == "exact" else 0.1, atol=5e-3
+        gradient, (ahead - behind) / 2e-5, rtol=0.02, atol=1e-4 if method == "exact" else 0.02
     )

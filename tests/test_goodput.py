@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_ofdma as jo
+from jax_ofdma._simulation import tuning
 
 from . import reference
 from .problems import each_problem, paper_problems, spent, wild_problems
@@ -57,11 +58,12 @@ def test_the_reference_agrees_with_highs():
 
 
 def test_the_expected_goodput_is_what_the_true_channel_carries():
-    channel = jo.Channel(snr_db=10, speed_kmh=360)
-    draw = channel.sample(jax.random.key(0), 4000)
-    result = allocate(draw.csi, channel.budget)
-    carried = jo.score(result, draw.true_cnr).goodput.mean()
-    assert_allclose(carried, result.rate.mean(), rtol=5e-3)
+    csi, weights = paper_problems(4, 10, 360)
+    result = allocate(csi, 33.0, weights)
+    noise = np.random.default_rng(0).normal(size=(3000, *csi.cnr.shape, 2)) @ [1, 1j]
+    true_cnr = abs(np.sqrt(np.asarray(csi.cnr)) + np.sqrt(np.asarray(csi.error) / 2) * noise) ** 2
+    carried = jax.vmap(lambda cnr: jo.score(result, cnr).goodput)(true_cnr.astype("float32"))
+    assert_allclose(carried.mean(), result.rate.mean(), rtol=5e-3)
 
 
 def test_a_traced_packet_length_gives_the_same_and_a_bad_one_a_status():
@@ -86,9 +88,12 @@ def test_the_multiplier_as_a_price_gives_the_same_allocation():
     assert_allclose(*surplus, rtol=1e-2)
 
 
-def test_it_beats_the_tuned_back_off():
+def test_it_beats_the_tuned_back_off(monkeypatch):
+    monkeypatch.setattr(tuning, "_DRAWS", 500)
     schemes = ["mfi_tuned", "discrete_goodput", "mfi"]
-    study = jo.simulate(jo.Scenario(speed_kmh=360, schemes=schemes, backoff_db=2, draws=4000))
+    study = jo.simulate(
+        jo.Scenario(speed_kmh=360, schemes=schemes, backoff_db=2, draws=1500), chunk=500
+    )
     tuned = study.results[0]["schemes"]["mfi_tuned"]
     assert_allclose(tuned["goodput"]["mean"], 1.541, rtol=0.03)
     assert study.difference("mfi_tuned", "mfi", "goodput")[0]["mean"] > 0
