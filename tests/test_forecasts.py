@@ -118,6 +118,13 @@ def test_jumps_in_phase_and_delay_with_an_unknown_noise_power(path):
     )
 
 
+def test_fewer_tones_than_modes_stay_stable(path):
+    h, pilots = (x[..., ::8] for x in path)
+    realised, reported = errors_db(pilots, h)
+    assert (realised[:2] < 10 * np.log10(NOISE)).all()
+    assert_allclose(reported, realised, atol=2.5)
+
+
 def test_a_trace_pairs_each_slot_with_its_forecast(path):
     h, pilots = path
     trace = jo.trace_from_pilots(pilots, h, NOISE)

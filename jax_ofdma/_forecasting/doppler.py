@@ -128,6 +128,8 @@ def learn(
     shape = growth(clarity @ seen, clarity @ expected, _SHARED_STEP)
     level = growth(seen.sum(1), expected.sum(1), _POWER_STEP)[:, None]
     power = spectra.power * shape * level * growth(seen, expected, _OWN_STEP, first=1.0)
+    # If the modes span every tone, no pilot holds the rest's spectrum in check.
+    power = power.at[-1].set(jnp.where(rest_size > 0.5, power[-1], power[0]))
     totals = power.sum(1, keepdims=True)
     shared = (clarity * sizes) @ (power / totals) / (clarity @ sizes)
     weak = (1 - clarity[:, None]) ** 4
