@@ -118,8 +118,13 @@ def test_jumps_in_phase_and_delay_with_an_unknown_noise_power(path):
     )
 
 
-def test_fewer_tones_than_modes_stay_stable(path):
-    h, pilots = (x[..., ::8] for x in path)
+@pytest.mark.parametrize("others", ["absent", "masked"])
+def test_fewer_tones_than_modes_stay_stable(path, others):
+    h, pilots = path
+    if others == "absent":
+        h, pilots = h[..., ::8], pilots[..., ::8]
+    else:
+        pilots = np.where(np.arange(33) % 8 == 0, pilots, np.nan)
     realised, reported = errors_db(pilots, h)
     assert (realised[:2] < 10 * np.log10(NOISE)).all()
     assert_allclose(reported, realised, atol=2.5)

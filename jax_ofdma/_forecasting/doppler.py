@@ -100,18 +100,18 @@ def _trace(matrices: Array) -> Array:
 
 
 def learn(
-    spectra: Spectra, window: Window, amplitudes: Array, rest: Array, rest_size: Array, count: Array
+    spectra: Spectra, window: Window, amplitudes: Array, rest: Array, sizes: Array, count: Array
 ) -> Spectra:
     """One step, from the modes' `amplitudes` `[P, N]` and the `rest` `[P, K]` of the pilots.
 
-    The rest has `rest_size` dimensions, and `count` pilots have come so far.
+    Each group has `sizes` `[N + 1]` dimensions on the tones that are seen, and
+    `count` pilots have come so far.
     """
     own = jnp.einsum("gpq,qg->gp", window.inverse[:-1], amplitudes)
     others = window.inverse[-1] @ rest
     scatter = jnp.concatenate(
         [own[:, :, None] * own.conj()[:, None], (others @ others.conj().T)[None]]
     )
-    sizes = jnp.append(jnp.ones(len(own), rest_size.dtype), rest_size)
     # Where the model is right, what is seen along a line equals what is expected there.
     seen = spectra.power * jnp.maximum(_flat(scatter) @ window.kernels.T, 0)
     expected = (
@@ -128,8 +128,8 @@ def learn(
     shape = growth(clarity @ seen, clarity @ expected, _SHARED_STEP)
     level = growth(seen.sum(1), expected.sum(1), _POWER_STEP)[:, None]
     power = spectra.power * shape * level * growth(seen, expected, _OWN_STEP, first=1.0)
-    # If the modes span every tone, no pilot holds the rest's spectrum in check.
-    power = power.at[-1].set(jnp.where(rest_size > 0.5, power[-1], power[0]))
+    # No pilot holds a group in check if it lies on tones that are not seen, or has no dimension.
+    power = jnp.where(sizes[:, None] > 0.05, power, spectra.power / 2)
     totals = power.sum(1, keepdims=True)
     shared = (clarity * sizes) @ (power / totals) / (clarity @ sizes)
     weak = (1 - clarity[:, None]) ** 4

@@ -194,9 +194,9 @@ def step(
 
     next_slot = predict(1)
     target = next_slot if horizon == 1 else predict(horizon)
-    rest_size = jnp.where(known, outside, 0).sum()
+    sizes = known.astype(outside.dtype) @ jnp.column_stack([squared(state.modes.basis), outside])
     spectra = doppler.learn(
-        state.spectra, window, amplitudes, rest, rest_size, jnp.maximum(state.received, 1)
+        state.spectra, window, amplitudes, rest, sizes, jnp.maximum(state.received, 1)
     )
     error = jnp.where(known, target.error(state.modes), 0)
     factor = _error_factor(state.modes, target, state.calibration.inflation(target.mean, error))
