@@ -123,6 +123,13 @@ def test_short_queues_leave_groups_to_others():
     assert short.objective.sum() > 1.2 * (np.minimum(full.goodput, 300) * problems[-1]).sum()
 
 
+def test_many_short_queues_are_all_served_and_an_absent_users_limit_is_ignored():
+    present = np.arange(9) < 8
+    forecast = jo.Forecast(np.full((9, 24), 18.0), [[[0.0]]], 1.0, present[:, None])
+    grant = jo.allocate_coded(forecast, 24.0, max_bits=np.where(present, 1000, np.nan))
+    assert_allclose(grant.goodput, 1000 * present, rtol=1e-3)
+
+
 def test_the_hard_gradient_holds_the_decision():
     h_hat, factor, _, budget, weights = arrays(0.1)
 

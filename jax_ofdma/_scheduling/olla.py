@@ -6,16 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
+from .._allocation.coded.owners import best_owners
 from .._allocation.coded.problem import by_group
 from .._allocation.problem import is_valid
 from .._allocation.result import Grant, Status
 from .._coding import information
 from .._coding.link import CodedLink, modulations, tables_of
 from .._numerics.fusion import stored
-from .._numerics.reductions import best_row, largest, pick, total
+from .._numerics.reductions import best_row, pick, total
 from .._support.checks import check_number, check_option, is_traced
 
 KNOWLEDGE = ("pilot", "estimate", "mean")
@@ -65,20 +66,6 @@ def adjust(olla: OLLA, offset_db: Array, acknowledged: Array, lost: Array) -> Ar
     return jnp.clip(offset_db + change, -_MOST_OFFSET_DB, _MOST_OFFSET_DB)
 
 
-def _owners(bits: Array, weights: Array, waiting: Array | None) -> Array:
-    """`[G]` from each group's `bits` `[M, G]`. A user stops once its queue is covered."""
-    if waiting is None:
-        worth = stored(weights[:, None] * bits)
-        return jnp.where(largest(worth) > 0, best_row(worth), -1)
-
-    def take(left: Array, bits: Array) -> tuple[Array, Array]:
-        worth = weights * jnp.minimum(bits, left)
-        owner = jnp.where(largest(worth) > 0, best_row(worth), -1)
-        return jnp.where(jnp.arange(len(left), dtype=jnp.int32) == owner, left - bits, left), owner
-
-    return lax.scan(take, waiting, bits.T)[1]
-
-
 def grant(olla: OLLA, link: CodedLink, snr: Array, weights: Array, waiting: Array | None) -> Grant:
     """One slot's blocks for the trusted `snr` `[M, K]`, which is 0 where a PRB may not be used."""
     tables, users = tables_of(link, snr.dtype), jnp.arange(len(snr), dtype=jnp.int32)
@@ -87,9 +74,9 @@ def grant(olla: OLLA, link: CodedLink, snr: Array, weights: Array, waiting: Arra
     snr, weights = stored([jnp.where(status == 0, x, 0) for x in (snr, weights)])
     top = float((link.bits_per_symbol * link.code_rate).max())
     rate = stored(jnp.minimum(jnp.log2(1 + snr / _RANKING_GAP), top) * link.elements_per_prb)
-    user = jnp.repeat(_owners(by_group(rate, link.rbg_size), weights, waiting), link.rbg_size)[
-        : link.prbs
-    ]
+    worth = stored(weights[:, None] * by_group(rate, link.rbg_size))
+    owner = best_owners(worth, None if waiting is None else weights * waiting)
+    user = jnp.repeat(owner, link.rbg_size)[: link.prbs]
     own_snr = stored(pick(snr, jnp.maximum(user, 0)))
     user = jnp.where(own_snr > 0, user, -1)
 

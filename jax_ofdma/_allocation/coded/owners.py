@@ -18,6 +18,22 @@ from .problem import Problem
 _ROUNDS = 4
 
 
+def best_owners(worth: Array, wanted: Array | None) -> Array:
+    """The user to whom each group is `worth` `[M, G]` most, or -1.
+
+    With `wanted` `[M]`, groups are given out in turn, and a user stops once it has that much.
+    """
+    if wanted is None:
+        return jnp.where(largest(worth) > 0, best_row(worth), -1)
+
+    def give(left: Array, worth: Array) -> tuple[Array, Array]:
+        owner = best_owners(jnp.minimum(worth, left), None)
+        is_owner = jnp.arange(len(left), dtype=jnp.int32) == owner
+        return jnp.where(is_owner, left - worth, left), owner
+
+    return lax.scan(give, wanted, worth.T)[1]
+
+
 class _Valuation(NamedTuple):
     """What is needed to value any set of groups."""
 
@@ -61,7 +77,10 @@ class _Valuation(NamedTuple):
         carried = jnp.maximum(groups.prbs - groups.mean[-1], 0)
         part = values[:, -1:] * carried / (total(carried)[:, None] + 1e-20)
         worth = stored(jnp.where(groups.prbs > 0, jnp.maximum(values[:, :-1], part), 0))
-        return jnp.where(largest(worth) > 0, best_row(worth), -1)
+        weights, max_bits = self.problem.weights, self.problem.max_bits
+        return best_owners(
+            worth, None if max_bits is None else weights * jnp.where(weights > 0, max_bits, 0)
+        )
 
 
 def _move(values: Array, owner: Array) -> Array:

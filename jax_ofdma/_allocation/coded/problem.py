@@ -91,7 +91,7 @@ def normalise(inputs: Inputs, status: Array | int = 0) -> Problem:
     mean, factor = Compact(*inputs[:4]).over_noise()
     factor = jnp.broadcast_to(factor, (users, prbs, factor.shape[-1]))
     known, unknown = squared(mean), total(stored(squared(factor)))
-    cap, max_bits = (None if x is None else jnp.broadcast_to(x, (users,)) for x in inputs[-2:])
+    cap, max_bits = (None if x is None else jnp.where(present, x, 1) for x in inputs[-2:])
     faults = {
         Status.BAD_CNR: ~is_valid(known),
         Status.BAD_ERROR: ~is_valid(unknown),
