@@ -143,6 +143,17 @@ def test_a_trace_pairs_each_slot_with_its_forecast(path):
     assert np.corrcoef(draw.csi.cnr.ravel(), draw.true_cnr.ravel())[0, 1] > 0.9
 
 
+def test_junk_noise_on_masked_tones_is_ignored(path):
+    _, pilots = path
+    mask = np.arange(33) != 16
+    junk, clean = (
+        jo.forecast_from_pilots(pilots, np.where(mask, NOISE, x), mask=mask)
+        for x in (np.nan, NOISE)
+    )
+    assert_array_equal([junk.csi.cnr, junk.csi.error], [clean.csi.cnr, clean.csi.error])
+    assert len(list(junk[:3])) == 3
+
+
 def test_batch_axes_and_types():
     shapes = jax.eval_shape(jo.forecast_from_pilots, np.ones((2, 5, 4, 3, 1), "complex64"), 1.0)
     assert (shapes.h_hat.shape, shapes.h_hat.dtype) == ((2, 5, 4, 3, 1), "complex64")
@@ -156,6 +167,7 @@ def test_batch_axes_and_types():
         (lambda: jo.forecast_from_pilots(np.ones((9, 3, 4)), np.ones(3)), "per user"),
         (lambda: jo.forecast_from_pilots(np.ones((9, 3, 4)), 1, -1), "horizon"),
         (lambda: jo.Forecast(np.ones((3, 4)), np.ones((3, 4)), 1), "error_factor"),
+        (lambda: jo.trace_from_pilots(*np.ones((2, 9, 3, 4)), None), "needs a noise_power"),
         (lambda: CHANNEL.forecast(np.ones((3, 4))), "h_hat must end in"),
     ],
 )

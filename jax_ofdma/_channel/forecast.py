@@ -1,6 +1,7 @@
 """Channel knowledge that keeps its phase, and its error's correlation over frequency."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -122,6 +123,12 @@ class Forecast:
             raise IndexError(f"a forecast of shape {self.h_hat.shape} has too few batch axes")
         rank = self.h_hat.ndim - 2
         return jax.tree.map(lambda leaf: leaf[*parts, *[slice(None)] * (leaf.ndim - rank)], self)
+
+    def __iter__(self) -> Iterator["Forecast"]:
+        # Without this Python would index on and on, since JAX clamps what is out of range.
+        if self.h_hat.ndim == 2:
+            raise TypeError("a forecast without batch axes cannot be iterated over")
+        return (self[index] for index in range(len(self.h_hat)))
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("Forecast is immutable: build a new one")

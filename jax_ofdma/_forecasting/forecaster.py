@@ -23,19 +23,29 @@ from .._support.checks import (
 from . import user
 
 
+def _without_junk(noise: Array, mask: Any) -> Array:
+    """Noise powers per tone. On masked tones, the largest stands in for an impossible one."""
+    is_sound = (noise > 0) & (noise < jnp.inf)
+    largest = jnp.where(is_sound, noise, 0).max()
+    return jnp.where(mask | is_sound, noise, largest)
+
+
 def _checked(pilots: Any, noise_power: Any, pilot_noise: Any, mask: Any) -> tuple[Any, ...]:
     """The pilots, where they were seen, and the two noise powers broadcast to them or None."""
     pilots = as_complex("pilots", pilots)
     check_cells("pilots", pilots.shape)
     seen = jnp.isfinite(pilots)
     if mask is not None:
-        seen &= as_mask(mask, pilots.shape)
+        mask = as_mask(mask, pilots.shape)
+        seen &= mask
     powers = []
     for name, value in (("noise_power", noise_power), ("pilot_noise", pilot_noise)):
         if value is not None:
-            check_positive(name, value, or_zero=name == "pilot_noise")
             value = as_real(name, value, pilots.real.dtype)
             check_per_cell(name, value.shape, pilots.shape)
+            if mask is not None and value.shape[-1:] == pilots.shape[-1:]:
+                value = _without_junk(value, mask)
+            check_positive(name, value, or_zero=name == "pilot_noise")
             value = jnp.broadcast_to(value, pilots.shape)
         powers.append(value)
     return pilots, seen, *powers

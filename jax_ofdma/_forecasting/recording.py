@@ -29,8 +29,10 @@ def trace_from_pilots(
     Args:
         pilots: `[T, M, K]` complex gains as measured; NaN where there is no pilot.
         h: `[T, M, K]` the true gains in the same slots.
-        noise_power, horizon, options: as in `forecast_from_pilots`.
+        noise_power, horizon, options: as in `forecast_from_pilots`, but the noise must be known.
     """
+    if noise_power is None:
+        raise ValueError("a trace needs a noise_power, since that sets the true channel's SNR")
     pilots = as_complex("pilots", pilots)
     h = as_complex("h", h, pilots.real.dtype)
     if pilots.ndim != 3 or h.shape != pilots.shape:
