@@ -98,6 +98,7 @@ def test_unused_prbs_are_ignored_and_bad_ones_are_not():
     snr, used = np.full(51, 6.0), np.arange(51) < 4
     junk = np.where(used, snr, np.nan)
     assert LINK.bler(8, junk, used) == LINK.bler(8, snr, used) > 0
+    assert LINK.bler(8, 5.0) == LINK.bler(8, np.full(51, 5.0)) > 0
     assert np.isnan(LINK.bler(8, junk, ~used)) and LINK.bler(-1, snr, used) == 0
 
 

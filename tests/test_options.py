@@ -68,3 +68,12 @@ def test_the_gradient_marks_what_was_taken():
 def test_wrong_shapes_are_refused(shapes, cause):
     with pytest.raises(ValueError, match=cause):
         jo.allocate_options(*map(np.ones, shapes), 1)
+
+
+def test_a_mask_may_add_a_batch_axis():
+    power, value = (x[0] for x in random_options())
+    mask = power < np.array([0.5, 1, 2])[:, None, None]
+    assert jax.eval_shape(lambda: jo.allocate_options(power, value, 5, mask=mask)).choice.shape == (
+        3,
+        12,
+    )

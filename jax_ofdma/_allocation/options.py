@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics.reductions import largest, pick, total
-from .._support.checks import as_mask, as_real, check_count, check_option
+from .._support.checks import as_mask, as_numbers, as_real, check_count, check_option
 from . import driver
 from .discrete.knapsack import CAPACITY, Knapsack
 from .discrete.methods import solve_knapsack
@@ -102,10 +102,13 @@ def allocate_options(
             f"each, not {power.shape} and {value.shape}"
         )
     power, value = (jnp.broadcast_to(x, x.shape[:-2] + shape[-2:]) for x in (power, value))
+    if mask is not None:
+        mask = as_numbers("mask", mask)
+        mask = jnp.asarray(as_mask(mask, mask.shape[:-2] + shape[-2:]))
     arguments = line_up(
         power=(power, 2),
         value=(value, 2),
-        mask=(None if mask is None else jnp.asarray(as_mask(mask, shape)), 2),
+        mask=(mask, 2),
         budget=(as_real("budget", budget, value.dtype), 0),
     )
     return driver.run(

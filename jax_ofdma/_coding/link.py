@@ -167,14 +167,15 @@ class CodedLink:
 
         Args:
             mcs: `[...]` its MCS.
-            snr: `[..., K]` linear SNR of each PRB. What unused PRBs hold is ignored.
+            snr: `[..., K]` linear SNR of each PRB, or one for all. Unused PRBs are ignored.
             used: `[..., K]` True on the block's PRBs; by default all.
 
         Returns:
             `[...]`; 0 where nothing is sent, and NaN for a bad SNR or a traced MCS out of range.
         """
         snr = as_real("snr", snr, group_axes=1)
-        used = jnp.ones(snr.shape[-1:], bool) if used is None else as_numbers("used", used)
+        prbs = self.prbs if snr.shape[-1:] in ((), (1,)) else snr.shape[-1]
+        used = jnp.ones(prbs, bool) if used is None else as_numbers("used", used)
         if used.dtype != bool:
             raise ValueError("used must be boolean, True on the block's PRBs")
         mcs = self._whole("mcs", mcs, -1, len(self.code_rate) - 1)
