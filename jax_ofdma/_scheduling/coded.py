@@ -14,10 +14,18 @@ from .._allocation.result import Grant, Status
 from .._channel.model import Channel, Observation
 from .._channel.trace import Trace
 from .._coding.link import CodedLink, check_link
-from .._support.checks import as_real, check_count, check_positive
+from .._support.checks import check_count
 from . import olla as outer_loop
 from .olla import OLLA
-from .scheduler import Policy, SlotInfo, SlotState, jain_index, quotient
+from .scheduler import (
+    Policy,
+    SlotInfo,
+    SlotState,
+    backlogged_weights,
+    check_settings,
+    jain_index,
+    quotient,
+)
 from .traffic import Traffic
 
 
@@ -95,13 +103,11 @@ class CodedScheduler:
     def init(self, key: Array) -> SlotState:
         """Empty queues, and the first slot's channel."""
         check_count("ack_delay", self.ack_delay, most=1024)
-        check_positive("averaging_slots minus 1", self.averaging_slots - 1, or_zero=True)
+        check_settings(self.budget, self.averaging_slots)
         if not isinstance(self.channel, Channel | Trace):
             raise ValueError(
                 f"channel must be a Channel or a Trace, not {type(self.channel).__name__}"
             )
-        if as_real("budget", self.budget).ndim:
-            raise ValueError("budget must be one number: use vmap for several cells")
         start_key, step_key, traffic_key = jax.random.split(key, 3)
         source, seen = self.channel._observe_slot(step_key, self.channel.init(start_key))
         users, prbs = seen.true_cnr.shape
@@ -121,10 +127,7 @@ class CodedScheduler:
     def step(self, key: Array, state: SlotState, weights: Any) -> tuple[SlotState, SlotInfo]:
         """Serve one slot with `weights` `[M]`. The `allocation` of the `SlotInfo` is a `Grant`."""
         hidden, dtype = state.hidden, state.queue.dtype
-        weights = as_real("weights", weights, dtype, group_axes=1)
-        if weights.shape != state.queue.shape:
-            raise ValueError(f"weights must have shape {state.queue.shape}, not {weights.shape}")
-        weights = jnp.where(state.queue > 0, weights, 0)
+        weights = backlogged_weights(state, weights, dtype)
         channel_key, traffic_key, decoding_key = jax.random.split(key, 3)
         grant, decoded = self._transmit(
             decoding_key, self._decide(state, weights), hidden.observation

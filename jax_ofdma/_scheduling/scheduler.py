@@ -123,9 +123,7 @@ class Scheduler:
     def init(self, key: Array) -> SlotState:
         """Empty queues, and the first slot's channel."""
         check_rates(self.rates, self.table, self.objective)
-        check_positive("averaging_slots minus 1", self.averaging_slots - 1, or_zero=True)
-        if as_real("budget", self.budget).ndim:
-            raise ValueError("budget must be one number: use vmap for several cells")
+        check_settings(self.budget, self.averaging_slots)
         start_key, step_key, traffic_key = jax.random.split(key, 3)
         source, draw = self.channel.step(step_key, self.channel.init(start_key))
         nothing = jnp.zeros(len(draw.true_cnr), draw.true_cnr.dtype)
@@ -137,10 +135,7 @@ class Scheduler:
         """Serve one slot with `weights` `[M]`; users with empty queues get no subcarrier."""
         source, true_cnr, bursts = state.hidden
         dtype = true_cnr.dtype
-        weights = as_real("weights", weights, dtype, group_axes=1)
-        if weights.shape != state.queue.shape:
-            raise ValueError(f"weights must have shape {state.queue.shape}, not {weights.shape}")
-        weights = jnp.where(state.queue > 0, weights, 0)
+        weights = backlogged_weights(state, weights, dtype)
         allocation, carried = self._transmit(state.csi, true_cnr, weights)
 
         channel_key, traffic_key = jax.random.split(key)
@@ -220,6 +215,21 @@ class Scheduler:
             known = jnp.where(is_valid(true_cnr) & ~unscored, true_cnr, 0)
             carried = with_gradient_of(carried, score(smooth, known, **link).user_goodput)
         return dataclasses.replace(allocation, status=status), carried
+
+
+def check_settings(budget: Any, averaging_slots: Any) -> None:
+    """Raise if one of the settings that every scheduler has is wrong."""
+    check_positive("averaging_slots minus 1", averaging_slots - 1, or_zero=True)
+    if as_real("budget", budget).ndim:
+        raise ValueError("budget must be one number: use vmap for several cells")
+
+
+def backlogged_weights(state: SlotState, weights: Any, dtype: Any) -> Array:
+    """A policy's `weights` `[M]`, checked, with 0 for the users whose queues are empty."""
+    weights = as_real("weights", weights, dtype, group_axes=1)
+    if weights.shape != state.queue.shape:
+        raise ValueError(f"weights must have shape {state.queue.shape}, not {weights.shape}")
+    return jnp.where(state.queue > 0, weights, 0)
 
 
 def quotient(numerator: Array, denominator: Array) -> Array:
