@@ -11,26 +11,28 @@ from .loops import per_device
 Tree = TypeVar("Tree")
 
 
-def on_cpu() -> bool:
-    """Whether programs are being built for a CPU."""
-    return jax.default_backend() == "cpu"
-
-
-@jax.custom_jvp
-def stored(values: Tree) -> Tree:
-    """Compute `values` once, into memory.
-
-    Otherwise XLA copies their arithmetic into every kernel that reads them, and if that is a
-    reduction, compiles it as scalar code.
-    """
-    if not on_cpu():
-        return values
+def _barrier(values: Tree) -> Tree:
     if jax.__version_info__ >= (0, 11):
         return lax.optimization_barrier(values)
     # Older versions drop barriers before they fuse, but keep a loop that never runs.
     never = lax.optimization_barrier(jnp.zeros((), bool))
-    start = per_device((never, values))
-    return lax.while_loop(lambda state: state[0], lax.optimization_barrier, start)[1]
+    return lax.while_loop(lambda state: state[0], lax.optimization_barrier, per_device((never, values)))[1]
+
+
+@jax.custom_jvp
+@jax.jit
+def stored(values: Tree) -> Tree:
+    """On a CPU, compute `values` once, into memory.
+
+    Otherwise XLA copies their arithmetic into every kernel that reads them, and if that is a
+    reduction, compiles it as scalar code.
+    """
+    return lax.platform_dependent(values, cpu=_barrier, default=per_device)
+
+
+def on_cpu() -> bool:
+    """Whether programs are being built for a CPU."""
+    return jax.default_backend() == "cpu"
 
 
 stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
