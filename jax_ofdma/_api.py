@@ -63,6 +63,7 @@ from ._simulation.cell.study import CellStudy
 from ._simulation.engine import simulate
 from ._simulation.scenario import Scenario
 from ._simulation.study import Study
+from ._support.memory import working_memory
 
 __all__ = [
     "CSI",
@@ -145,4 +146,5 @@ __all__ = [
     "tdl",
     "trace_from_pilots",
     "water_filling",
+    "working_memory",
 ]

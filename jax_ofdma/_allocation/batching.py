@@ -1,85 +1,29 @@
-"""The one place where a function of a single problem becomes a function of a batch."""
+"""Turn a function of a single problem into one of a batch, over tiles and devices."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .._numerics.fusion import on_cpu
-from .._numerics.loops import repeat
+from .._numerics.tiling import map_in_tiles
 
-# A CPU is fastest on tiles that fit its cache; an accelerator wants as much as fits memory.
-_CPU_TILE_CELLS = 2**19
-_ACCELERATOR_TILE_CELLS = 2**26
-
-
-def _batch_shape(arguments: Any, rank: int) -> tuple[int, ...]:
-    return jnp.broadcast_shapes(*(leaf.shape[:rank] for leaf in jax.tree.leaves(arguments)))
-
-
-def _flatten(leaf: Array, batch: tuple[int, ...]) -> Array:
-    """One batch axis, of size 1 if all problems share the leaf."""
-    own = leaf.shape[len(batch) :]
-    if math.prod(leaf.shape[: len(batch)]) == 1:
-        return leaf.reshape(1, *own)
-    return jnp.broadcast_to(leaf, batch + own).reshape(math.prod(batch), *own)
-
-
-def _vectorise(function: Callable[[Any], Any], arguments: Any, size: int) -> Any:
-    axes = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, arguments)
-    shared = jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf, arguments)
-    if size == 1:  # loops then stop, and branches are skipped, for this problem alone
-        return jax.tree.map(lambda leaf: leaf[None], function(shared))
-    return jax.vmap(function, in_axes=(axes,), axis_size=size)(shared)
-
-
-def _map_tiles(function: Callable[[Any], Any], arguments: Any, size: int, most: int) -> Any:
-    if size <= most:
-        return _vectorise(function, arguments, size)
-    tiles = -(-size // most)
-    tile = -(-size // tiles)
-
-    @jax.jit  # traced once, for its shapes and for the loop
-    def solve_tile(start: Array) -> Any:
-        def cut(leaf: Array) -> Array:
-            return leaf if len(leaf) == 1 else lax.dynamic_slice_in_dim(leaf, start, tile)
-
-        return _vectorise(function, jax.tree.map(cut, arguments), tile)
-
-    def fill(index: Array, results: Any) -> Any:
-        # The last tile overlaps its neighbour: no padded copy, and no second program.
-        start = jnp.minimum(index * tile, size - tile)
-        return jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
-            results,
-            solve_tile(start),
-        )
-
-    shapes = solve_tile.eval_shape(jax.ShapeDtypeStruct((), jnp.int32))
-    empty = jax.tree.map(lambda part: jnp.zeros((size, *part.shape[1:]), part.dtype), shapes)
-    return repeat(fill, empty, tiles)
+_CPU_TILE_CELLS = 2**19  # a CPU is fastest on tiles that fit its cache
 
 
 def map_problems(
-    function: Callable[[Any], Any], arguments: Any, rank: int, cells: int | None = None
+    function: Callable[[Any], Any],
+    arguments: Any,
+    rank: int,
+    cells: int | None = None,
+    *,
+    summed: bool = False,
 ) -> Any:
-    """Apply `function` to each problem of `arguments`, whose leaves have `rank` batch axes.
-
-    `cells` is the working size of one problem, which sets the tile size; with None the batch
-    is not tiled, which suits work that will be differentiated.
-    """
-    batch = _batch_shape(arguments, rank)
-    size = math.prod(batch)
-    tile_cells = _CPU_TILE_CELLS if on_cpu() else _ACCELERATOR_TILE_CELLS
-    most = size if cells is None else max(1, tile_cells // cells)
-    flat = jax.tree.map(lambda leaf: _flatten(leaf, batch), arguments)
-    results = _map_tiles(function, flat, size, most)
-    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), results)
+    """`map_in_tiles`, for a problem that takes `cells` of a CPU's cache, if that matters."""
+    cpu_tile = None if cells is None else max(1, _CPU_TILE_CELLS // cells)
+    return map_in_tiles(function, arguments, rank, cpu_tile, summed=summed)
 
 
 def batch_layout(arguments: Any, rank: int) -> NamedSharding | None:

@@ -11,6 +11,7 @@ from jax import lax
 from jax.sharding import NamedSharding
 
 from .._numerics.loops import per_device
+from .._support.memory import explains_memory
 from .batching import batch_layout, map_devices, map_problems
 
 Inputs = Any  # a named tuple with a `budget` `[...]`, whose first field is `[..., M or N, K]`
@@ -26,7 +27,7 @@ class Solver(Protocol):
         """Result fields by name, whose first derivatives are those of the solution."""
 
     def working_cells(self, cells: int, settings: Any) -> int:
-        """The working size of a problem with M×K = `cells`."""
+        """What a problem with M×K = `cells` takes of a CPU's cache. It affects speed only."""
 
 
 @jax.custom_jvp
@@ -76,6 +77,7 @@ def _compiled(solver: Solver, layout: NamedSharding | None, inputs: Inputs, sett
     return map_devices(functools.partial(_solve_batch, solver), inputs, settings, layout)
 
 
+@explains_memory
 def run(solver: Solver, inputs: Inputs, settings: Any = None) -> Any:
     """Solve every problem of a batch. `settings` is a pytree that all of them share."""
     return _compiled(solver, batch_layout(inputs, inputs.budget.ndim), inputs, settings)
