@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jax_ofdma as jo
+from jax_ofdma._numerics import surplus
 
 from . import reference
 from .problems import each_problem, paper_problems, spent, wild_problems
@@ -77,3 +78,24 @@ def test_from_the_faintest_to_the_strongest_signal(method):
     loud = jo.allocate_continuous(csi, 1e20, weights, method=method)
     assert_allclose(loud.objective, reference.continuous_objective(csi, weights, loud), rtol=1e-5)
     assert loud.gap.max() < 1e-5
+
+
+def test_the_cheap_bound_is_never_under_the_surplus(float64):
+    headroom, spread = np.meshgrid(np.geomspace(1e-6, 1e12, 4001), np.linspace(0, 1, 101) ** 2)
+    exact = np.asarray(surplus.surplus_and_snr(headroom, spread)[0])
+    bound = np.asarray(surplus.surplus_bound((1 + headroom) * (1 + 1e-6), spread * (1 + headroom)))
+    assert (bound >= exact * (1 - 1e-6)).all()
+    for most, slack in [(0.03, 2e-4), (0.1, 3.5e-3), (1, 0.21)]:
+        assert (bound - exact)[spread <= most].max() < slack
+
+
+def test_a_wide_band_is_solved_and_checked_like_a_narrow_one():
+    csi, weights = wild_problems(6, 20, 520)
+    assert judge(csi, 520.0, weights).max() < 1e-6
+    cnr, error = np.array(csi.cnr), np.array(csi.error)
+    # Each fault is in a pair that would never be chosen, and that the first guess does not see.
+    cnr[:4, 7, 301], error[:4, 7, 301] = [np.nan, -1e-9, 0, 1e29], [0, 1e-8, -1e-9, 0]
+    weights = np.where(np.arange(20) == 7, 0, weights)
+    result = jo.allocate_continuous(jo.CSI(cnr, error), 520.0, weights)
+    expected = ["BAD_CNR", "BAD_CNR", "BAD_ERROR", "OUT_OF_RANGE", "SOLVED", "SOLVED"]
+    assert [jo.Status(int(code)).name for code in result.status] == expected

@@ -18,7 +18,11 @@ Inputs = Any  # a named tuple with a `budget` `[...]`, whose first field is `[..
 
 
 class Solver(Protocol):
-    """An allocator of one problem. It is hashable, and its fields are its static options."""
+    """An allocator of one problem. It is hashable, and its fields are its static options.
+
+    It may also have `retry(inputs, result, notes)`, which returns both again. That sees the whole
+    batch, so it can gather the few hard problems of all tiles.
+    """
 
     def solve(self, inputs: Inputs, settings: Any) -> tuple[Any, Any]:
         """The result, and whatever else `linearise` needs; never differentiated."""
@@ -69,6 +73,10 @@ def _solve_batch(solver: Solver, inputs: Inputs, settings: Any) -> Any:
     result, notes = map_problems(
         lambda one: solver.solve(one, settings), inputs, inputs.budget.ndim, cells
     )
+    if hasattr(solver, "retry"):
+        result, notes = map_problems(
+            lambda one: solver.retry(*one), (inputs, result, notes), inputs.budget.ndim
+        )
     return dataclasses.replace(result, **_real_fields(solver, arguments, result, notes))
 
 

@@ -65,7 +65,9 @@ class _PricedSolver:
             level = cells.peak * BITS_PER_NAT - 1
             user, _ = cells.auction(level)
             _, rate, power = cells.assigned(user).offer(level)
-            fields = describe_solution(problem, Solution(user, power, rate, level, price, steps))
+            fields = describe_solution(
+                problem, Solution(user, power, rate, level, price, steps, cells.peak)
+            )
         else:
             knapsack = knapsack_at_unit_price(problem, levels, self.objective)
             choice = knapsack.take(knapsack.best_rows(price))

@@ -7,12 +7,12 @@ from jax import Array, lax
 
 from .._channel.csi import CSI, compact_fields
 from .._numerics.fusion import stored
-from .._numerics.reductions import fold, largest, pick, ratio, total
+from .._numerics.reductions import fold, largest, pick, ratio, total, total_by_group
 from .._support.checks import as_real, check_positive
 from .result import Status
 
 LEAST_GAIN = 1e-30  # a cell whose SNR at full power is lower counts as having no channel
-_GREATEST_GAIN = 1e30
+GREATEST_GAIN = 1e30
 
 
 class Inputs(NamedTuple):
@@ -97,7 +97,7 @@ def is_valid(values: Array) -> Array:
     return (values >= 0) & (values < jnp.inf)
 
 
-def _unmasked(inputs: Inputs) -> tuple[Array, Array, Array]:
+def unmasked(inputs: Inputs) -> tuple[Array, Array, Array]:
     """CNRs, errors and weights, with 0 in place of whatever the mask hides."""
     cnr, error, mask, _, weights = inputs
     present = jnp.ones(len(cnr), bool)
@@ -116,7 +116,7 @@ def _diagnose(cnr: Array, error: Array, budget: Array, weights: Array) -> Array:
         Status.BAD_ERROR: ~is_valid(error),
         Status.BAD_BUDGET: ~is_valid(budget),
         Status.BAD_WEIGHTS: ~is_valid(weights)[:, None],
-        Status.OUT_OF_RANGE: (cnr + error) * budget > _GREATEST_GAIN,
+        Status.OUT_OF_RANGE: (cnr + error) * budget > GREATEST_GAIN,
     }
     urgency = jnp.zeros(cnr.shape, jnp.int32)
     for code, found in reversed(faults.items()):
@@ -126,14 +126,14 @@ def _diagnose(cnr: Array, error: Array, budget: Array, weights: Array) -> Array:
 
 def normalise(inputs: Inputs, status: Array | int = 0) -> Problem:
     """The `Problem` of unbatched inputs; `status` is a fault that the caller found."""
-    cnr, error, weights = _unmasked(inputs)
+    cnr, error, weights = unmasked(inputs)
     own = _diagnose(cnr, error, inputs.budget, weights)
     return _strip_units(cnr, error, inputs.budget, weights, jnp.where(own == 0, status, own))
 
 
 def owned_cells(inputs: Inputs, user: Array, status: Array) -> Problem:
     """The `Problem` of just the cells that `user` `[K]` names: gain and spread are `[K]`."""
-    cnr, error, weights = _unmasked(inputs)
+    cnr, error, weights = unmasked(inputs)
     owner = jnp.maximum(user, 0)
     return _strip_units(pick(cnr, owner), pick(error, owner), inputs.budget, weights, status)
 
@@ -143,7 +143,7 @@ def _strip_units(cnr: Array, error: Array, budget: Array, weights: Array, status
         jnp.where(status == 0, x, 0) for x in (cnr, error, budget, weights)
     )
     power_unit = jnp.where(budget > 0, budget, 1)
-    gain = jnp.minimum((cnr + error) * power_unit, _GREATEST_GAIN)
+    gain = jnp.minimum((cnr + error) * power_unit, GREATEST_GAIN)
     alive = gain >= LEAST_GAIN
     spread = ratio(error * power_unit, jnp.where(alive, gain, 1))
     top = largest(weights)
@@ -153,8 +153,7 @@ def _strip_units(cnr: Array, error: Array, budget: Array, weights: Array, status
 
 def per_user(values: Array, user: Array, users: int) -> Array:
     """Sum `[..., K]` values into `[..., M]` by owner; idle subcarriers count for nobody."""
-    owned = user[..., None, :] == jnp.arange(users, dtype=user.dtype)[:, None]
-    return total(jnp.where(owned, values[..., None, :], 0))
+    return total_by_group(values, user, users)
 
 
 def certificate(

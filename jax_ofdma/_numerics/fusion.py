@@ -16,7 +16,9 @@ def _barrier(values: Tree) -> Tree:
         return lax.optimization_barrier(values)
     # Older versions drop barriers before they fuse, but keep a loop that never runs.
     never = lax.optimization_barrier(jnp.zeros((), bool))
-    return lax.while_loop(lambda state: state[0], lax.optimization_barrier, per_device((never, values)))[1]
+    return lax.while_loop(
+        lambda state: state[0], lax.optimization_barrier, per_device((never, values))
+    )[1]
 
 
 @jax.custom_jvp
@@ -36,6 +38,12 @@ def on_cpu() -> bool:
 
 
 stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
+
+
+def stored_together(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`stored`, for two arrays that share their arithmetic: a CPU kernel has only one output."""
+    both = stored(lax.complex(first, second))
+    return both.real, both.imag
 
 
 def inside_loop(constants: Tree, variable: jax.Array) -> Tree:

@@ -22,8 +22,28 @@ _BLOCK = 32
 def total(values: Array) -> Array:
     """Sum over the last axis."""
     if values.shape[-1] > _LONGEST_DOT:
-        return values.sum(-1)
+        return stored(values).sum(-1)
     return jnp.dot(values, jnp.ones(values.shape[-1], values.dtype), precision="highest")
+
+
+def total_by_group(values: Array, group: Array, groups: int) -> Array:
+    """Sum `[..., K]` values into `[..., groups]`; those in group −1 count for none."""
+
+    def by_masks(values: Array, group: Array) -> Array:
+        is_member = group[..., None, :] == jnp.arange(groups, dtype=group.dtype)[:, None]
+        return total(jnp.where(is_member, values[..., None, :], 0))
+
+    def by_indexing(values: Array, group: Array) -> Array:
+        # Several partial sums a group keep the rounding error small.
+        place = group * _BLOCK + jnp.arange(len(group), dtype=group.dtype) % _BLOCK
+        sums = jnp.zeros(groups * _BLOCK, values.dtype)
+        sums = sums.at[place].add(values, mode="drop", wrap_negative_indices=False)
+        return total(sums.reshape(groups, _BLOCK))
+
+    if groups <= 16 or values.ndim > 1 or group.ndim > 1 or len(group) < 4 * _BLOCK:
+        return by_masks(values, group)
+    # A GPU adds at an index in no fixed order, so its sums would differ from run to run.
+    return lax.platform_dependent(values, group, cpu=by_indexing, default=by_masks)
 
 
 def exact_total(shares: Array) -> Array:
@@ -96,6 +116,11 @@ def best_entry(values: Array) -> Array:
     return best_row(blocks[:, column]) * _BLOCK + column
 
 
+def look_up(table: Array, row: Array) -> Array:
+    """`pick` by indexing, which reads nothing of `table` but the entries picked."""
+    return jnp.take_along_axis(table, row[None], 0, mode="promise_in_bounds")[0]
+
+
 @jax.custom_jvp
 @jax.jit
 def pick(table: Array, row: Array) -> Array:
@@ -105,7 +130,7 @@ def pick(table: Array, row: Array) -> Array:
         for index in range(1, len(table)):
             picked = jnp.where(row == index, table[index], picked)
         return picked
-    return jnp.take_along_axis(table, row[None], 0, mode="promise_in_bounds")[0]
+    return look_up(table, row)
 
 
 @pick.defjvp

@@ -10,12 +10,13 @@ precision at low SNR. Cells without headroom are idle.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from . import ergodic
 from .polynomials import horner
@@ -24,6 +25,10 @@ from .reductions import ratio
 _DEGREE = 10  # total degree of h; the rate is then right to 5e-6 relative
 _KNEE = 0.2  # stretches small κ, where h bends most
 _SERIES_BELOW = 0.1
+# Polynomials that stay just above ln(1 + x)/x on [0, 1], and above h (row i goes with tⁱ).
+# Each is the solution of a linear programme on a grid, rounded up.
+_LOG_FROM_ABOVE = (1, -1 / 2, 0.333334, -0.234987, 0.130219, -0.035402)
+_H_FROM_ABOVE = ((-0.488, 3.197, -2.165), (4.1, -9.337, 5.575))
 
 
 def _stretch(spread: Any) -> Any:
@@ -113,10 +118,37 @@ def snr_slope(headroom: Array, spread: Array) -> Array:
     return jnp.where(headroom > 0, 1 / (1 + fade), 0)
 
 
-def rough_surplus(headroom: Array, spread: Array) -> Array:
-    """φ at a third of the cost, exact to first order in κ; it ranks users for a first guess."""
+def rough_snr(headroom: Array, spread: Array) -> Array:
+    """s for first guesses: its error is under 1e-3/t for κ under 0.1, and 2e-2/t for any κ."""
     headroom = jnp.maximum(headroom, 0)
-    depth = headroom / (1 + headroom)
-    cutoff = 1 - depth
-    shape = 1 / (1 + spread * (0.6 * spread + cutoff * (2.8 - 0.4 * spread)))
-    return jnp.log(1 + headroom) - depth - spread * depth * depth * shape
+    cutoff = 1 / (1 + headroom)
+    fit = horner([4.464 - 5.203 * cutoff, 3.756 * cutoff - 5.655, 2.131], spread)
+    return headroom / (1 + spread * (2 - spread) * cutoff * (1 + spread * (1 - cutoff) * fit))
+
+
+def _log_from_above(values: Array) -> Array:
+    """At most 5e-5 over the logarithm of float32 `values` ≥ 1, and as flat as it near 1."""
+    bits = lax.bitcast_convert_type(values, jnp.int32)
+    exponent = ((bits >> 23) - 127).astype(jnp.float32)
+    fraction = lax.bitcast_convert_type(bits & 0x7FFFFF | 0x3F800000, jnp.float32) - 1
+    return exponent * math.log(2) + fraction * horner(_LOG_FROM_ABOVE, fraction)
+
+
+def perfect_surplus(growth: Array) -> Array:
+    """φ with a perfect estimate, for `growth` = 1/t; in float32, and within 5e-5 nats."""
+    growth = jnp.maximum(growth, 1).astype(jnp.float32)
+    return _log_from_above(growth) - 1 + 1 / growth
+
+
+def surplus_bound(growth: Array, unknown: Array) -> Array:
+    """An upper bound on φ at a fifth of the cost, in float32.
+
+    `growth` is 1/t and `unknown` is κ/t, which take no division to find.
+    It is within 2e-4 nats for κ under 0.03, 3e-3 for κ under 0.1, and 0.2 for Rayleigh fading.
+    """
+    growth = jnp.maximum(growth, 1).astype(jnp.float32)
+    cutoff = 1 / growth
+    depth, spread = 1 - cutoff, unknown.astype(jnp.float32) * cutoff
+    shape = 1 - spread * horner([horner(row, spread) for row in _H_FROM_ABOVE], cutoff)
+    bound = _log_from_above(growth) - depth - spread * depth * depth * shape
+    return jnp.where(growth > 1, bound + 3e-7, 0)  # room for rounding

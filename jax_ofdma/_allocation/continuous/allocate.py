@@ -1,7 +1,7 @@
 """The continuous allocator, and its derivative from the optimality conditions."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,6 +9,7 @@ from jax import Array, lax
 from ..._channel.csi import CSI
 from ..._numerics.fusion import stored
 from ..._numerics.reductions import pick, ratio, total
+from ..._numerics.selective import only_where
 from ..._numerics.surplus import tangent
 from ..._support.checks import check_option
 from .. import driver
@@ -23,10 +24,8 @@ from ..problem import (
     summarise,
 )
 from ..result import Allocation
-from . import fast, paper
+from . import full, paper, screen
 from .cells import BITS_PER_NAT, Cells, Solution
-
-_METHODS = {"fast": fast.solve, "paper": paper.solve}
 
 
 def describe_solution(problem: Problem, solution: Solution) -> dict[str, Array]:
@@ -38,6 +37,40 @@ def describe_solution(problem: Problem, solution: Solution) -> dict[str, Array]:
     return {"user": user, "power": power, "rate": rate, "user_rate": user_rate}
 
 
+_RETRIED_PAIRS = 2**21  # the most that are searched at once
+
+
+class _Notes(NamedTuple):
+    """The water level, its unit, and whether the problem needs no more work."""
+
+    level: Array
+    peak: Array
+    settled: Array
+
+    @property
+    def price(self) -> Array:
+        return self.peak / (1 + self.level)
+
+
+def _report(problem: Problem, solution: Solution, settled: Array) -> tuple[Allocation, _Notes]:
+    fields = describe_solution(problem, solution)
+    usable = solution.peak > LEAST_GAIN
+    notes = _Notes(jnp.where(problem.budget > 0, solution.level, 0), solution.peak, settled)
+    summary = summarise(
+        problem,
+        fields["user_rate"],
+        jnp.where(usable & (problem.budget > 0), solution.bound * BITS_PER_NAT, 0),
+        jnp.where(usable, notes.price * BITS_PER_NAT, 0),
+        solution.iterations,
+    )
+    return Allocation(**fields | summary), notes
+
+
+def _search_fully(inputs: Inputs, price: Array) -> tuple[Allocation, _Notes]:
+    problem = normalise(inputs)
+    return _report(problem, full.solve(Cells.of(problem), price), jnp.ones((), bool))
+
+
 @dataclasses.dataclass(frozen=True)
 class ContinuousSolver:
     """A `driver.Solver` for (14)."""
@@ -47,27 +80,28 @@ class ContinuousSolver:
     def working_cells(self, cells: int, settings: None) -> int:
         return cells
 
-    def solve(self, inputs: Inputs, settings: None) -> tuple[Allocation, tuple[Array, Array]]:
+    def solve(self, inputs: Inputs, settings: None) -> tuple[Allocation, _Notes]:
+        if self.method == "fast":
+            return _report(*screen.solve(inputs))
         problem = normalise(inputs)
-        cells = Cells.of(problem)
-        solution = _METHODS[self.method](cells)
-        fields = describe_solution(problem, solution)
-        usable = cells.peak > LEAST_GAIN
-        level = jnp.where(problem.budget > 0, solution.level, 0)
-        summary = summarise(
-            problem,
-            fields["user_rate"],
-            jnp.where(usable & (problem.budget > 0), solution.bound * BITS_PER_NAT, 0),
-            jnp.where(usable, cells.price(level) * BITS_PER_NAT, 0),
-            solution.iterations,
+        return _report(problem, paper.solve(Cells.of(problem)), jnp.ones((), bool))
+
+    def retry(self, inputs: Inputs, result: Allocation, notes: _Notes) -> tuple[Allocation, _Notes]:
+        if self.method != "fast":
+            return result, notes
+        return only_where(
+            ~notes.settled,
+            _search_fully,
+            (inputs, notes.price),
+            (result, notes),
+            group=lambda size: min(size // 96, _RETRIED_PAIRS // inputs.cnr.size),
         )
-        return Allocation(**fields | summary), (level, cells.peak)
 
     def linearise(
-        self, inputs: Inputs, settings: None, result: Allocation, notes: tuple[Array, Array]
+        self, inputs: Inputs, settings: None, result: Allocation, notes: _Notes
     ) -> dict[str, Array]:
         """Hold the owners fixed, and move λ so that the powers (17) still meet the budget."""
-        level, peak = notes
+        level, peak, _ = notes
         problem = owned_cells(inputs, result.user, result.status)
         active = result.user >= 0
         weight = pick(problem.weights[:, None], jnp.maximum(result.user, 0))
@@ -118,5 +152,5 @@ def allocate_continuous(
     >>> print(result.user, f"{result.objective:.3f}")
     [0 1 0] 4.415
     """
-    check_option("method", method, tuple(_METHODS))
+    check_option("method", method, ("fast", "paper"))
     return driver.run(ContinuousSolver(method), gather_inputs(csi, budget, weights))

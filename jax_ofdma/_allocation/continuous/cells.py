@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.fusion import inside_loop, stored
+from ..._numerics.fusion import inside_loop, stored, stored_together
 from ..._numerics.reductions import best_row, largest, pick, ratio
 from ..._numerics.surplus import snr_slope, surplus_and_snr
 from ..problem import LEAST_GAIN, Problem
@@ -22,7 +22,7 @@ BITS_PER_NAT = 1 / math.log(2)
 @jax.custom_jvp
 def _headroom(strength: Array, peak: Array, level: Array) -> Array:
     # The best cell's shortfall must be exactly 0, which a fused multiply-add would not give.
-    shortfall = jnp.where(strength >= peak, 0, strength - peak)
+    shortfall = jnp.where(strength == peak, 0, strength - peak)
     return strength * (level / peak) + shortfall * (1 / peak)
 
 
@@ -89,11 +89,11 @@ class Cells(NamedTuple):
         surplus, snr = surplus_and_snr(headroom, self.spread)
         # An active cell must outrank an idle one even if its surplus underflows.
         floor = jnp.where(headroom > 0, jnp.finfo(headroom.dtype).tiny, 0)
-        return Response(
-            jnp.maximum(self.weight * surplus, floor),
-            snr / jnp.where(headroom > 0, self.gain, 1),
-            self.weight / self.peak * snr_slope(headroom, self.spread),
-        )
+        surplus = jnp.maximum(self.weight * surplus, floor)
+        power = snr / jnp.where(headroom > 0, self.gain, 1)
+        if power.ndim == 1:  # of all users, only the surplus is ever needed
+            surplus, power = stored_together(surplus, power)
+        return Response(surplus, power, self.weight / self.peak * snr_slope(headroom, self.spread))
 
     def auction(self, level: Array) -> tuple[Array, Response]:
         """(19): the user with the largest surplus on each subcarrier, and its response."""
@@ -111,3 +111,4 @@ class Solution(NamedTuple):
     level: Array
     bound: Array
     iterations: Array
+    peak: Array  # the unit of `level`

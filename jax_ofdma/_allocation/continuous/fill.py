@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..._numerics.loops import choose, repeat_while
-from ..._numerics.reductions import total
-from .cells import Cells, Response
+from ..._numerics.reductions import exact_total, total
+from .cells import Cells, Response, Solution
 
 _MAX_LEVEL_STEPS = 30
 
@@ -59,6 +59,14 @@ def fill(cells: Cells, user: Array, level: Array) -> Filling:
         Filling.blank(user, level),
         _MAX_LEVEL_STEPS,
     )[0]
+
+
+def spend_exactly(own: Cells, filling: Filling, bound: Array, steps: Array) -> Solution:
+    """Scale a balanced filling's powers to the budget; its rates follow at the price of power."""
+    power = filling.power / jnp.maximum(exact_total(filling.power), 0.5)
+    value = filling.surplus + own.price(filling.level) * power
+    rate = value / jnp.where(own.weight > 0, own.weight, 1)
+    return Solution(filling.user, power, rate, filling.following, bound, steps, own.peak)
 
 
 def reassign(cells: Cells, filling: Filling) -> Filling:

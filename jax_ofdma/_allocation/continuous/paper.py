@@ -47,4 +47,4 @@ def solve(cells: Cells) -> Solution:
     user, power, rate = (side[values.argmax()] for side in sides)
     # Approximate powers understate the dual, so the bound takes the exact ones.
     bound = cells.price(level) + total(largest(cells.respond(level).surplus))
-    return Solution(user, power, rate, level, bound, steps)
+    return Solution(user, power, rate, level, bound, steps, cells.peak)

@@ -9,7 +9,7 @@ from jax import Array
 
 from ..._numerics.reductions import ratio
 from ..continuous.cells import BITS_PER_NAT, Cells
-from ..continuous.fast import first_level
+from ..continuous.guess import first_level
 from ..discrete.goodput.options import Options
 from ..discrete.objective import Levels
 from ..discrete.table import RateTable, snr_and_rate

@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...._numerics.fusion import on_cpu, stored
+from ...._numerics.fusion import stored
 from ...._numerics.reductions import pick, total
 from ...._numerics.selective import only_where
 from ...problem import Inputs, normalise, owned_cells, per_user, summarise
@@ -53,7 +53,7 @@ class GoodputSolver:
                 refine.search_widely,
                 (problem, levels, options, found),
                 (found, bound),
-                group=lambda size: size // 128 if on_cpu() else size // 8,
+                group=lambda size: size // 128,
             )
             bound = jnp.minimum(bound, other_bound)
 

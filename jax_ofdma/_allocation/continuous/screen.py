@@ -1,0 +1,106 @@
+"""The first attempt of `method="fast"`, which settles nearly every problem.
+
+Only one user a subcarrier is solved for: the one with the highest upper bound on its surplus. The
+others' bounds then show whether any of them could have done better. Faults in the inputs are
+noticed on the way but not named, since `normalise` would cost as much as all the rest.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics.fusion import stored
+from ..._numerics.reductions import best_row, largest, look_up, pick, total
+from ..._numerics.surplus import perfect_surplus, surplus_bound
+from ..problem import GREATEST_GAIN, Inputs, Problem, is_valid, unmasked
+from .cells import Cells, Solution
+from .fill import Filling, is_balanced, spend_exactly
+from .guess import equal_power_owners, rough_newton_step, water_filling_price
+
+_TOLERANCE = 2e-7  # of the objective: what the users who were ruled out may be worth
+_LEAST_PEAK = 1e-20  # under it, `normalise` must decide who has a channel at all
+_SAMPLE = 128  # subcarriers that are enough for a first guess
+_WIDE_BAND = 4 * _SAMPLE  # from here on, a few wrong owners do not move the water level
+
+
+def _gain(cnr: Array, error: Array, budget: Array) -> Array:
+    """As in `Problem`, but infinite where the inputs are not valid."""
+    gain = (cnr + error) * budget
+    return jnp.where((cnr >= 0) & (error >= 0) & (gain <= GREATEST_GAIN), gain, jnp.inf)
+
+
+class _Unchecked(NamedTuple):
+    """A problem as it was given, but for its largest weight being 1."""
+
+    cnr: Array  # [M, K]
+    error: Array  # [M, K]
+    gain: Array  # [M, K]
+    weight: Array  # [M, 1]
+    budget: Array
+
+    @property
+    def is_wide(self) -> bool:
+        return self.cnr.shape[1] >= _WIDE_BAND
+
+    def assigned(self, user: Array, peak: Array) -> Cells:
+        """The pair of `user[k]` on each subcarrier."""
+        error, weight = look_up(self.error, user), pick(self.weight, user)
+        if self.is_wide:
+            gain = _gain(look_up(self.cnr, user), error, self.budget)
+        else:
+            gain = pick(self.gain, user)
+        gain, error, weight = stored((gain, error, weight))
+        return Cells(gain, error * self.budget / jnp.where(gain > 0, gain, 1), weight, peak)
+
+    def bounds(self, price: Array) -> Array:
+        """At least each pair's weighted surplus, and infinite where its gain is."""
+        scale = self.weight * ((1 + 1e-6) / price)
+        scale, error_scale = stored((scale, scale * self.budget))
+        bound = surplus_bound(scale * self.gain, error_scale * self.error).astype(scale.dtype)
+        return stored(jnp.where(self.gain < jnp.inf, self.weight * bound, jnp.inf))
+
+    def likely_owners(self, price: Array) -> Array:
+        """The users `[K]` with about the highest surplus."""
+        if not self.is_wide:
+            return best_row(self.bounds(price))
+        scale = stored(self.weight * (self.budget / price))
+        surplus = perfect_surplus(scale * self.cnr).astype(scale.dtype)
+        return best_row(stored(self.weight * surplus))
+
+    def first_price(self) -> Array:
+        """About the optimal λ, as if nothing were unknown."""
+        gain, share = self.gain, 1.0
+        if self.is_wide:
+            sample = self.cnr[:, :: self.cnr.shape[1] // _SAMPLE]
+            share = sample.shape[1] / self.cnr.shape[1]
+            gain = stored(sample * (self.budget * share))
+        user = equal_power_owners(gain, self.weight)
+        return water_filling_price(*stored((pick(gain, user), pick(self.weight, user)))) / share
+
+
+def solve(inputs: Inputs) -> tuple[Problem, Solution, Array]:
+    """The `Problem` of the owners' pairs, a solution, and whether that is valid and optimal."""
+    (cnr, error, weights), budget = unmasked(inputs), inputs.budget
+    unit = largest(weights)
+    given = _Unchecked(cnr, error, _gain(cnr, error, budget), (weights / unit)[:, None], budget)
+    if not given.is_wide:  # a narrow band reads the gains three times, a wide one once
+        given = given._replace(gain=stored(given.gain))
+    price = stored(given.first_price())
+    # Any unit serves for the water level unless the SNR is tiny, and then nothing is settled.
+    peak, user = 2 * price, given.likely_owners(price)
+    level = stored(rough_newton_step(given.assigned(user, peak), jnp.ones_like(peak)))
+
+    bounds = given.bounds(peak / (1 + level))
+    user = best_row(bounds)  # a faulty pair always wins, and its value is then not finite
+    own = given.assigned(user, peak)
+    filling = Filling.of(level, user, own.respond(level))
+    is_owner = jnp.arange(len(bounds), dtype=user.dtype)[:, None] == user
+    runner_up = stored(largest(jnp.where(is_owner, 0, bounds)))
+    value, excess = filling.value(own), total(jnp.maximum(runner_up - filling.surplus, 0))
+    settled = is_balanced(filling) & (excess <= _TOLERANCE * value) & is_valid(value) & (value > 0)
+    settled &= is_valid(weights).all() & (budget > 0) & (peak > _LEAST_PEAK)
+
+    solved, steps = jnp.zeros((), jnp.int32), jnp.full((), 2, jnp.int32)
+    problem = Problem(own.gain, own.spread, given.weight[:, 0], budget, unit, solved)
+    return problem, spend_exactly(own, filling, value + excess, steps), settled
