@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.constants
+import scipy
 
 from .._support.checks import check_count, check_finite, check_number, check_option
 

@@ -13,8 +13,8 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy import linalg, optimize, special
 
 from .._numerics.fusion import stored
 
@@ -37,7 +37,7 @@ def tabulate(bits: int) -> tuple[np.ndarray, np.ndarray]:
     noise, weights = np.polynomial.hermite.hermgauss(48)
     # The axes are SNR, noise, amplitude sent and amplitude supposed; I and Q are independent.
     distance = np.sqrt(SNRS)[:, None, None, None] * (amplitudes[:, None] - amplitudes)
-    likelihood = special.softmax(-((distance + noise[:, None, None]) ** 2), axis=-1)
+    likelihood = scipy.special.softmax(-((distance + noise[:, None, None]) ** 2), axis=-1)
     agree = labels[:, None] == labels
     density = (1 + np.log2(np.einsum("snij,ijb->snib", likelihood, agree))).sum(-1)
     mean, square = ((density**power).mean(-1) @ weights / weights.sum() for power in (1, 2))
@@ -50,7 +50,7 @@ def fit(bits: int) -> np.ndarray:
     missing = 1 - tabulate(bits)[0] / bits
     importance = 1 / np.sqrt(np.maximum(missing, 0.01) * (1.01 - missing))
     terms = np.exp(-PRB_LOSS * SNRS[:, None] * _DECAYS)
-    weights = optimize.nnls(terms * importance[:, None], missing * importance)[0]
+    weights = scipy.optimize.nnls(terms * importance[:, None], missing * importance)[0]
     # Make the quality grow as SNR^0.4 where the modulation is in use.
     used = (missing > 0.12) & (missing < 0.5)
     growth = np.polyfit(np.log(SNRS[used]), np.log(-np.log(missing[used])), 1)[0]
@@ -82,7 +82,7 @@ def ricean_moments(known: Array, unknown: Array, orders: Sequence[int]) -> tuple
     shrink = 1 / (1 + decays[:, None] * unknown.ravel())
     terms = stored(shrink * jnp.exp(-decays[:, None] * known.ravel() * shrink))
     both = jnp.dot(
-        linalg.block_diag(weights, paired).astype(known.dtype), terms, precision="highest"
+        scipy.linalg.block_diag(weights, paired).astype(known.dtype), terms, precision="highest"
     )
     mean, square = both.reshape(2, len(orders), *known.shape)
     return mean, jnp.maximum(square - mean * mean, 0)

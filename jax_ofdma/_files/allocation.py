@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-import scipy.io
+import scipy
 
 from .._allocation.result import Allocation, DiscreteAllocation
 from .._support.host import PathLike, atomic_write, check_destination, naming

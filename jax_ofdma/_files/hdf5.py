@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from .matlab import object_entry
 from .stored import MATLAB_NUMBERS, Refusal, Stored, check_size

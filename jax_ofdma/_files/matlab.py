@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
-import scipy.io
-import scipy.sparse
+import scipy
 
 from .._support.host import optional_import
 from .stored import MATLAB_NUMBERS, MAX_VALUES, Refusal, Stored

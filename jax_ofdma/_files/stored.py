@@ -2,12 +2,12 @@
 
 import contextlib
 import math
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.io
 
 MAX_VALUES = 500_000_000
 MATLAB_NUMBERS = {
@@ -28,7 +28,8 @@ def parsing(message: str) -> Iterator[None]:
     """Turn a parser's failure into a `ValueError` with `message`."""
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("error", scipy.io.matlab.MatReadWarning)
+            if matlab := sys.modules.get("scipy.io.matlab"):  # slow to import for other files
+                warnings.simplefilter("error", matlab.MatReadWarning)
             yield
     except (MemoryError, ImportError, Refusal):
         raise

@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
-import scipy.special
+import scipy
 from jax import Array, lax
 
 from .reductions import ratio

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
-import scipy.special
+import scipy
 from jax import Array
 
 from .polynomials import horner

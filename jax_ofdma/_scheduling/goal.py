@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 _UNSPENT_SCALE = 100  # unspent power counts as a miss of 1% where it is worth 1e-4 of the rates
 
@@ -61,4 +61,8 @@ def log_factor(weights: np.ndarray, log_floor: np.ndarray, logs: np.ndarray, val
 
     highest = math.log(2 * value) - (np.log(weights) + logs).max()
     lowest = highest - 60
-    return lowest if excess(lowest) >= 0 else optimize.brentq(excess, lowest, highest, xtol=1e-13)
+    return (
+        lowest
+        if excess(lowest) >= 0
+        else scipy.optimize.brentq(excess, lowest, highest, xtol=1e-13)
+    )
