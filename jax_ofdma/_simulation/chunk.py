@@ -1,6 +1,5 @@
 """Draw, allocate, score and reduce one chunk, on every device."""
 
-import functools
 import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ from .._allocation.scoring import bits_differ, score
 from .._channel.csi import CSI
 from .._channel.model import Channel, Draw
 from .._numerics.reductions import total
+from .._support.programs import Program, program
 from .devices import SPLIT, WHOLE, all_devices, everywhere, on_each_device
 from .own import OwnFunction
 from .scenario import Scenario
@@ -100,7 +100,7 @@ def _draw_chunk(
     ), offset < count
 
 
-_draw_built_in = jax.jit(_draw_chunk, static_argnums=(0, 1, 2))
+_draw_built_in = Program(_draw_chunk, static=3)
 
 
 def _draw(
@@ -111,7 +111,7 @@ def _draw(
     return _draw_built_in(sampler, mesh, size, *arguments)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(static=2)
 def _inform(mesh: Mesh, knowledge: Callable[[Draw, Array], CSI], draw: Draw, margin: Array) -> CSI:
     return on_each_device(mesh, knowledge, SPLIT, WHOLE)(draw, margin)
 
@@ -127,7 +127,7 @@ def _allocate(mesh: Mesh, allocate: Callable[..., Any], csi: CSI, setting: Setti
     return on_each_device(mesh, decide, SPLIT, WHOLE)(csi, setting)
 
 
-_allocate_built_in = jax.jit(_allocate, static_argnums=(0, 1))
+_allocate_built_in = Program(_allocate, static=2)
 
 
 def _allocate_own(
@@ -136,7 +136,7 @@ def _allocate_own(
     return _allocate(mesh, adapt(allocator), csi, setting)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1)
 def _has_other_levels(mesh: Mesh, level: Array, bits: Array | None, table: RateTable) -> Array:
     other = level > len(table.bits) if bits is None else bits_differ(table, level, bits)
     return everywhere(mesh, other.any())
@@ -173,7 +173,7 @@ def _outcomes(
     return figures, solved if decision.status is None else solved & (decision.status == 0)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1)
 def _measure(
     mesh: Mesh, decision: _Decision, true_cnr: Array, wanted: Array, setting: Setting
 ) -> tuple[dict[str, Array], Array]:
@@ -194,7 +194,7 @@ def _measure(
     return everywhere(mesh, sums), paired
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1)
 def _compare(mesh: Mesh, paired: list[Array]) -> Array:
     differences = jnp.stack(
         [first - second for first, second in itertools.combinations(paired, 2)], 1
@@ -210,7 +210,7 @@ def _decide(mesh: Mesh, scheme: Scheme, draw: Draw, setting: Setting) -> _Decisi
     return _allocate_built_in(mesh, scheme.allocate, csi, setting)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1)
 def _sum_goodput(
     mesh: Mesh, decision: _Decision, true_cnr: Array, wanted: Array, setting: Setting
 ) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._support.checks import check_number
 from .._support.host import PathLike, check_destination
+from .._support.programs import prepare
 from . import checkpoint as checkpoints
 from .cell import drops
 from .cell.scenario import CellScenario
@@ -45,6 +46,7 @@ def _advance(
     results, done, tally = progress
     for point in scenario.points()[len(results) :]:
         setting, finished = Setting.of(scenario.at(point)), False
+        prepare(functools.partial(run_chunk, schemes, sampler, setting, size, 0, size))
         backoffs = {}
         if tuned := [name for name, scheme in schemes.items() if scheme.tuned]:
             backoff_db = best_backoff_db(sampler, setting, size)

@@ -1,7 +1,5 @@
 """Forecast, allocate and score a recorded channel, beside two references."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +14,7 @@ from .._channel.csi import CSI
 from .._forecasting.forecaster import Forecaster
 from .._forecasting.recording import hold_last
 from .._support.host import progress_bar
+from .._support.programs import program
 
 _CHUNK_SLOTS = 50
 
@@ -60,7 +59,12 @@ def has_phase_jumps(pilots: np.ndarray) -> bool:
     return False
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=2)
+def _first_state(forecaster: Forecaster, shape: tuple[int, ...]) -> Any:
+    return forecaster.init(shape)
+
+
+@program(static=1)
 def _forecast_chunk(forecaster: Forecaster, state: Any, pilots: Array, pilot_noise: Any) -> Any:
     def step(state: Any, pilot: Array) -> tuple[Any, Any]:
         state, forecast = forecaster.step(state, pilot, None, pilot_noise=pilot_noise)
@@ -73,7 +77,7 @@ def _forecast_chunk(forecaster: Forecaster, state: Any, pilots: Array, pilot_noi
 
 def forecast_recording(forecaster: Forecaster, pilots: np.ndarray, pilot_noise: Any) -> Forecasts:
     """Run `forecaster` over `pilots` `[T, M, K]`; `pilot_noise` None is learned."""
-    state, parts = forecaster.init(pilots.shape[1:]), []
+    state, parts = _first_state(forecaster, pilots.shape[1:]), []
     padded = np.pad(pilots, ((0, -len(pilots) % _CHUNK_SLOTS), (0, 0), (0, 0))).astype("complex64")
     with progress_bar(len(padded), "slots") as update:
         for chunk in padded.reshape(-1, _CHUNK_SLOTS, *pilots.shape[1:]):
@@ -83,15 +87,22 @@ def forecast_recording(forecaster: Forecaster, pilots: np.ndarray, pilot_noise: 
     return Forecasts(*(np.concatenate(each)[: len(pilots)] for each in zip(*parts, strict=True)))
 
 
-def _outcome(
-    allocate: Callable[[CSI], Any], csi: CSI, true_cnr: np.ndarray, **link: Any
-) -> Outcome:
-    result = allocate(csi)
+_hold_last = program(static=0)(hold_last)
+
+
+@program(static=2)
+def _allocate_and_score(
+    objective: str, link: tuple[Any, ...], csi: CSI, true_cnr: Array, budget: Any, weights: Any
+) -> tuple[Any, tuple[Array, ...]]:
+    result = allocate_discrete(csi, budget, weights, objective=objective, **dict(link))
+    scored = score(result, true_cnr, **dict(link))
+    return result, (scored.goodput, scored.rate, scored.rate * scored.ber)
+
+
+def _outcome(*arguments: Any) -> Outcome:
+    result, figures = jax.device_get(_allocate_and_score(*arguments))
     raise_for_status(result)
-    scored = jax.device_get(score(result, true_cnr, **link))
-    return Outcome(
-        *(x.sum(-1, dtype=float) for x in (scored.goodput, scored.rate, scored.rate * scored.ber))
-    )
+    return Outcome(*(x.sum(-1, dtype=float) for x in figures))
 
 
 def replay(
@@ -100,7 +111,7 @@ def replay(
     pilots: np.ndarray,
     truth: np.ndarray,
     noise_power: np.ndarray,
-    budget: float,
+    budget: Any,
     weights: Any,
     objective: str,
     **link: Any,
@@ -113,21 +124,22 @@ def replay(
     h_hat, error, known, _ = (x[:slots] for x in forecasts)
     truth = truth[forecaster.horizon :]
     usable = known & np.isfinite(truth)
-    truth, last = np.where(usable, truth, 0), np.asarray(hold_last(jnp.asarray(pilots)))[:slots]
+    truth, last = np.where(usable, truth, 0), np.asarray(_hold_last(pilots))[:slots]
     true_cnr = abs(truth) ** 2 / noise_power
     knowledge = {
         "perfect CSI": CSI(true_cnr, 0, usable),
         "forecast": CSI.from_estimate(h_hat, error, noise_power, mask=usable),
         "last pilot": CSI.from_estimate(last, 0, noise_power, mask=usable),
     }
-    allocate = functools.partial(
-        allocate_discrete, budget=budget, weights=weights, objective=objective, **link
+    options, shared = (
+        (objective, tuple(link.items())),
+        (knowledge["perfect CSI"].cnr, budget, weights),
     )
     # Once packets are aligned only magnitudes can be compared, and they hold half the error.
     missed = 2 * (abs(truth) - abs(h_hat)) ** 2 if forecaster.align else abs(truth - h_hat) ** 2
     count = np.where(usable.any(-1), usable.sum(-1), np.nan)
     return Replay(
-        {name: _outcome(allocate, csi, true_cnr, **link) for name, csi in knowledge.items()},
+        {name: _outcome(*options, csi, *shared) for name, csi in knowledge.items()},
         usable.any(1).sum(-1),
         *(
             np.where(usable, x, 0).sum(-1) / count

@@ -36,16 +36,16 @@ class Scheme(NamedTuple):
     table: RateTable | None = None  # that it is scored with; None is the scenario's
 
 
+def _adapted(allocator: Callable[..., Any], options: dict[str, str], csi: CSI, setting: Any) -> Any:
+    extra = {}
+    if allocator is allocate_discrete:
+        extra = {"table": setting.table, "packet_bits": setting.packet_bits}
+    return allocator(csi, setting.budget, setting.weights, **options, **extra)
+
+
 def adapt(allocator: Callable[..., Any], **options: str) -> Callable[..., Any]:
     """`allocator` as a function of the CSI and a `chunk.Setting`."""
-
-    def allocate(csi: CSI, setting: Any) -> Any:
-        extra = {}
-        if allocator is allocate_discrete:
-            extra = {"table": setting.table, "packet_bits": setting.packet_bits}
-        return allocator(csi, setting.budget, setting.weights, **options, **extra)
-
-    return allocate
+    return functools.partial(_adapted, allocator, options)  # unlike a closure, it can be pickled
 
 
 def _own_table(allocator: Any) -> RateTable | None:

@@ -17,6 +17,7 @@ from ..._coding.link import CodedLink
 from ..._scheduling.coded import CodedReport, CodedScheduler
 from ..._scheduling.olla import OLLA
 from ..._scheduling.traffic import Traffic
+from ..._support.programs import prepare, program
 from ..checkpoint import Progress
 from ..devices import SPLIT, WHOLE, all_devices, everywhere, on_each_device
 from ..running import chunk_size, looks
@@ -117,10 +118,21 @@ def _drop(layout: _Layout, index: Array, values: _Values) -> CodedReport:
     return cell.run(run_key, POLICIES[layout.policy], layout.slots, warm_up=layout.warm_up)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(static=2)
 def _drops(mesh: Mesh, layout: _Layout, indices: Array, values: _Values) -> CodedReport:
     run = jax.vmap(functools.partial(_drop, layout), (0, None))
     return everywhere(mesh, on_each_device(mesh, run, SPLIT, WHOLE)(indices, values))
+
+
+def _run_schemes(mesh: Mesh, scenario: CellScenario, start: int, size: int) -> list[CodedReport]:
+    indices = np.arange(start, start + size, dtype=np.uint32)
+    reports = []
+    for scheme in scenario.schemes:
+        layout, values = _set_up(scenario, scheme)
+        reports.append(_drops(mesh, layout, indices, values))
+        if mesh.size > 1:
+            jax.block_until_ready(reports[-1])  # CPU collectives must not overtake each other
+    return reports
 
 
 def advance(scenario: CellScenario, chunk: int | None, progress: Progress) -> Iterator[Progress]:
@@ -130,12 +142,9 @@ def advance(scenario: CellScenario, chunk: int | None, progress: Progress) -> It
         here = scenario.at(point)
         cells = here.users * here.numerology().subcarriers
         size, end = chunk_size(here.draws, cells, chunk, **_CHUNK_CELLS), None
+        prepare(functools.partial(_run_schemes, mesh, here, done, size))
         while end is None:
-            for index, scheme in enumerate(here.schemes):
-                layout, values = _set_up(here, scheme)
-                report = jax.device_get(
-                    _drops(mesh, layout, np.arange(done, done + size, dtype=np.uint32), values)
-                )
+            for index, report in enumerate(jax.device_get(_run_schemes(mesh, here, done, size))):
                 new = {f"{index}/{name}": getattr(report, name) for name in KEPT}
                 tally = tally | {
                     key: np.concatenate([tally.get(key, x[:0]), x]) for key, x in new.items()
