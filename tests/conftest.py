@@ -37,6 +37,15 @@ def optimisation(request):
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def own_cache_folder(tmp_path_factory):
+    """Keep the command line out of the user's cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        patch.delenv("JAX_OFDMA_NO_CACHE", raising=False)
+        yield
+
+
 @pytest.fixture
 def float64():
     with jax.enable_x64(True):

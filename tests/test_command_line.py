@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_ofdma as jo
-from jax_ofdma._cli import allocate, units
+from jax_ofdma._cli import allocate, compiler, replay, simulate, units
 from jax_ofdma._cli.main import main
 from jax_ofdma._cli.tones import junk_warning
 from jax_ofdma._support.host import atomic_write
@@ -48,6 +48,23 @@ def test_results_equal_the_librarys_in_every_format(run, rates):
         )
     table = np.genfromtxt("out.csv", delimiter=",", names=True)
     assert_array_equal(table["power"].astype("float32"), expected.power.ravel())
+
+
+def test_the_cache_serves_any_budget_and_can_be_turned_off(run, monkeypatch):
+    def refuse(*arguments):
+        raise RuntimeError("compiled anew")
+
+    def as_new_process(flags):
+        monkeypatch.setattr(compiler, "_started", {})
+        return run(f"allocate in.npz {flags}")
+
+    as_new_process("--budget 10")
+    monkeypatch.setattr(allocate._allocate, "lower", refuse)
+    assert as_new_process("--budget 7 --out out.npz")[0] == 0
+    assert_allclose(jo.load_allocation("out.npz").power.sum(-1), 7, rtol=1e-5)
+    assert "compiled anew" in as_new_process("--budget 10 --no-cache")[2]
+    monkeypatch.setenv("JAX_OFDMA_NO_CACHE", "1")
+    assert "compiled anew" in as_new_process("--budget 10")[2]
 
 
 def test_large_files_are_solved_in_chunks_with_a_bar(run, monkeypatch):
@@ -99,6 +116,7 @@ def test_a_bad_problem_is_reported_and_the_rest_are_kept(run):
         ("allocate in.npz --budget 1 --weights 1,2,3", "one per user"),
         ("allocate in.npz --budget 1 --weights -1,2", "--weights must be at least 0"),
         ("allocate in.npz --budget 1 --rates discrete --ber 0.5", "BER target"),
+        ("allocate in.npz --budget 1e39", "beyond float32"),
         ("simulate in.npz", "UTF-8"),
         ("simulate --draws 0", "draws"),
         ("simulate --chunk 0", "chunk"),
@@ -111,6 +129,82 @@ def test_errors_are_one_line_and_change_no_file(run, line, cause):
     assert code and not output and errors.count("\n") == 1 and cause in errors
     assert sorted(os.listdir()) == ["in.npz", "link.npz"]
     assert jo.read_channel("in.npz").cnr.shape == CNR.shape
+
+
+def test_simulate_reports_mistakes_before_jax_starts(tmp_path):
+    (tmp_path / "bad.toml").write_text("draws = ")
+    cluster = "--coordinator 127.0.0.1:1 --processes 2 --process-id"
+    causes = {
+        "absent.toml": "No such file",
+        "bad.toml": "not valid TOML",
+        "bad.toml --example cell": "not both",
+        "--out study.txt": "must end in",
+        "--plot no/study.png": "folder",
+        "--checkpoint no/run.ckpt": "folder",
+        "--draws 0": "--draws",
+        "--precision 0": "--precision",
+        "--process-id 0": "go together",
+        f"{cluster} 2": "under --processes",
+        f"{cluster} 0 --local-device -1": "at least 0",
+        "--coordinator 127.0.0.1 --processes 2 --process-id 0": "HOST:PORT",
+        "--local-device 0": "needs --coordinator",
+    }
+    code = """
+import os, sys
+sys.modules["jax"], sys.stderr = None, sys.stdout
+from jax_ofdma._cli.main import main
+os.chdir(sys.argv[1])
+assert all(main(["simulate", *line.split()]) == 1 for line in sys.argv[2:])
+"""
+    lines = output_of(start("-c", code, tmp_path, *causes)).splitlines()
+    assert [
+        line for line, cause in zip(lines, causes.values(), strict=True) if cause not in line
+    ] == []
+
+
+@pytest.mark.parametrize(
+    "cluster", ["--coordinator 127.0.0.1:1 --processes 2 --process-id 1", "--distributed"]
+)
+@pytest.mark.parametrize(("flag", "expected"), [("--local-device 3", "[3]"), ("", "None")])
+def test_a_process_may_take_one_device(run, monkeypatch, cluster, flag, expected):
+    def initialize(*arguments, local_device_ids, **others):
+        raise RuntimeError(f"took {local_device_ids}")
+
+    monkeypatch.setattr(jax.distributed, "initialize", initialize)
+    assert f"took {expected}" in run(f"simulate {cluster} {flag}")[2]
+
+
+@pytest.mark.parametrize("kind", [jax.errors.JaxRuntimeError, ValueError])
+@pytest.mark.parametrize(
+    ("module", "name", "line"),
+    [
+        (allocate, "_solve_in_chunks", "allocate in.npz --budget 1"),
+        (replay, "forecast_recording", "replay h.npy --axes time,users,subcarriers"),
+        (simulate, "simulate", "simulate"),
+    ],
+)
+def test_running_out_of_device_memory_names_the_setting(run, monkeypatch, module, name, line, kind):
+    def exhaust(*arguments, **options):
+        raise kind("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9GiB.\nBuffers: ...")
+
+    np.save("h.npy", np.random.default_rng(0).normal(size=(70, 2, 8, 2)) @ [1, 1j])
+    monkeypatch.setattr(module, name, exhaust)
+    code, output, errors = run(line)
+    assert (code, output, errors.count("\n")) == (1, "", 1) and "JAX_OFDMA_WORKING_MEMORY" in errors
+    assert ("--chunk" in errors) == (module is simulate)
+
+
+def test_a_plain_allocation_imports_nothing_slow(tmp_path):
+    np.savez(tmp_path / "in.npz", cnr=CNR, error=0.1)
+    code = """
+import sys
+from jax_ofdma._cli import allocate, inputs, main
+inputs.for_allocate(main._parse(["allocate", sys.argv[1], "--budget", "1"]))
+print(*sys.modules)
+"""
+    loaded = output_of(start("-c", code, tmp_path / "in.npz")).split()
+    slow = {"scipy.io", "scipy.sparse", "scipy.special", "matplotlib", "h5py", "optax"}
+    assert "jax" in loaded and not slow.intersection(loaded)
 
 
 def test_powers_with_units():

@@ -16,38 +16,54 @@ from .._channel.csi import CSI
 from .._files.allocation import save_allocation
 from .._files.channel import ChannelFile, as_channel
 from .._files.measurement import Measurement
-from .._files.plots import check_plot, plot_allocation
 from .._support.host import progress_bar
-from .link import discrete_link
+from .._support.programs import program
+from .cache import Cache
+from .compiler import compiling
+from .link import budget_and_weights, discrete_link
 from .summary import summarise
 
 _CHUNK_CELLS = 2**23
 
 
-def _allocator(arguments: argparse.Namespace) -> tuple[Callable[[CSI], Allocation], str]:
+Allocator = Callable[[np.ndarray, np.ndarray, np.ndarray | None], Allocation]  # of `CSI`'s fields
+
+
+@program(static=2)
+def _allocate(
+    allocator: Callable[..., Allocation],
+    options: tuple[tuple[str, Any], ...],
+    budget: Any,
+    weights: Any,
+    *fields: Any,
+) -> Allocation:
+    return allocator(CSI(*fields), budget, weights, **dict(options))
+
+
+def _allocator(arguments: argparse.Namespace) -> tuple[Allocator, str]:
     """The allocator that the flags ask for, and its description."""
-    options = {"budget": arguments.budget, "weights": arguments.weights, "method": arguments.method}
-    if arguments.rates == "continuous":
-        return functools.partial(
-            allocate_continuous, **options
-        ), f"continuous, {arguments.method} method"
-    link, description = discrete_link(arguments)
-    description = description.replace("\n", f", {arguments.method} method\n")
-    return functools.partial(allocate_discrete, **link, **options), description
+    allocator: Callable[..., Allocation] = allocate_continuous
+    options, description = {"method": arguments.method}, f"continuous, {arguments.method} method"
+    if arguments.rates == "discrete":
+        link, description = discrete_link(arguments)
+        description = description.replace("\n", f", {arguments.method} method\n")
+        allocator, options = allocate_discrete, options | link
+    shared = budget_and_weights(arguments.budget, arguments.weights)
+    return functools.partial(_allocate, allocator, tuple(options.items()), *shared), description
 
 
-def _solve_in_chunks(allocate: Callable[[CSI], Allocation], channel: ChannelFile) -> Allocation:
+def _solve_in_chunks(allocate: Allocator, channel: ChannelFile) -> Allocation:
     batch, cells = channel.cnr.shape[:-2], math.prod(channel.cnr.shape[-2:])
     count, size = math.prod(batch), max(1, _CHUNK_CELLS // cells)
     if count <= size:
-        return jax.device_get(allocate(channel.csi))
+        return jax.device_get(allocate(channel.cnr, channel.error, channel.mask))
     whole: Any = None
     with progress_bar(count, "problems") as update:
         for start in range(0, count, size):
             # The last chunk overlaps its neighbour, so that one program serves all.
             rows = np.unravel_index(np.arange(size) + min(start, count - size), batch)
             mask = None if channel.mask is None else channel.mask[rows]
-            part = allocate(CSI(channel.cnr[rows], channel.error[rows], mask))
+            part = allocate(channel.cnr[rows], channel.error[rows], mask)
             whole = whole or jax.tree.map(lambda x: np.empty(batch + x.shape[1:], x.dtype), part)
             for name, values in vars(part).items():
                 getattr(whole, name)[rows] = values
@@ -55,21 +71,22 @@ def _solve_in_chunks(allocate: Callable[[CSI], Allocation], channel: ChannelFile
     return whole
 
 
-def run(arguments: argparse.Namespace, measurement: Measurement) -> None:
+def run(arguments: argparse.Namespace, measurement: Measurement, cache: Cache | None) -> None:
     """Allocate, write and summarise. Failed problems are kept, and fail the command."""
     if arguments.float64:
         jax.config.update("jax_enable_x64", True)
     allocate, description = _allocator(arguments)
-    if arguments.plot:
-        check_plot(arguments.plot)
     channel = as_channel(measurement)
     del measurement  # it may be most of the memory in use
-    result = _solve_in_chunks(allocate, channel)
+    with compiling(cache):
+        result = _solve_in_chunks(allocate, channel)
     if result.status.size and result.status.all():
         raise_for_status(result)
     if arguments.out:
         save_allocation(arguments.out, result, labels=channel.labels)
     if arguments.plot:
+        from .._files.plots import plot_allocation  # it imports the whole simulator
+
         plot_allocation(arguments.plot, result, labels=channel.labels)
     written = [str(path) for path in (arguments.out, arguments.plot) if path]
     print(

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from . import EXAMPLES, units
+from .cache import OFF_SWITCH
 from .file_flags import add_formats, add_selection
 
 
@@ -23,6 +24,14 @@ def _add_link(add: Callable[..., Any]) -> None:
         help="QAM orders (default: 4,16,64)",
     )
     add("--ber", type=float, help="average BER target (default: 1e-3)")
+
+
+def _add_cache(add: Callable[..., Any]) -> None:
+    add(
+        "--no-cache",
+        action="store_true",
+        help=f"neither read nor keep compiled programs; or set {OFF_SWITCH}=1",
+    )
 
 
 def add_allocate(parser: argparse.ArgumentParser) -> None:
@@ -51,6 +60,7 @@ def add_allocate(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="draw owners and power (default: allocation.png)",
     )
+    _add_cache(add)
 
     add = parser.add_argument_group("rates").add_argument
     add(
@@ -130,6 +140,7 @@ def add_replay(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="draw goodput, BER and error over time (default: replay.png)",
     )
+    _add_cache(add)
 
     add = parser.add_argument_group("the link").add_argument
     add(
@@ -231,6 +242,7 @@ def add_simulate(parser: argparse.ArgumentParser) -> None:
         metavar="S",
         help="between saves (default: 30)",
     )
+    _add_cache(add)
 
     add = parser.add_argument_group("several hosts").add_argument
     add(
@@ -239,3 +251,9 @@ def add_simulate(parser: argparse.ArgumentParser) -> None:
     add("--coordinator", metavar="HOST:PORT", help="without such a job: where process 0 listens")
     add("--processes", type=int, metavar="N", help="with --coordinator: how many there are")
     add("--process-id", type=int, metavar="I", help="with --coordinator: this one, from 0")
+    add(
+        "--local-device",
+        type=int,
+        metavar="I",
+        help="the one GPU of its host that this process takes, from 0",
+    )

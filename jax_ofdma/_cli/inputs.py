@@ -3,15 +3,27 @@
 import argparse
 import dataclasses
 import math
+import re
 import sys
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from .._files.measurement import Measurement, read_measurement
 from .._files.recording import Recording, load_recording
 from .._files.request import Request
-from .._files.suffixes import ALLOCATION_SUFFIXES, PLOT_SUFFIXES
-from .._support.host import check_destination
+from .._files.suffixes import ALLOCATION_SUFFIXES, PLOT_SUFFIXES, STUDY_SUFFIXES
+from .._files.toml import read_toml
+from .._support.host import check_destination, optional_import
+from . import EXAMPLES
 
 LEAST_PILOTS = 64  # that a replay learns a forecast from
+
+
+class ScenarioFile(NamedTuple):
+    """A scenario that is parsed, but whose keys and values are not checked yet."""
+
+    path: Path
+    data: dict[str, Any]
 
 
 def request_from(arguments: argparse.Namespace) -> Request:
@@ -29,12 +41,17 @@ def _check_least(arguments: argparse.Namespace, **least: int) -> None:
                 raise ValueError(f"--{flag} must be at least {limit} and finite, not {value}")
 
 
+def _check_plot(arguments: argparse.Namespace) -> None:
+    if arguments.plot:
+        check_destination(arguments.plot, PLOT_SUFFIXES)
+        optional_import("matplotlib", "a plot")
+
+
 def _check_shared_flags(arguments: argparse.Namespace) -> None:
     _check_least(arguments, weights=0, packet_bits=1)
     if arguments.ber is not None and arguments.objective == "goodput":
         raise ValueError("--objective goodput holds no BER target: leave out --ber")
-    if arguments.plot:
-        check_destination(arguments.plot, PLOT_SUFFIXES)
+    _check_plot(arguments)
 
 
 def _check_weights(arguments: argparse.Namespace, users: int) -> None:
@@ -82,3 +99,34 @@ def for_replay(arguments: argparse.Namespace) -> Recording:
             "--horizon 0 would score each pilot on itself: the file has no true channel"
         )
     return recording
+
+
+def _check_cluster(arguments: argparse.Namespace) -> None:
+    manual = (arguments.coordinator, arguments.processes, arguments.process_id)
+    if manual != (None, None, None):
+        if None in manual:
+            raise ValueError("--coordinator, --processes and --process-id go together")
+        if not 0 <= arguments.process_id < arguments.processes:
+            raise ValueError("--process-id counts from 0, and must be under --processes")
+        if not re.fullmatch(r".+:\d{1,5}", arguments.coordinator):
+            raise ValueError(f"--coordinator must be HOST:PORT, not {arguments.coordinator!r}")
+    elif arguments.local_device is not None and not arguments.distributed:
+        raise ValueError("--local-device needs --coordinator or --distributed")
+    _check_least(arguments, local_device=0)
+
+
+def for_simulate(arguments: argparse.Namespace) -> ScenarioFile | None:
+    """The scenario of `jax-ofdma simulate`; None is Table II."""
+    if arguments.file and arguments.example:
+        raise ValueError("give a scenario file or --example, not both")
+    _check_least(arguments, draws=1, seed=0, chunk=1, checkpoint_seconds=0)
+    if arguments.precision is not None and not 0 < arguments.precision < math.inf:
+        raise ValueError(f"--precision must be above 0 and finite, not {arguments.precision}")
+    _check_cluster(arguments)
+    _check_plot(arguments)
+    if arguments.out:
+        check_destination(arguments.out, STUDY_SUFFIXES)
+    if arguments.checkpoint:
+        check_destination(arguments.checkpoint)
+    path = EXAMPLES / f"{arguments.example}.toml" if arguments.example else arguments.file
+    return ScenarioFile(path, read_toml(path)) if path else None

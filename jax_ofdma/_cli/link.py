@@ -3,13 +3,25 @@
 import argparse
 from typing import Any
 
+import jax
+
 from .._allocation.discrete.table import RateTable
+from .._support.checks import as_real
 
 _OBJECTIVES = {
     "expected": "maximising the paper's average rate; --objective nominal maximises the bits sent",
     "nominal": "maximising the bits sent",
     "goodput": "maximising the bits in {}-bit packets without an error",
 }
+
+
+def budget_and_weights(budget: float, weights: list[float] | None) -> tuple[Any, Any]:
+    """Both as arrays. Inside a program, a value beyond float32's range could not be refused."""
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    return (
+        as_real("budget", budget, dtype),
+        None if weights is None else as_real("weights", weights, dtype, group_axes=1),
+    )
 
 
 def discrete_link(arguments: argparse.Namespace) -> tuple[dict[str, Any], str]:

@@ -1,6 +1,8 @@
 """Parse the command line, and turn failures into one line. Nothing here imports JAX."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import itertools
@@ -12,6 +14,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from . import flags
+from .cache import user_cache
 
 
 class _Parser(argparse.ArgumentParser):
@@ -61,16 +64,26 @@ def _check_distinct_files(arguments: argparse.Namespace) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    """A command's module may import JAX, so its file is read first."""
-    inputs = []
-    if arguments.command in ("allocate", "replay"):
-        reader = importlib.import_module(".inputs", __package__)
-        inputs.append(getattr(reader, f"for_{arguments.command}")(arguments))
+    """A command's module may import JAX, so its flags are checked and its file is read first."""
+    if arguments.command == "inspect":
+        importlib.import_module(".inspect", __package__).run(arguments)
+        return
+    cache = user_cache(not arguments.no_cache)
+    reader = importlib.import_module(".inputs", __package__)
+    inputs = [getattr(reader, f"for_{arguments.command}")(arguments)]
     command = importlib.import_module(f".{arguments.command}", __package__)
-    if inputs:
-        command.run(arguments, inputs.pop())  # so that the command can free it
-    else:
-        command.run(arguments)
+    command.run(arguments, inputs.pop(), cache)  # popped, so that the command can free it
+
+
+def _explain(error: Exception, command: str) -> str:
+    """The error's message, or what to do if JAX has run out of memory."""
+    if not re.search("RESOURCE_EXHAUSTED|Out of memory allocating", str(error)):
+        return str(error)
+    chunk = ", or give a smaller --chunk" if command == "simulate" else ""
+    return (
+        "the device is out of memory: set JAX_OFDMA_WORKING_MEMORY to a smaller size, such as "
+        f"512MiB (the default is 2GiB){chunk}"
+    )
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -78,6 +91,10 @@ def main(words: Sequence[str] | None = None) -> int:
     arguments = _parse(sys.argv[1:] if words is None else words)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
+    if words is None:  # the process is ours
+        # Importing and tracing make many objects and little garbage, and at exit none matters.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     try:
         _check_distinct_files(arguments)
         _run(arguments)
@@ -94,6 +111,6 @@ def main(words: Sequence[str] | None = None) -> int:
     except MemoryError:
         code, message = 1, "out of memory: use a smaller file or --chunk"
     except (ValueError, ImportError, RuntimeError) as error:
-        code, message = 1, str(error)
+        code, message = 1, _explain(error, arguments.command)
     print(f"jax-ofdma: error: {' '.join(message.split())}", file=sys.stderr)
     return code

@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._files.plots import check_plot, plot_replay
+from .._files.plots import plot_replay
 from .._files.recording import Recording
 from .._forecasting.forecaster import Forecaster
 from .._simulation.replay import Replay, forecast_recording, has_phase_jumps, replay
 from .._support.text import format_table
+from .cache import Cache
+from .compiler import compiling
 from .inputs import LEAST_PILOTS
-from .link import discrete_link
+from .link import budget_and_weights, discrete_link
 from .summary import decibels, labelled_lines
 from .tones import junk_warning, sample_rows
 
@@ -106,11 +108,9 @@ def _tables(result: Replay, start: int, tone_power: float) -> str:
     )
 
 
-def run(arguments: argparse.Namespace, recording: Recording) -> None:
+def run(arguments: argparse.Namespace, recording: Recording, cache: Cache | None) -> None:
     """Forecast, allocate, score and report."""
     link, rates = discrete_link(arguments)
-    if arguments.plot:
-        check_plot(arguments.plot)
     slots, users, subcarriers = recording.pilots.shape
     tones = max(np.isfinite(recording.pilots).any((0, 1)).sum(), 1)
     budget = tones if arguments.budget is None else arguments.budget
@@ -123,7 +123,8 @@ def run(arguments: argparse.Namespace, recording: Recording) -> None:
         else arguments.align
     )
     forecaster = Forecaster(arguments.horizon, align)
-    forecasts = forecast_recording(forecaster, pilots, pilot_noise)
+    with compiling(cache):
+        forecasts = forecast_recording(forecaster, pilots, pilot_noise)
     learned = forecasts.noise_power[-1]
     lines = {
         "Read": recording.description,
@@ -145,7 +146,9 @@ def run(arguments: argparse.Namespace, recording: Recording) -> None:
         lines["Warning"] = junk
     if noise is None:
         noise = np.where(learned > 0, learned, 1) * budget / tones
-    result = replay(forecaster, forecasts, pilots, truth, noise, budget, arguments.weights, **link)
+    shared = budget_and_weights(budget, arguments.weights)
+    with compiling(cache):
+        result = replay(forecaster, forecasts, pilots, truth, noise, *shared, **link)
     tables = _tables(result, first - arguments.horizon, budget / tones)
     if arguments.plot:
         target = None if link["objective"] == "goodput" else float(link["table"].ber)

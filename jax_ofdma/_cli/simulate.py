@@ -10,33 +10,46 @@ from collections.abc import Iterator
 
 import jax
 
-from .._files.plots import check_plot, plot_study
-from .._files.study import STUDY_SUFFIXES, read_scenario, save_study, study_json
+from .._files.plots import plot_study
+from .._files.study import as_scenario, save_study, study_json
 from .._simulation.engine import simulate
-from .._simulation.scenario import table_two
-from .._support.host import check_destination
-from . import EXAMPLES
+from .._simulation.scenario import Scenario, table_two
+from .._simulation.schemes import DEFAULT_SCHEMES
+from .._support.host import naming
+from .cache import Cache
+from .compiler import compiling
+from .inputs import ScenarioFile
 
+_SHORT_STUDY_CELLS = 2**26  # over all draws, points and schemes
 _ABOUT_TABLE_TWO = """\
 The "discrete" schemes hold the BER target, at a cost in goodput, and "mfi" does not.
 For the most goodput, run: jax-ofdma simulate --example goodput"""
 
 
 def _join_cluster(arguments: argparse.Namespace) -> None:
-    manual = (arguments.coordinator, arguments.processes, arguments.process_id)
-    if manual == (None, None, None):
-        if arguments.distributed:
-            jax.distributed.initialize()
-        return
-    if None in manual:
-        raise ValueError("--coordinator, --processes and --process-id go together")
-    if not 0 <= arguments.process_id < arguments.processes:
-        raise ValueError("--process-id counts from 0, and must be under --processes")
-    # Listen on the named address alone, and probe for no cluster.
-    jax.distributed.initialize(
-        *manual,
-        coordinator_bind_address=arguments.coordinator,
-        cluster_detection_method="deactivate",
+    devices = None if arguments.local_device is None else [arguments.local_device]
+    if arguments.coordinator is not None:
+        # Listen on the named address alone, and probe for no cluster.
+        jax.distributed.initialize(
+            arguments.coordinator,
+            arguments.processes,
+            arguments.process_id,
+            local_device_ids=devices,
+            coordinator_bind_address=arguments.coordinator,
+            cluster_detection_method="deactivate",
+        )
+    elif arguments.distributed:
+        jax.distributed.initialize(local_device_ids=devices)
+
+
+def _is_short(scenario: object) -> bool:
+    """Whether the study takes less time to run than to compile."""
+    if not isinstance(scenario, Scenario) or not set(scenario.schemes) <= set(DEFAULT_SCHEMES):
+        return False  # the other schemes, and cells, take far longer for each draw
+    points = scenario.points()
+    cells = scenario.at(points[0]).channel().error_variance.size
+    return scenario.sampler == "independent" and (
+        cells * scenario.draws * len(points) * len(scenario.schemes) <= _SHORT_STUDY_CELLS
     )
 
 
@@ -54,22 +67,16 @@ def _running() -> Iterator[None]:
         signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace, file: ScenarioFile | None, cache: Cache | None) -> None:
     """Run the study; the first process reports it."""
-    if arguments.file and arguments.example:
-        raise ValueError("give a scenario file or --example, not both")
-    path = EXAMPLES / f"{arguments.example}.toml" if arguments.example else arguments.file
-    scenario = read_scenario(path) if path else table_two()
+    with naming(file.path) if file else contextlib.nullcontext():
+        scenario = as_scenario(file.data) if file else table_two()
     flags = {name: getattr(arguments, name) for name in ("draws", "seed", "precision")}
     scenario = dataclasses.replace(
         scenario, **{name: x for name, x in flags.items() if x is not None}
     )
-    if arguments.out:
-        check_destination(arguments.out, STUDY_SUFFIXES)
-    if arguments.plot:
-        check_plot(arguments.plot)
     _join_cluster(arguments)
-    with _running():
+    with _running(), compiling(cache, quickly=_is_short(scenario)):
         study = simulate(
             scenario,
             chunk=arguments.chunk,
@@ -82,5 +89,5 @@ def run(arguments: argparse.Namespace) -> None:
         if arguments.plot:
             plot_study(arguments.plot, study)
         print(study_json(study) if arguments.json else study)
-        if not (path or arguments.json):
+        if not (file or arguments.json):
             print(_ABOUT_TABLE_TWO)

@@ -2,7 +2,6 @@
 
 import csv
 import json
-import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,25 +12,23 @@ from .._simulation.scenario import Scenario
 from .._simulation.study import Study
 from .._support.host import PathLike, atomic_write, check_destination, naming
 from .._support.text import as_csv_text, check_version, read_text
+from .suffixes import STUDY_SUFFIXES
+from .toml import read_toml
 
-STUDY_SUFFIXES = (".json", ".csv")
 _FORMAT, _VERSION = "jax-ofdma study", 1
 
 
-def _scenario(data: Any) -> Scenario | CellScenario:
+def as_scenario(data: Any) -> Scenario | CellScenario:
+    """The scenario that a file's keys and values describe."""
     return (CellScenario if isinstance(data, dict) and "kind" in data else Scenario).from_dict(data)
 
 
 def read_scenario(path: PathLike) -> Any:
     """Read a TOML file of a `Scenario`'s fields or, with `kind = "cell"`, a `CellScenario`'s."""
     path = Path(path)
+    data = read_toml(path)
     with naming(path):
-        text = read_text(path, 2**20)
-        try:
-            data = tomllib.loads(text)
-        except tomllib.TOMLDecodeError as error:
-            raise ValueError(f"not valid TOML: {error}") from None
-        return _scenario(data)
+        return as_scenario(data)
 
 
 def study_json(study: Study) -> str:
@@ -114,6 +111,6 @@ def load_study(path: PathLike) -> Study:
         check_version(document.get("format_version"), _VERSION)
         if missing := {"scenario", "results", "versions"} - document.keys():
             raise ValueError(f"the study lacks {', '.join(sorted(missing))}")
-        scenario = _scenario(document["scenario"])
+        scenario = as_scenario(document["scenario"])
         kind = CellStudy if isinstance(scenario, CellScenario) else Study
         return kind(scenario, document["results"], document["versions"])
