@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from . import cell, engine, optimality, scaling, speed
+from . import cell, engine, optimality, scaling, speed, startup
 
 SECTIONS = {
     "speed": speed.run,
@@ -16,6 +16,7 @@ SECTIONS = {
     "goodput": speed.goodput,
     "cell": cell.run,
     "engine": engine.run,
+    "startup": startup.run,
     "massive": engine.massive,
 }
 

@@ -18,7 +18,8 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 _DEFAULT_RUN = """
 import subprocess, sys, time
 start = time.perf_counter()
-subprocess.run([sys.executable, "-m", "jax_ofdma", "simulate"], check=True, capture_output=True)
+command = [sys.executable, "-m", "jax_ofdma", "simulate", "--no-cache"]
+subprocess.run(command, check=True, capture_output=True)
 print(time.perf_counter() - start)
 """
 
