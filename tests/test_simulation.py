@@ -56,6 +56,17 @@ def test_table_two_has_the_known_bits_and_bers():
         assert all(figures["failed"] == 0 for figures in schemes.values())
 
 
+def test_nominal_schemes_are_the_same_when_they_share_the_program_of_discrete():
+    nominal = ["mfi", "discrete_nominal"]
+    alone, shared = (
+        jo.simulate(jo.Scenario(schemes=names)).results[0]["schemes"]
+        for names in (nominal, [*nominal, "discrete"])
+    )
+    for name in nominal:
+        for figure in ("rate", "objective", "goodput", "ber", "power_used"):
+            assert_allclose(shared[name][figure]["mean"], alone[name][figure]["mean"], rtol=1e-5)
+
+
 def test_statistics_equal_those_of_the_same_draws_kept_whole(study):
     keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(3), jnp.arange(1000))
     draw = jax.vmap(jo.Channel().sample)(keys)

@@ -12,15 +12,13 @@ import jax
 
 from .._files.plots import plot_study
 from .._files.study import as_scenario, save_study, study_json
-from .._simulation.engine import simulate
-from .._simulation.scenario import Scenario, table_two
-from .._simulation.schemes import DEFAULT_SCHEMES
+from .._simulation.engine import is_short, simulate
+from .._simulation.scenario import table_two
 from .._support.host import naming
 from .cache import Cache
 from .compiler import compiling
 from .inputs import ScenarioFile
 
-_SHORT_STUDY_CELLS = 2**26  # over all draws, points and schemes
 _ABOUT_TABLE_TWO = """\
 The "discrete" schemes hold the BER target, at a cost in goodput, and "mfi" does not.
 For the most goodput, run: jax-ofdma simulate --example goodput"""
@@ -40,17 +38,6 @@ def _join_cluster(arguments: argparse.Namespace) -> None:
         )
     elif arguments.distributed:
         jax.distributed.initialize(local_device_ids=devices)
-
-
-def _is_short(scenario: object) -> bool:
-    """Whether the study takes less time to run than to compile."""
-    if not isinstance(scenario, Scenario) or not set(scenario.schemes) <= set(DEFAULT_SCHEMES):
-        return False  # the other schemes, and cells, take far longer for each draw
-    points = scenario.points()
-    cells = scenario.at(points[0]).channel().error_variance.size
-    return scenario.sampler == "independent" and (
-        cells * scenario.draws * len(points) * len(scenario.schemes) <= _SHORT_STUDY_CELLS
-    )
 
 
 @contextlib.contextmanager
@@ -76,7 +63,7 @@ def run(arguments: argparse.Namespace, file: ScenarioFile | None, cache: Cache |
         scenario, **{name: x for name, x in flags.items() if x is not None}
     )
     _join_cluster(arguments)
-    with _running(), compiling(cache, quickly=_is_short(scenario)):
+    with _running(), compiling(cache, quickly=is_short(scenario)):
         study = simulate(
             scenario,
             chunk=arguments.chunk,

@@ -19,7 +19,7 @@ from .._support.programs import Program, program
 from .devices import SPLIT, WHOLE, all_devices, everywhere, on_each_device
 from .own import OwnFunction
 from .scenario import Scenario
-from .schemes import Scheme, adapt
+from .schemes import Scheme, adapt, crediting_sent_bits
 from .statistics import BIT_COUNTS, chunk_histogram, chunk_sums
 
 Sampler = Callable[[Array, Channel], Draw]
@@ -207,6 +207,8 @@ def _decide(mesh: Mesh, scheme: Scheme, draw: Draw, setting: Setting) -> _Decisi
     csi = _inform(mesh, scheme.knowledge, draw, margin) if scheme.knowledge else draw.csi
     if isinstance(scheme.allocate, OwnFunction):
         return scheme.allocate.run(_allocate_own, (mesh,), csi, setting)
+    if scheme.credits_sent_bits:
+        setting = setting._replace(table=crediting_sent_bits(setting.table))
     return _allocate_built_in(mesh, scheme.allocate, csi, setting)
 
 

@@ -19,13 +19,25 @@ from .identity import describe_run, migrate_progress, migrate_scenario, numerica
 from .own import OwnFunction
 from .running import chunk_size, looks, run_to_end
 from .scenario import Scenario, table_two
-from .schemes import SCHEMES, Scheme, own_scheme
+from .schemes import DEFAULT_SCHEMES, SCHEMES, Scheme, own_scheme, with_fewer_programs
 from .statistics import Tally, estimate, merge
 from .study import Study, current_versions, summarise_point
 from .tuning import best_backoff_db
 
 _CHUNK_CELLS = {"cpu": 2**19, "accelerator": 2**24}  # per device
 _FIRST_LOOK = 1024
+_SHORT_STUDY_CELLS = 2**26  # over all draws, points and schemes
+
+
+def is_short(scenario: Scenario | CellScenario) -> bool:
+    """Whether the study takes less time to run than to compile."""
+    if not isinstance(scenario, Scenario) or not set(scenario.schemes) <= set(DEFAULT_SCHEMES):
+        return False  # the other schemes, and cells, take far longer for each draw
+    points = scenario.points()
+    cells = scenario.at(points[0]).channel().error_variance.size
+    return scenario.sampler == "independent" and (
+        cells * scenario.draws * len(points) * len(scenario.schemes) <= _SHORT_STUDY_CELLS
+    )
 
 
 def _is_precise(tally: Tally, schemes: int, precision: float | None) -> bool:
@@ -109,6 +121,8 @@ def simulate(
         return CellStudy(scenario, results, current_versions())
 
     schemes, allocators = {name: SCHEMES[name] for name in scenario.schemes}, allocators or {}
+    if is_short(scenario):
+        schemes = with_fewer_programs(schemes)
     if taken := [name for name in allocators if name in schemes]:
         raise ValueError(f"the scenario already has a scheme called {taken[0]!r}")
     schemes |= {name: own_scheme(allocator) for name, allocator in allocators.items()}

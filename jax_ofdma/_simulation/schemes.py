@@ -1,10 +1,12 @@
 """The allocators that a scenario can name."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._allocation.continuous.allocate import allocate_continuous
@@ -34,6 +36,7 @@ class Scheme(NamedTuple):
     knowledge: Callable[[Draw, Array], CSI] | None = None  # None is the estimate as drawn
     tuned: bool = False  # whether its back-off is chosen for each point
     table: RateTable | None = None  # that it is scored with; None is the scenario's
+    credits_sent_bits: bool = False  # whether it is given the table of `crediting_sent_bits`
 
 
 def _adapted(allocator: Callable[..., Any], options: dict[str, str], csi: CSI, setting: Any) -> Any:
@@ -81,3 +84,25 @@ SCHEMES = {
     "discrete_exact": Scheme(adapt(allocate_discrete, method="exact")),
 }
 DEFAULT_SCHEMES = tuple(SCHEMES)[:7]
+
+
+def crediting_sent_bits(table: RateTable) -> RateTable:
+    """`table` with each level's own bits in place of (34), which makes "expected" "nominal"."""
+    pieces = np.zeros_like(table._credit)
+    pieces[-1] = table.bits[:, None]  # the cubics' constant terms
+    changed = copy.copy(table)
+    vars(changed)["_credit"] = pieces
+    return changed
+
+
+def with_fewer_programs(schemes: dict[str, Scheme]) -> dict[str, Scheme]:
+    """The same schemes, with those of the nominal objective run by the program of "discrete"."""
+    if "discrete" not in schemes:
+        return schemes
+    shared = schemes["discrete"].allocate
+    return {
+        name: scheme._replace(allocate=shared, credits_sent_bits=True)
+        if scheme.allocate is _NOMINAL
+        else scheme
+        for name, scheme in schemes.items()
+    }
