@@ -21,10 +21,20 @@ _LEAST_SPREAD = 1e-16  # indistinguishable from 0+ in (33) and (34)
 
 def _decay_per_unit(u: Array) -> Array:
     """(1 − e⁻ᵘ)/u, with a derivative that survives small u."""
-    small = u < (0.25 if u.dtype == jnp.float32 else 0.01)
+    small = jnp.abs(u) < (0.25 if u.dtype == jnp.float32 else 0.01)
     series = 1 + u * (-1 / 2 + u * (1 / 6 + u * (-1 / 24 + u * (1 / 120 - u / 720))))
     safe = jnp.where(small, 1, u)
     return jnp.where(small, series, (1 - jnp.exp(-safe)) / safe)
+
+
+def _halley_step(scaled: Array, spread: Array, exponent: Array) -> Array:
+    """Move u/κ towards the root, without a derivative."""
+    u, direct = spread * scaled, 1 - spread
+    survival = jnp.exp(-u)
+    lost = jnp.where(u < 0.03, u * (1 - u * (1 / 2 - u / 6)), 1 - survival)
+    residual = spread * (u - exponent) + direct * lost  # times κ
+    slope = spread + direct * survival
+    return scaled - residual * slope / (spread * (slope * slope + residual * direct * survival / 2))
 
 
 def required_snr(spread: Array, exponent: Array) -> tuple[Array, Array]:
@@ -33,16 +43,15 @@ def required_snr(spread: Array, exponent: Array) -> tuple[Array, Array]:
     direct = 1 - spread
     safe = lax.stop_gradient(jnp.maximum(spread, _LEAST_SPREAD))
     scaled = lax.stop_gradient(jnp.maximum(exponent, (exponent - direct / safe) / safe))
-    steps = 4 if spread.dtype == jnp.float32 else 6
-    for step in range(steps):
-        if step == steps - 1:  # at the root, one Newton step has the implicit derivative
-            scaled = lax.stop_gradient(scaled)
-        u = spread * scaled
-        decay = _decay_per_unit(u)
-        slope = lax.stop_gradient(spread + direct * (1 - u * decay))
-        scaled -= ratio(u + direct * scaled * decay - exponent, slope)
+    for _ in range(2 if spread.dtype == jnp.float32 else 4):
+        scaled = _halley_step(scaled, safe, lax.stop_gradient(exponent))
+    # At the root, one Newton step has the implicit derivative.
     u = spread * scaled
-    return scaled * _decay_per_unit(u) * jnp.exp(u), u
+    decay = _decay_per_unit(u)
+    slope = lax.stop_gradient(spread + direct * (1 - u * decay))
+    scaled -= ratio(u + direct * scaled * decay - exponent, slope)
+    u = spread * scaled
+    return scaled * _decay_per_unit(-u), u
 
 
 def _marcum_q(a: Any, offset: Any) -> Any:

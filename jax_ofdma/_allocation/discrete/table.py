@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..._numerics.fade_margin import credited_rate, required_snr, tabulate_credit
+from ..._numerics.fusion import stored_together
 from ..._support.checks import as_numbers, check_count, check_positive, is_traced
 
 Tree = TypeVar("Tree")
@@ -150,7 +151,7 @@ def snr_and_rate(
 ) -> tuple[Array, Array]:
     """The mean SNR pμ of (33), and the rate under `objective`, for zero-based levels."""
     exponent, bits = _exponent(table)[0 if table._one_a else index], table.bits[index]
-    scaled, u = required_snr(spread, exponent)
+    scaled, u = stored_together(*required_snr(spread, exponent))
     rate = jnp.broadcast_arrays(bits, u)[0]
     if objective == "expected":
         rate = jnp.where(spread > 0, credited_rate(table._credit, index, u, exponent), rate)
