@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from ..._numerics.fusion import stored
 from ..._numerics.loops import repeat_while
-from ..._numerics.reductions import best_entry, best_row, fold, largest, pick
+from ..._numerics.reductions import best_entry, best_row, fold, largest, total
+from ..._numerics.selective import only_where
 from .knapsack import Choice, Knapsack
 
 _BUCKETS = 64  # candidates that are ranked
@@ -37,15 +38,17 @@ def _likely_sets() -> np.ndarray:
     return np.array([[move in chosen for chosen in sets[:_SETS_PER_HAND]] for move in moves])
 
 
-def cheap_moves(cost: Array) -> Array:
-    """Indices of about the least entries of `cost`, in order; far faster than `lax.top_k`."""
-    buckets = jnp.pad(1 / cost, (0, -len(cost) % _BUCKETS)).reshape(-1, _BUCKETS)
-    buckets = stored(buckets.astype(jnp.float32))
+def cheap_moves(cost: Array, ranks: np.ndarray) -> Array:
+    """Flat indices of the entries of `cost` with about these `ranks`; far faster than `lax.top_k`."""
+    bits = lax.bitcast_convert_type(cost.astype(jnp.float32), jnp.int32)
+    # Like 1/cost, without the division.
+    merit = stored(lax.bitcast_convert_type(0x7F800000 - bits, jnp.float32))
+    buckets = stored(jnp.pad(merit.ravel(), (0, -cost.size % _BUCKETS)).reshape(-1, _BUCKETS))
     place = jnp.arange(_BUCKETS, dtype=jnp.int32)
-    index = jnp.minimum(best_row(buckets) * _BUCKETS + place, len(cost) - 1)
+    index = jnp.minimum(best_row(buckets) * _BUCKETS + place, cost.size - 1)
     key = stored((lax.bitcast_convert_type(largest(buckets), jnp.int32) | (_BUCKETS - 1)) - place)
-    rank = fold(lax.add, (key[:, None] > key).astype(jnp.int32))
-    return jnp.zeros(_BUCKETS, jnp.int32).at[rank].set(index, mode="promise_in_bounds")[:_MOVES]
+    rank, index = stored((fold(lax.add, (key[:, None] > key).astype(jnp.int32)), index))
+    return fold(lax.max, jnp.where(rank[:, None] == ranks, index[:, None], 0))
 
 
 class _Sets(NamedTuple):
@@ -65,14 +68,20 @@ def _deal(subcarrier: Array, power: Array, value: Array) -> tuple[_Sets, _Sets]:
     members = _likely_sets()
     rivals = fold(lax.add, jnp.where(subcarrier[:, None] == subcarrier, _BITS[:, None], 0)) - _BITS
     power, value = (
-        jnp.dot(x.reshape(-1, 2).T, members.astype(x.dtype), precision="highest")
+        jnp.dot(x.reshape(2, -1), members.astype(x.dtype), precision="highest")
         for x in (power, value)
     )
-    moves = jnp.asarray(np.bitwise_or.reduce(members[:, None] * _BITS.reshape(-1, 2, 1)))
-    barred = fold(lax.bitwise_or, jnp.where(members[:, None], rivals.reshape(-1, 2, 1), 0))
+    moves = jnp.asarray(np.bitwise_or.reduce(members[:, None] * _BITS.reshape(2, -1).T[..., None]))
+    barred = fold(
+        lax.bitwise_or, jnp.where(members[:, None], stored(rivals).reshape(2, -1).T[..., None], 0)
+    )
     power, value, barred = stored((power, jnp.where(moves & barred, -jnp.inf, value), barred))
     hands = _Sets(power, value, moves, barred)
     return hands.at(0), hands.at(1)
+
+
+def _entries(array: Array, index: Array) -> Array:
+    return array.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _exchange(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
@@ -80,10 +89,15 @@ def _exchange(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
     subcarriers = len(choice.row)
     power, value = knapsack.power - choice.power, knapsack.value - choice.value
     cost = jnp.where((value > 0) | (power < 0), jnp.maximum(price * power - value, 1e-20), jnp.inf)
-    index = stored(cheap_moves(cost.ravel()))
-    row, subcarrier = stored((index // subcarriers, index % subcarriers))
-    power = knapsack.power[row, subcarrier] - choice.power[subcarrier]
-    value = knapsack.value[row, subcarrier] - choice.value[subcarrier] - _THRIFT * price * power
+    index = stored(cheap_moves(cost, np.arange(_MOVES, dtype=np.int32).reshape(-1, 2).T.ravel()))
+    row, subcarrier = stored(
+        (lax.div(index, np.int32(subcarriers)), lax.rem(index, np.int32(subcarriers)))
+    )
+    power, value = (
+        _entries(whole, index) - _entries(held, subcarrier)
+        for whole, held in zip(knapsack, (choice.power, choice.value), strict=True)
+    )
+    power, value = stored((power, value - _THRIFT * price * power))
     even, odd = _deal(subcarrier, power, value)
     room = jnp.maximum(choice.slack, 0)
 
@@ -97,24 +111,35 @@ def _exchange(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
     return knapsack.take(choice.row.at[changed].set(row, mode="drop"))
 
 
-def _best_upgrade(knapsack: Knapsack, choice: Choice, price: Array) -> tuple[Choice, Array]:
-    """Make the single most valuable move that fits, and say whether there was one."""
+def _upgrade_gains(knapsack: Knapsack, choice: Choice, price: Array) -> Array:
+    """What each single move adds, `[rows, K]`; 0 if it does not fit."""
     power, value = knapsack.power - choice.power, knapsack.value - choice.value
-    gain = jnp.where(power <= jnp.maximum(choice.slack, 0), value - _THRIFT * price * power, 0)
-    row = best_row(gain)
-    gain = pick(gain, row)
-    subcarrier = best_entry(gain)
-    found = gain[subcarrier] > 0
-    here = found & (jnp.arange(len(row), dtype=jnp.int32) == subcarrier)
-    return knapsack.take(jnp.where(here, row, choice.row)), found
+    fits = power <= jnp.maximum(stored(choice.slack), 0)
+    return stored(jnp.where(fits, value - _THRIFT * price * power, 0))
+
+
+def _upgrade_greedily(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
+    """Make the most valuable move that fits, until there is none."""
+
+    def upgrade(state: tuple[Choice, Array]) -> tuple[Choice, Array]:
+        gain = _upgrade_gains(knapsack, state[0], price)
+        best = largest(gain)
+        subcarrier = best_entry(best)
+        found = best[subcarrier] > 0
+        here = found & (jnp.arange(len(best), dtype=jnp.int32) == subcarrier)
+        return knapsack.take(jnp.where(here, best_row(gain), state[0].row)), found
+
+    start = (choice, jnp.ones((), bool))
+    return repeat_while(lambda state: state[1], upgrade, start, _MAX_UPGRADES)[0][0]
 
 
 def spend_leftover(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
-    """Exchange cheap moves, then upgrade greedily until no single move both fits and helps."""
-    (choice, _), _ = repeat_while(
-        lambda state: state[1],
-        lambda state: _best_upgrade(knapsack, state[0], price),
-        (_exchange(knapsack, choice, price), jnp.ones((), bool)),
-        _MAX_UPGRADES,
+    """Exchange cheap moves, then upgrade until no single move both fits and helps."""
+    choice = stored(_exchange(knapsack, choice, price))
+    return only_where(
+        total(largest(_upgrade_gains(knapsack, choice, price))) > 0,
+        _upgrade_greedily,
+        (knapsack, choice, price),
+        choice,
+        group=lambda size: size // 16,
     )
-    return choice

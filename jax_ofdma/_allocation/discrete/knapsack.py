@@ -40,8 +40,8 @@ class Knapsack(NamedTuple):
         gain, spread = stored((problem.gain, problem.spread))
         index = jnp.arange(len(table.bits), dtype=jnp.int32)[:, None, None]
         snr, rate = snr_and_rate(table, index, spread, objective)
-        weights = problem.weights[:, None]
-        useful = (snr <= gain * limit) & (weights > 0) & (problem.budget > 0)
+        weights = stored(jnp.where(problem.budget > 0, problem.weights, 0))[:, None]
+        useful = (snr <= gain * limit) & (weights > 0)
         power, value = (
             jnp.where(useful, snr / gain, 2 * limit),
             jnp.where(useful, weights * rate, 0),
@@ -60,7 +60,8 @@ class Knapsack(NamedTuple):
 
     def best_rows(self, price: Array) -> Array:
         """(39) and (40): the most value net of power's price, on each subcarrier."""
-        return best_row(self.value - price * self.power)
+        surplus = self.value - price * self.power
+        return best_row(surplus if len(surplus) <= 8 else stored(surplus))
 
     def dual(self, price: Array) -> Array:
         """The objective of (38), an upper bound at any price."""

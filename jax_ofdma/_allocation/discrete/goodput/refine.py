@@ -89,7 +89,7 @@ def promising_rows(
     cost = jnp.where(
         is_move, jnp.maximum(base.value - price * base.power - surplus, 1e-20), jnp.inf
     )
-    index = stored(cheap_moves(stored(cost).ravel())[:moves])
+    index = stored(cheap_moves(cost, np.arange(moves, dtype=np.int32)))
     taken, subcarrier = stored((index // subcarriers, index % subcarriers))
     new = jax.tree.map(lambda x: x[..., subcarrier], options).choice(taken, log_price)
 
