@@ -8,7 +8,7 @@ from jax import Array, lax
 from .._channel.csi import CSI, compact_fields
 from .._numerics.fusion import stored
 from .._numerics.reductions import fold, largest, pick, ratio, total, total_by_group
-from .._support.checks import as_real, check_positive
+from .._support.checks import as_argument, as_real, check_positive
 from .result import Status
 
 LEAST_GAIN = 1e-30  # a cell whose SNR at full power is lower counts as having no channel
@@ -38,6 +38,8 @@ class Problem(NamedTuple):
 
 def line_up(**arguments: tuple[Any, int]) -> list[Any]:
     """Give arrays the same number of batch axes. Each comes with its count of other axes."""
+    if all(array is None or array.ndim == own_axes for array, own_axes in arguments.values()):
+        return [array for array, _ in arguments.values()]
     batches = {
         name: array.shape[: max(array.ndim - own_axes, 0)]
         for name, (array, own_axes) in arguments.items()
@@ -61,7 +63,7 @@ def as_weights(weights: Any, users: int, dtype: Any) -> Array | None:
     """`[..., M]` weights, or None for the default."""
     if weights is None:
         return None
-    weights = as_real("weights", weights, dtype, group_axes=1)
+    weights = as_argument("weights", weights, dtype, group_axes=1)
     if weights.shape[-1:] != (users,):
         raise ValueError(
             f"weights must have shape [..., {users}], one per user, not {weights.shape}"
@@ -86,7 +88,7 @@ def gather_inputs(csi: CSI, budget: Any, weights: Any, budget_name: str = "budge
             csi=(cnr, 2),
             error=(error, 2),
             mask=(mask, 2),
-            **{budget_name: (as_real(budget_name, budget, cnr.dtype), 0)},
+            **{budget_name: (as_argument(budget_name, budget, cnr.dtype), 0)},
             weights=(as_weights(weights, cnr.shape[-2], cnr.dtype), 1),
         )
     )

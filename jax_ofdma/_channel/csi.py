@@ -9,6 +9,7 @@ from jax import Array
 
 from .._numerics.reductions import ratio
 from .._support.checks import (
+    as_argument,
     as_mask,
     as_numbers,
     as_real,
@@ -88,7 +89,7 @@ class CSI:
             cnr=cnr,
             error=jnp.broadcast_to(error, cnr.shape),
             mask=None if mask is None else jnp.broadcast_to(mask, cnr.shape),
-            _compact=(error, mask),
+            _compact=(jnp.atleast_2d(error), None if mask is None else jnp.atleast_2d(mask)),
         )
 
     @classmethod
@@ -176,7 +177,7 @@ def compact_fields(csi: CSI) -> tuple[Array, Array, Array | None]:
     """`cnr`, and `error` and `mask` before they were broadcast."""
     if not isinstance(csi, CSI):
         raise ValueError(f"csi must be a CSI, as in CSI(cnr, error), not {type(csi).__name__}")
-    check_cells("cnr", np.shape(csi.cnr))
-    cnr = as_real("cnr", csi.cnr, group_axes=2)
+    cnr = as_argument("cnr", csi.cnr, group_axes=2)
+    check_cells("cnr", cnr.shape)
     error, mask = csi._compact
-    return cnr, as_real("error", error, cnr.dtype, group_axes=2), mask
+    return cnr, as_argument("error", error, cnr.dtype, group_axes=2), mask

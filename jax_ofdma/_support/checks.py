@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+_TINY, _HUGE = float(np.finfo(np.float32).tiny), float(np.finfo(np.float32).max)
+
 
 def is_traced(*values: Any) -> bool:
     """Whether any value is abstract, so that it cannot be checked on the host."""
@@ -22,9 +24,9 @@ def as_numbers(name: str, value: Any) -> Any:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: {error}") from None
-    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+    if not (array.dtype.kind in "biufc" or jnp.issubdtype(array.dtype, jnp.number)):
         raise ValueError(f"{name} must hold numbers, not {reprlib.repr(value)}")
-    if np.ma.is_masked(value):
+    if isinstance(value, np.ndarray) and np.ma.is_masked(value):
         raise ValueError(f"{name} is a masked array: pass its data, and its mask as CSI's `mask`")
     # A big-endian float64 does not compare equal to float64, and would pass for a narrow type.
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
@@ -36,29 +38,46 @@ def float_type(value: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
 
 
-def as_real(name: str, value: Any, dtype: Any = None, *, group_axes: int = 0) -> Array:
-    """Convert to `dtype` (by default `float_type`), refusing what would be misread.
-
-    An entry may underflow only beside a larger one in its last `group_axes` axes.
-    """
+def as_argument(name: str, value: Any, dtype: Any = None, *, group_axes: int = 0) -> Any:
+    """`as_real`, but numbers on the host stay there: a jitted function takes them far quicker."""
+    if isinstance(value, Array) and not value.weak_type:
+        if value.dtype == (np.float32 if dtype is None else dtype):
+            return value
+    elif type(value) is float and dtype is not None and _TINY <= abs(value) <= _HUGE:
+        return np.array(value, dtype)
     array = as_numbers(name, value)
-    if jnp.iscomplexobj(array):
+    if array.dtype.kind == "c":
         raise ValueError(
             f"{name} is complex, but must be real; for complex gains use CSI.from_estimate"
         )
     dtype = float_type(array) if dtype is None else dtype
     if array.dtype in (np.float64, np.longdouble) and dtype == np.float32 and not is_traced(array):
-        size = np.abs(np.nan_to_num(np.asarray(array), nan=0, posinf=0, neginf=0))
-        size = size.max(tuple(range(-min(group_axes, size.ndim), 0)), initial=0)
-        limits = np.finfo(np.float32)
-        outside = size[(size > limits.max) | ((size > 0) & (size < limits.tiny))]
-        if outside.size:
-            raise ValueError(
-                f"{name} holds {outside[0]:.3g}, beyond float32's range: change its unit, "
-                "or enable float64 (JAX_ENABLE_X64=1)"
-            )
+        _check_float32_range(name, np.asarray(array), group_axes)
     # JAX may share a NumPy array's memory and read it later, when its owner has changed it.
-    return jnp.asarray(array if isinstance(array, Array) else np.array(array, dtype), dtype)
+    return jnp.asarray(array, dtype) if isinstance(array, Array) else np.array(array, dtype)
+
+
+def _check_float32_range(name: str, array: np.ndarray, group_axes: int) -> None:
+    size = np.abs(array)
+    if size.size and size.min() >= _TINY and size.max() <= _HUGE:
+        return
+    size = np.where(np.isfinite(size), size, 0)
+    size = size.max(tuple(range(-min(group_axes, size.ndim), 0)), initial=0)
+    outside = size[(size > _HUGE) | ((size > 0) & (size < _TINY))]
+    if outside.size:
+        raise ValueError(
+            f"{name} holds {outside[0]:.3g}, beyond float32's range: change its unit, "
+            "or enable float64 (JAX_ENABLE_X64=1)"
+        )
+
+
+def as_real(name: str, value: Any, dtype: Any = None, *, group_axes: int = 0) -> Array:
+    """Convert to `dtype` (by default `float_type`), refusing what would be misread.
+
+    An entry may underflow only beside a larger one in its last `group_axes` axes.
+    """
+    array = as_argument(name, value, dtype, group_axes=group_axes)
+    return array if isinstance(array, Array) else jnp.asarray(array)
 
 
 def as_complex(name: str, value: Any, real_type: Any = None, *, group_axes: int = 2) -> Array:

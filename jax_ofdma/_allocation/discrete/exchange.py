@@ -39,7 +39,7 @@ def _likely_sets() -> np.ndarray:
 
 
 def cheap_moves(cost: Array, ranks: np.ndarray) -> Array:
-    """Flat indices of the entries of `cost` with about these `ranks`; far faster than `lax.top_k`."""
+    """Flat indices of the costs with about these `ranks`; far faster than `lax.top_k`."""
     bits = lax.bitcast_convert_type(cost.astype(jnp.float32), jnp.int32)
     # Like 1/cost, without the division.
     merit = stored(lax.bitcast_convert_type(0x7F800000 - bits, jnp.float32))

@@ -43,19 +43,37 @@ def _host_curves(a: tuple[float, ...], packet_bits: float, dtype: np.dtype) -> p
     return jax.tree.map(lambda *leaves: np.array(leaves, dtype), *each)
 
 
+@functools.lru_cache(maxsize=16)
+def _on_device(table: RateTable, packet_bits: float | None, dtype: np.dtype) -> Levels:
+    """Sending a table to the device on each call would take longer than a small problem does."""
+    levels = Levels(table)
+    if packet_bits is not None:
+        curves = _host_curves(tuple(_distinct_a(table).tolist()), packet_bits, dtype)
+        levels = Levels(table, dtype.type(packet_bits), curves)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(levels)
+
+
+def _distinct_a(table: RateTable) -> Any:
+    return table.a[:1] if table._one_a else table.a
+
+
 def resolve_levels(table: RateTable | None, objective: str, packet_bits: Any) -> Levels:
     """Check the three arguments, and prepare what `objective` needs."""
     check_option("objective", objective, OBJECTIVES)
-    table = resolve(table)
+    table, dtype = resolve(table), jax.dtypes.canonicalize_dtype(float)
+    # Under a mesh, a copy would be tied to that mesh's devices.
+    keep_copy = isinstance(table.ber, np.ndarray) and jax.sharding.get_abstract_mesh().empty
     if objective != "goodput":
-        return Levels(table)
-    a = table.a[:1] if table._one_a else table.a
+        return _on_device(table, None, dtype) if keep_copy else Levels(table)
+    a = _distinct_a(table)
     if not is_traced(packet_bits):
         packet_bits = check_number("packet_bits", packet_bits, least=1, most=1e9)
-    if not is_traced(a, packet_bits):
-        dtype = jax.dtypes.canonicalize_dtype(float)
-        curves = _host_curves(tuple(a.tolist()), packet_bits, dtype)
-        return Levels(table, dtype.type(packet_bits), curves)
+        if keep_copy:
+            return _on_device(table, packet_bits, dtype)
+        if not is_traced(a):
+            curves = _host_curves(tuple(a.tolist()), packet_bits, dtype)
+            return Levels(table, dtype.type(packet_bits), curves)
     a = as_real("a", a)
     packet_bits = as_real("packet_bits", packet_bits, a.dtype)
     if packet_bits.ndim:

@@ -91,10 +91,12 @@ class RateTable:
 
     def tree_flatten(self) -> tuple[list[Any], bool]:
         """Pytree protocol."""
-        # JAX remembers how it converted a NumPy array, even once float64 is switched on or off.
-        dtype = jax.dtypes.canonicalize_dtype(float)
-        leaves = (getattr(self, name) for name in _LEAVES)
-        return [x.astype(dtype) if isinstance(x, np.ndarray) else x for x in leaves], self._one_a
+        leaves = [self.bits, self.a, self.b, self.ber, self._credit]
+        if np.ndarray in map(type, leaves):
+            # JAX remembers how it converted a NumPy array, even once float64 is switched on or off.
+            dtype = jax.dtypes.canonicalize_dtype(float)
+            leaves = [x.astype(dtype) if isinstance(x, np.ndarray) else x for x in leaves]
+        return leaves, self._one_a
 
     @classmethod
     def tree_unflatten(cls, one_a: bool, leaves: Any) -> "RateTable":
