@@ -13,6 +13,11 @@ from .primitive import apply
 Result = TypeVar("Result")
 
 
+def with_rank(array: Any, rank: int) -> Any:
+    """`array` with leading axes of size 1, to make `rank` axes in all; None stays None."""
+    return array if array is None else array.reshape((1,) * (rank - array.ndim) + array.shape)
+
+
 def map_in_tiles(
     function: Callable[[Any], Any],
     arguments: Any,

@@ -1,5 +1,6 @@
 """Choose the size of a tile, and loop over a batch's tiles."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -92,14 +93,22 @@ def _fit(
     while True:
         tile = -(-size // -(-size // most))
         solve_tile = _vectorise(jaxpr, varies, tile)
+        if tile == 1:
+            return tile, solve_tile
         parts = [
             unmapped_aval(tile, 0, x) if own else x for x, own in zip(kinds, varies, strict=True)
         ]
-        needed = peak_bytes(solve_tile.trace(*parts).jaxpr.jaxpr)
-        needed += bytes_of(x for x, own in zip(parts, varies, strict=True) if own)
-        if needed <= limit or tile == 1:
+        traced = solve_tile.trace(*parts).jaxpr
+        copied = [*itertools.compress(parts, varies), *traced.out_avals]  # from and to the batch
+        needed = peak_bytes(traced.jaxpr) + bytes_of(copied)
+        if needed <= limit:
             return tile, solve_tile
         most = max(1, int(_MARGIN * tile * limit / needed))
+
+
+def _in_row_order(tile: Array) -> Array:
+    """Or the GPU compiler would transpose the whole batch, into the layout that suits a tile."""
+    return lax.optimization_barrier(tile.ravel()).reshape(tile.shape) if tile.ndim > 1 else tile
 
 
 def map_tiles(jaxpr: Jaxpr, batch: Batch, operands: Sequence[Any], on_cpu: bool) -> list[Array]:
@@ -111,6 +120,7 @@ def map_tiles(jaxpr: Jaxpr, batch: Batch, operands: Sequence[Any], on_cpu: bool)
     counts = [math.prod(batch.sizes(axes)) for axes in batch.operands]
     most = min(size, batch.cpu_tile or size) if on_cpu else size
     tile, solve_tile = _fit(jaxpr, kinds, [n > 1 for n in counts], size, most, batch.limit)
+    settle = (lambda x: x) if on_cpu else _in_row_order
 
     def cut(operand: Any, axes: Axes, kind: Any, count: int, start: Any) -> Any:
         if count == 1:
@@ -121,9 +131,9 @@ def map_tiles(jaxpr: Jaxpr, batch: Batch, operands: Sequence[Any], on_cpu: bool)
             return whole.reshape(size, *kind.shape)
         flat = jnp.reshape(operand, (count, *kind.shape))
         if count == size:
-            return lax.dynamic_slice_in_dim(flat, start, tile)
+            return settle(lax.dynamic_slice_in_dim(flat, start, tile))
         rows = batch.rows(axes, start + jnp.arange(tile, dtype=start.dtype))
-        return flat.at[rows].get(mode="promise_in_bounds")
+        return settle(flat.at[rows].get(mode="promise_in_bounds"))
 
     def solve_from(start: Any) -> list[Array]:
         described = zip(operands, batch.operands, kinds, counts, strict=True)
@@ -147,7 +157,7 @@ def map_tiles(jaxpr: Jaxpr, batch: Batch, operands: Sequence[Any], on_cpu: bool)
         # The last tile overlaps its neighbour: no padded copy, and no second program.
         first_new = index.astype(int) * tile
         start = jnp.minimum(first_new, size - tile)
-        described = zip(results, solve_from(start), batch.results, strict=True)
+        described = zip(results, map(settle, solve_from(start)), batch.results, strict=True)
         return [store(*each, start, first_new) for each in described]
 
     shapes = [batch.sizes(axes) for axes in batch.results]
