@@ -1,6 +1,7 @@
 """Channel knowledge that keeps its phase, and its error's correlation over frequency."""
 
 import functools
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,8 +11,11 @@ from jax import Array, lax
 
 from .._numerics.complexes import normal_parts, scale, squared
 from .._numerics.reductions import ratio
+from .._numerics.tiling import map_in_tiles, with_rank
 from .._support.checks import as_complex, as_mask, as_real, check_cells, check_count, check_per_cell
+from .._support.memory import explains_memory
 from .csi import CSI
+from .normals import draws_in_tiles, normal_run, run_numbers
 
 
 class Compact(NamedTuple):
@@ -112,6 +116,7 @@ class Forecast:
         error = jnp.broadcast_to(squared(factor).sum(-1), h_hat.shape)
         return CSI(squared(h_hat), error, self.mask)
 
+    @explains_memory
     def sample(self, key: Array, n: int) -> Array:
         """`[n, ..., M, K]` independent draws of the true CNR |h|²/`noise_power`; 0 where masked."""
         check_count("n", n, least=0)
@@ -150,12 +155,30 @@ class Forecast:
         return forecast
 
 
+def _true_cnr(forecast: Compact, parts: Any) -> Array:
+    """For the real and imaginary `parts`, each `[n, ..., M, N]`, of z."""
+    (h_hat, factor), normal = forecast.over_noise(), lax.complex(*parts)
+    return squared(h_hat + jnp.einsum("...kn,s...n->s...k", factor, normal, precision="highest"))
+
+
 @functools.partial(jax.jit, static_argnums=2)
 def _sample(forecast: Compact, key: Array, count: int) -> Array:
-    h_hat, factor = forecast.over_noise()
-    shape = (2, count, *h_hat.shape[:-1], factor.shape[-1])
-    normal = lax.complex(*normal_parts(key, shape, h_hat.real.dtype))
-    return squared(h_hat + jnp.einsum("...kn,s...n->s...k", factor, normal, precision="highest"))
+    *batch, users, subcarriers = forecast.h_hat.shape
+    modes, dtype, shape = (
+        forecast.error_factor.shape[-1],
+        forecast.noise_power.dtype,
+        (count, *batch),
+    )
+    held = math.prod(batch) * users * 4 * (count * (modes + subcarriers) + modes * subcarriers)
+    if not draws_in_tiles(key, held, dtype):
+        return _true_cnr(forecast, normal_parts(key, (2, *shape, users, modes), dtype))
+
+    def draw(one: tuple[Compact, Array]) -> Array:
+        runs = (one[1], one[1] + jnp.uint32(math.prod(shape)))
+        return _true_cnr(one[0], [normal_run(key, x, (1, users, modes), dtype) for x in runs])[0]
+
+    lifted = (with_rank(x, len(shape) + own) for x, own in zip(forecast, (2, 3, 2, 2), strict=True))
+    return map_in_tiles(draw, (Compact(*lifted), run_numbers(shape)), len(shape))
 
 
 def compact_forecast(forecast: Forecast) -> Compact:

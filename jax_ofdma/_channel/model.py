@@ -1,6 +1,7 @@
 """Fading channels of M users, predicted from pilots, and the two ways to sample them."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,10 +12,13 @@ from jax import Array
 
 from .._numerics.complexes import normal_parts, phasor, scale, squared
 from .._numerics.loops import repeat
+from .._numerics.tiling import map_in_tiles, tiled_under_vmap, with_rank
 from .._support.checks import as_complex, as_numbers, check_count
+from .._support.memory import explains_memory
 from .csi import CSI
 from .fading import Fading
 from .forecast import Forecast
+from .normals import draws_in_tiles, normal_run, run_numbers
 from .ofdm import Numerology, Pilots, Profile
 from .parameters import Parameters, build
 
@@ -171,19 +175,27 @@ class Channel:
         """(7): the conditional mean `[..., M, K]`, from pilots `[..., P, M, K]`, newest first."""
         if self._arrays.fixed is not None:
             raise ValueError("the fixed part's phase is not known here: use forecast_from_pilots")
-        basis, weights = (
-            jnp.asarray(self._arrays.basis),
-            _at_age(self._arrays.predictor.filter, None),
+        observed = jnp.asarray(
+            as_numbers("observed", observed), jnp.result_type(self._arrays.basis)
         )
-        observed = jnp.asarray(as_numbers("observed", observed), basis.dtype)
-        expected = (weights.shape[-1], self.users, self.subcarriers)
+        expected = (self._arrays.predictor.filter.shape[-1], self.users, self.subcarriers)
         if observed.shape[-3:] != expected:
             raise ValueError(
                 f"pilots must end in shape (P, M, K) = {expected}, not {observed.shape}"
             )
-        modes = jnp.einsum("...pmk,mkn->...mnp", observed, basis.conj(), precision="highest")
-        return self._to_subcarriers(_side_by_side(scale(modes, weights).sum(-1)))
+        return self._predict(observed)
 
+    @jax.jit
+    def _predict(self, observed: Array) -> Array:
+        basis, weights = self._arrays.basis, _at_age(self._arrays.predictor.filter, None)
+
+        def from_pilots(pilots: Array) -> Array:
+            modes = jnp.einsum("pmk,mkn->mnp", pilots, basis.conj(), precision="highest")
+            return self._to_subcarriers(_side_by_side(scale(modes, weights).sum(-1)))
+
+        return map_in_tiles(from_pilots, observed, observed.ndim - 3)
+
+    @explains_memory
     def sample(self, key: Array, shape: int | tuple[int, ...] = (), slot: Any = None) -> Draw:
         """Independent draws `[*shape, M, K]` of an estimate and its true channel, by (10).
 
@@ -199,12 +211,24 @@ class Channel:
         power = self._arrays.power
         if slot is None and self._period > 1:
             slot = jax.random.randint(jax.random.fold_in(key, 1), shape, 0, self._period)
-        age = self._ages(slot)
-        error = _at_age(self._arrays.predictor.error, age)
+        age, phase = self._ages(slot), self._random_phase(jax.random.fold_in(key, 2), shape)
+        users, modes = power.shape
+        own = (2, users, 2 * modes)
+        held = math.prod(shape) * users * (12 * modes + 12 * self.subcarriers)
+        if not draws_in_tiles(key, held, power.dtype):
+            return self._from_normals(normal_parts(key, shape + own, power.dtype), age, phase)
+        return map_in_tiles(
+            lambda one: self._from_normals(normal_run(key, one[0], own, power.dtype), *one[1:]),
+            (run_numbers(shape), with_rank(age, len(shape) + 1), phase),
+            len(shape),
+        )
+
+    def _from_normals(self, normals: Array, age: Array | None, phase: Array | None) -> Draw:
+        """`normals` `[..., 2, M, 2N]` are the parts of the estimate's modes, then the error's."""
+        power, error = self._arrays.power, _at_age(self._arrays.predictor.error, age)
         spread = jnp.tile(jnp.sqrt(jnp.stack([jnp.maximum(power - error, 0), error], -3)), 2)
-        parts = normal_parts(key, (*shape, *spread.shape[-3:]), power.dtype) * spread
-        h_hat, h_error = jnp.moveaxis(self._to_subcarriers(parts), -3, 0)
-        h_hat = self._with_fixed(h_hat, self._random_phase(jax.random.fold_in(key, 2), shape))
+        h_hat, h_error = jnp.moveaxis(self._to_subcarriers(normals * spread), -3, 0)
+        h_hat = self._with_fixed(h_hat, phase)
         return self._draw(h_hat, h_hat + h_error, age)
 
     @jax.jit
@@ -248,6 +272,7 @@ class Channel:
             forecast, draw.csi, draw.true_cnr, squared(pilot) / self.noise_power
         )
 
+    @explains_memory
     def sample_path(self, key: Array, slots: int) -> Draw:
         """Time-correlated draws `[slots, M, K]`, one per slot."""
         check_count("slots", slots)
@@ -255,10 +280,12 @@ class Channel:
 
     @functools.partial(jax.jit, static_argnums=2)
     def _sample_path(self, key: Array, slots: int) -> Draw:
-        keys = jax.random.split(key, slots + 1)
-        return jax.lax.scan(lambda state, key: self.step(key, state), self.init(keys[0]), keys[1:])[
-            1
-        ]
+        def follow() -> Draw:
+            keys = jax.random.split(key, slots + 1)
+            start = self.init(keys[0])
+            return jax.lax.scan(lambda state, key: self.step(key, state), start, keys[1:])[1]
+
+        return tiled_under_vmap(follow)
 
     def _advance(self, key: Array, state: _State) -> _State:
         arrays = self._arrays

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array, lax
 
 from .._channel.forecast import Forecast
 from .._numerics.loops import per_device
+from .._numerics.tiling import map_in_tiles
 from .._support.checks import (
     as_complex,
     as_mask,
@@ -20,6 +20,7 @@ from .._support.checks import (
     check_per_cell,
     check_positive,
 )
+from .._support.memory import explains_memory
 from . import user
 
 
@@ -90,6 +91,7 @@ class Forecaster:
         )
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*users, *leaf.shape)), one)
 
+    @explains_memory
     def step(
         self,
         state: Any,
@@ -120,37 +122,31 @@ def _step(
     noise_power: Any,
     pilot_noise: Any,
 ) -> tuple[Any, Forecast]:
-    users, dtype = pilots.shape[:-1], pilots.real.dtype
-    pilot_noise = noise_power if pilot_noise is None else pilot_noise
-    if pilot_noise is not None:
-        pilot_noise = jnp.where(
-            seen.any(-1), pilot_noise.mean(-1, where=seen), pilot_noise.mean(-1)
-        ).astype(dtype)
-    flat = jax.tree.map(
-        lambda leaf: leaf.reshape(math.prod(users), *leaf.shape[len(users) :]),
-        (state, pilots, seen, pilot_noise),
-    )
-    one = functools.partial(user.step, horizon=forecaster.horizon, align=forecaster.align)
+    def advance(one: tuple[Any, ...]) -> tuple[Any, user.Outlook]:
+        state, pilot, seen, noise = one
+        if noise is not None:
+            noise = jnp.where(seen.any(), noise.mean(where=seen), noise.mean())
+            noise = noise.astype(pilot.real.dtype)
+        return user.step(state, pilot, seen, noise, forecaster.horizon, forecaster.align)
+
+    users = (state, pilots, seen, noise_power if pilot_noise is None else pilot_noise)
     with jax.default_matmul_precision("highest"):
-        state, outlook = jax.tree.map(
-            lambda leaf: leaf.reshape(users + leaf.shape[1:]), jax.vmap(one)(*flat)
-        )
+        state, outlook = map_in_tiles(advance, users, pilots.ndim - 1)
     if noise_power is None:
         noise_power = jnp.where(outlook.known, outlook.pilot_noise[..., None], 1)
     return state, Forecast(outlook.h_hat, outlook.error_factor, noise_power, outlook.known)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _scan(forecaster: Forecaster, *slots: Any) -> Forecast:
-    pilots, time = slots[0], slots[0].ndim - 3
-    state = forecaster.init(pilots.shape[:time] + pilots.shape[-2:], pilots.dtype)
-    slots = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, time, 0), slots)
-    _, forecast = lax.scan(
-        lambda state, slot: _step(forecaster, state, *slot), per_device(state), slots
-    )
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, time), forecast)
+def _scan(forecaster: Forecaster, *recordings: Any) -> Forecast:
+    def follow(slots: tuple[Any, ...]) -> Forecast:
+        start = per_device(forecaster.init(slots[0].shape[1:], slots[0].dtype))
+        return lax.scan(lambda state, slot: _step(forecaster, state, *slot), start, slots)[1]
+
+    return map_in_tiles(follow, recordings, recordings[0].ndim - 3)
 
 
+@explains_memory
 def forecast_from_pilots(
     pilots: Any,
     noise_power: Any,
