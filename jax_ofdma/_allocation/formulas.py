@@ -5,6 +5,7 @@ arguments give NaN.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jax import Array
 
 from .._numerics import ergodic
 from .._numerics.reductions import ratio
+from .._numerics.tiling import map_in_tiles, with_rank
 from .._support.checks import as_real, check_option
 from .continuous.cells import BITS_PER_NAT
 from .discrete.table import RateTable, cast, resolve, snr_and_rate
@@ -20,9 +22,12 @@ from .discrete.table import RateTable, cast, resolve, snr_and_rate
 
 def _arrays(cnr: Any, **others: Any) -> list[Array]:
     cnr = as_real("cnr", cnr, group_axes=2)
-    return jnp.broadcast_arrays(
-        cnr, *(as_real(*item, cnr.dtype, group_axes=2) for item in others.items())
-    )
+    return [cnr, *(as_real(*item, cnr.dtype, group_axes=2) for item in others.items())]
+
+
+def _each_cell(formula: Callable[..., Any], *arrays: Array) -> Any:
+    rank = max(x.ndim for x in arrays)
+    return map_in_tiles(lambda one: formula(*one), [with_rank(x, rank) for x in arrays], rank)
 
 
 def _mean_and_spread(cnr: Array, error: Array, *others: Array) -> tuple[Array, Array]:
@@ -33,10 +38,12 @@ def _mean_and_spread(cnr: Array, error: Array, *others: Array) -> tuple[Array, A
     return mean, ratio(error, jnp.where(mean == 0, 1, mean))
 
 
-@jax.jit
-def _expected_rate(cnr: Array, error: Array, power: Array) -> Array:
+def _rate_of_cell(cnr: Array, error: Array, power: Array) -> Array:
     mean, spread = _mean_and_spread(cnr, error, power)
     return ergodic.moments(power * mean, spread)[0] * BITS_PER_NAT
+
+
+_expected_rate = jax.jit(functools.partial(_each_cell, _rate_of_cell))
 
 
 def expected_rate(cnr: Any, error: Any, power: Any) -> Array:
@@ -48,8 +55,7 @@ def expected_rate(cnr: Any, error: Any, power: Any) -> Array:
     return _expected_rate(*_arrays(cnr, error=error, power=power))
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _optimal_power(cnr: Array, error: Array, cutoff: Array, method: str) -> Array:
+def _power_of_cell(cnr: Array, error: Array, cutoff: Array, method: str) -> Array:
     mean, spread = _mean_and_spread(cnr, error, cutoff)
     idle = mean <= cutoff
     mean, cutoff = jnp.where(idle, 1, mean), jnp.where(idle, 0.5, cutoff)
@@ -59,6 +65,11 @@ def _optimal_power(cnr: Array, error: Array, cutoff: Array, method: str) -> Arra
         snr = ergodic.gamma_snr(ratio(mean - cutoff, cutoff), spread)
     unlimited = jnp.where(mean > 0, jnp.inf, jnp.nan)  # a product with ∞ would spoil the gradient
     return jnp.where(idle, 0, jnp.where(cutoff == 0, unlimited, ratio(snr, mean)))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _optimal_power(cnr: Array, error: Array, cutoff: Array, method: str) -> Array:
+    return _each_cell(functools.partial(_power_of_cell, method=method), cnr, error, cutoff)
 
 
 def optimal_power(cnr: Any, error: Any, cutoff: Any, *, method: str = "exact") -> Array:
@@ -73,12 +84,16 @@ def optimal_power(cnr: Any, error: Any, cutoff: Any, *, method: str = "exact") -
     return _optimal_power(*_arrays(cnr, error=error, cutoff=cutoff), method)
 
 
-@jax.jit
-def _levels(cnr: Array, error: Array, table: RateTable) -> tuple[Array, Array]:
+def _levels_of_cell(cnr: Array, error: Array, table: RateTable) -> tuple[Array, Array]:
     mean, spread = (x[..., None] for x in _mean_and_spread(cnr, error))
     table = cast(table, cnr.dtype)
     snr, rate = snr_and_rate(table, jnp.arange(len(table.bits), dtype=jnp.int32), spread)
     return ratio(snr, mean), jnp.where(mean > 0, rate, mean)
+
+
+@jax.jit
+def _levels(cnr: Array, error: Array, table: RateTable) -> tuple[Array, Array]:
+    return _each_cell(functools.partial(_levels_of_cell, table=table), cnr, error)
 
 
 def required_power(cnr: Any, error: Any, table: RateTable | None = None) -> Array:

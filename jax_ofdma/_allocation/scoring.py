@@ -9,6 +9,7 @@ from jax import Array
 
 from .._numerics.reductions import pick, ratio, total
 from .._support.checks import as_real, check_positive, is_traced
+from .._support.memory import explains_memory
 from .batching import map_problems
 from .continuous.cells import BITS_PER_NAT
 from .discrete.table import RateTable, cast, resolve
@@ -127,6 +128,7 @@ def _soft_arguments(allocation: Any, table: RateTable) -> tuple[Array, Array, Ra
     return allocation.level_share, allocation.level_power, table
 
 
+@explains_memory
 def score(
     allocation: Any, true_cnr: Any, *, table: RateTable | None = None, packet_bits: Any = 100
 ) -> Score:

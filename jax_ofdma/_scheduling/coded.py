@@ -25,6 +25,7 @@ from .scheduler import (
     check_settings,
     jain_index,
     quotient,
+    run_cells,
 )
 from .traffic import Traffic
 
@@ -176,6 +177,9 @@ class CodedScheduler:
         """Follow `policy` for `warm_up` slots that are not counted, then for `slots`."""
         check_count("slots", slots)
         check_count("warm_up", warm_up, least=0)
+        return run_cells(self, key, lambda: self._run(key, policy, slots, warm_up))
+
+    def _run(self, key: Array, policy: Policy, slots: int, warm_up: int) -> CodedReport:
         start_key, key = jax.random.split(key)
         start = self.init(start_key)
         dtype = start.queue.dtype

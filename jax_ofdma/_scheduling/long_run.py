@@ -17,6 +17,7 @@ from .._allocation.problem import gather_inputs
 from .._allocation.result import Allocation, raise_for_status
 from .._channel.csi import CSI, compact_fields
 from .._support.checks import check_finite, check_number
+from .._support.memory import explains_memory
 from .goal import Goal
 from .prices import ACCEPTED_MISS, Response, find_prices
 from .response import smooth_dual
@@ -164,6 +165,7 @@ def _user_values(name: str, values: Any, users: int, default: float) -> np.ndarr
     return np.broadcast_to(array, users)
 
 
+@explains_memory
 def plan_long_run(
     csi: CSI,
     budget: Any,

@@ -61,7 +61,11 @@ def smooth_dual(
     continuous if `levels` is None. `dither` is as in `surplus_factors`.
     """
     cells = 4 * inputs.cnr.shape[1] * inputs.cnr.shape[2]
-    each = map_problems(
-        lambda one: _respond(one, temperature, dither, levels, objective), inputs, 1, cells
+    gradient, hessian = map_problems(
+        lambda one: _respond(one, temperature, dither, levels, objective),
+        inputs,
+        1,
+        cells,
+        summed=True,
     )
-    return each[0].mean(0), each[1].mean(0)
+    return gradient / len(inputs.cnr), hessian / len(inputs.cnr)

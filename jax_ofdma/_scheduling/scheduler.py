@@ -19,7 +19,9 @@ from .._allocation.scoring import score
 from .._allocation.soft.allocate import soft_allocate_continuous, soft_allocate_discrete
 from .._allocation.soft.straight_through import with_gradient_of
 from .._channel.csi import CSI
-from .._support.checks import as_real, check_count, check_positive
+from .._numerics.tiling import tiled_under_vmap
+from .._support.checks import as_real, check_count, check_positive, is_traced
+from .._support.memory import explains_memory
 from .traffic import Traffic
 
 
@@ -162,6 +164,9 @@ class Scheduler:
     def run(self, key: Array, policy: Policy, slots: int) -> ScheduleReport:
         """Follow `policy` from `init`; memory does not grow with `slots`. `vmap` it over keys."""
         check_count("slots", slots)
+        return run_cells(self, key, lambda: self._run(key, policy, slots))
+
+    def _run(self, key: Array, policy: Policy, slots: int) -> ScheduleReport:
         start_key, key = jax.random.split(key)
         start = self.init(start_key)
 
@@ -215,6 +220,13 @@ class Scheduler:
             known = jnp.where(is_valid(true_cnr) & ~unscored, true_cnr, 0)
             carried = with_gradient_of(carried, score(smooth, known, **link).user_goodput)
         return dataclasses.replace(allocation, status=status), carried
+
+
+@explains_memory
+def run_cells(scheduler: Any, key: Array, run: Callable[[], Any]) -> Any:
+    """`run()`, in tiles of cells if `vmap` may be mapping over the scheduler or its key."""
+    check_settings(scheduler.budget, scheduler.averaging_slots)
+    return tiled_under_vmap(run) if is_traced(scheduler, key) else run()
 
 
 def check_settings(budget: Any, averaging_slots: Any) -> None:

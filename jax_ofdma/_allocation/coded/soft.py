@@ -10,6 +10,7 @@ from jax.scipy.special import log_ndtr, ndtr, ndtri
 
 from ..._channel.forecast import Forecast
 from ..._coding.link import CodedLink
+from ..._support.memory import explains_memory
 from ..batching import map_problems
 from ..problem import as_temperature
 from ..result import SoftGrant, Status
@@ -84,6 +85,7 @@ def _solve_batch(inputs: Inputs, link: CodedLink, temperature: Array) -> SoftGra
     return map_problems(solve, inputs, inputs.budget.ndim, cells)
 
 
+@explains_memory
 def soft_allocate_coded(
     forecast: Forecast,
     budget: Any,
