@@ -15,6 +15,7 @@ from .._allocation.scoring import bits_differ, score
 from .._channel.csi import CSI
 from .._channel.model import Channel, Draw
 from .._numerics.reductions import total
+from .._numerics.tiling import map_in_tiles
 from .._support.programs import Program, program
 from .devices import SPLIT, WHOLE, all_devices, everywhere, on_each_device
 from .own import OwnFunction
@@ -92,7 +93,7 @@ def _draw_chunk(
         return Draw(draw.csi, draw.true_cnr)
 
     def draw_all(offset: Array, setting: Setting, start: Array) -> Draw:
-        return jax.vmap(draw_one, in_axes=(0, None))(start + offset, setting)
+        return map_in_tiles(lambda index: draw_one(index, setting), start + offset, 1)
 
     offset = jnp.arange(size, dtype=jnp.uint32)
     return on_each_device(mesh, draw_all, SPLIT, WHOLE, WHOLE)(

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._support.checks import check_number
 from .._support.host import PathLike, check_destination
+from .._support.memory import explains_memory
 from .._support.programs import prepare
 from . import checkpoint as checkpoints
 from .cell import drops
@@ -78,6 +79,7 @@ def _advance(
             yield Progress(results, done, tally)
 
 
+@explains_memory
 def simulate(
     scenario: Scenario | CellScenario | None = None,
     *,

@@ -10,23 +10,31 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from .._numerics.fusion import on_cpu
 from .._support.checks import check_count
 from .._support.host import progress_bar
+from .._support.memory import memory_limit
 from . import checkpoint as checkpoints
 from .checkpoint import Progress
+from .devices import all_devices
 
 _MAX_CHUNK = 2**24  # float32 counts a chunk's draws exactly
+_NUMBERS_PER_CELL = 32  # the working memory of a chunk's statistics, which are not tiled
 
 
 def chunk_size(draws: int, cells: int, chunk: int | None, cpu: int, accelerator: int) -> int:
-    """The draws held at once. By default a device holds up to `cpu` or `accelerator` cells."""
-    devices = jax.device_count()
+    """The draws held at once, within the limit on working memory.
+
+    By default a device holds up to `cpu` or `accelerator` cells.
+    """
+    devices = all_devices().devices
+    affordable = memory_limit() // (_NUMBERS_PER_CELL * jax.dtypes.result_type(float).itemsize)
     if chunk is None:
-        most = devices * max(1, (cpu if on_cpu() else accelerator) // cells)
+        usual = cpu if devices[0].platform == "cpu" else accelerator
+        most = devices.size * max(1, min(usual, affordable) // cells)
         chunk = -(-draws // -(-draws // most))  # equal parts waste nothing
     check_count("chunk", chunk)
-    return -(-min(chunk, draws, _MAX_CHUNK - devices) // devices) * devices
+    each = -(-min(chunk, draws, _MAX_CHUNK - devices.size) // devices.size)
+    return min(each, max(1, affordable // cells)) * devices.size
 
 
 def looks(scenario: Any, first: int) -> Iterator[int]:

@@ -14,6 +14,7 @@ from ..._channel.model import Channel
 from ..._channel.ofdm import Numerology, Pilots
 from ..._channel.site import Site
 from ..._coding.link import CodedLink
+from ..._numerics.tiling import map_in_tiles
 from ..._scheduling.coded import CodedReport, CodedScheduler
 from ..._scheduling.olla import OLLA
 from ..._scheduling.traffic import Traffic
@@ -120,7 +121,9 @@ def _drop(layout: _Layout, index: Array, values: _Values) -> CodedReport:
 
 @program(static=2)
 def _drops(mesh: Mesh, layout: _Layout, indices: Array, values: _Values) -> CodedReport:
-    run = jax.vmap(functools.partial(_drop, layout), (0, None))
+    def run(indices: Array, values: _Values) -> CodedReport:
+        return map_in_tiles(lambda index: _drop(layout, index, values), indices, 1)
+
     return everywhere(mesh, on_each_device(mesh, run, SPLIT, WHOLE)(indices, values))
 
 
