@@ -1,4 +1,5 @@
 import gc
+import os
 from pathlib import Path
 
 import jax
@@ -7,6 +8,9 @@ import pytest
 from .commands import QUICK_COMPILER
 
 ROOT = Path(__file__).parent.parent
+
+# By default each process would take 75% of a GPU. JAX reads this when it first uses a device.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 # Users may run with either; the library must not depend on implicit promotion.
 jax.config.update("jax_numpy_dtype_promotion", "strict")
