@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._channel.forecast import Forecast
 from .._numerics.loops import per_device
-from .._numerics.tiling import map_in_tiles
+from .._numerics.tiling import map_in_tiles, with_rank
 from .._support.checks import (
     as_complex,
     as_mask,
@@ -32,7 +32,7 @@ def _without_junk(noise: Array, mask: Any) -> Array:
 
 
 def _checked(pilots: Any, noise_power: Any, pilot_noise: Any, mask: Any) -> tuple[Any, ...]:
-    """The pilots, where they were seen, and the two noise powers broadcast to them or None."""
+    """The pilots, where they were seen, and the two noise powers with as many axes or None."""
     pilots = as_complex("pilots", pilots)
     check_cells("pilots", pilots.shape)
     seen = jnp.isfinite(pilots)
@@ -47,7 +47,7 @@ def _checked(pilots: Any, noise_power: Any, pilot_noise: Any, mask: Any) -> tupl
             if mask is not None and value.shape[-1:] == pilots.shape[-1:]:
                 value = _without_junk(value, mask)
             check_positive(name, value, or_zero=name == "pilot_noise")
-            value = jnp.broadcast_to(value, pilots.shape)
+            value = with_rank(value, pilots.ndim)
         powers.append(value)
     return pilots, seen, *powers
 
@@ -125,6 +125,7 @@ def _step(
     def advance(one: tuple[Any, ...]) -> tuple[Any, user.Outlook]:
         state, pilot, seen, noise = one
         if noise is not None:
+            noise = jnp.broadcast_to(noise, seen.shape)
             noise = jnp.where(seen.any(), noise.mean(where=seen), noise.mean())
             noise = noise.astype(pilot.real.dtype)
         return user.step(state, pilot, seen, noise, forecaster.horizon, forecaster.align)
@@ -140,6 +141,7 @@ def _step(
 @functools.partial(jax.jit, static_argnums=0)
 def _scan(forecaster: Forecaster, *recordings: Any) -> Forecast:
     def follow(slots: tuple[Any, ...]) -> Forecast:
+        slots = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, slots[0].shape), slots)
         start = per_device(forecaster.init(slots[0].shape[1:], slots[0].dtype))
         return lax.scan(lambda state, slot: _step(forecaster, state, *slot), start, slots)[1]
 
