@@ -15,7 +15,8 @@ from .._support.memory import memory_limit
 
 def _upper_word(run: Array, length: int) -> Array:
     """The upper 32 bits of the product, without 64-bit integers, which may be disabled."""
-    (a, b), (c, d) = (run >> 16, run & 0xFFFF), np.uint32(divmod(length, 2**16))
+    a, b = run >> 16, run & 0xFFFF
+    c, d = map(np.uint32, divmod(length, 2**16))
     middle = a * d + (b * d >> 16)
     return a * c + (middle >> 16) + (b * c + (middle & 0xFFFF) >> 16)
 
@@ -57,4 +58,4 @@ def run_numbers(shape: tuple[int, ...]) -> Array:
 def normal_run(key: Array, run: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """`normal_parts(key, (runs, *shape), dtype)[run]`, without the other runs."""
     data = jnp.append(jax.random.key_data(key), run)
-    return normal_parts(jax.random.wrap_key_data(data, impl=_RUN), shape, dtype)  # type: ignore[arg-type]
+    return normal_parts(jax.random.wrap_key_data(data, impl=_RUN), shape, dtype)

@@ -51,6 +51,11 @@ def one_problem(value: Any, rank: int) -> Any:
     return kind
 
 
+def result_kinds(jaxpr: Jaxpr) -> list[Any]:
+    """The types of one problem's results."""
+    return [x.aval for x in jaxpr.outvars]
+
+
 def call(jaxpr: Jaxpr, *operands: Any) -> list[Array]:
     """Evaluate `jaxpr`, whose constants are the first operands."""
     count = len(jaxpr.constvars)
@@ -162,8 +167,8 @@ def map_tiles(jaxpr: Jaxpr, batch: Batch, operands: Sequence[Any], on_cpu: bool)
 
     shapes = [batch.sizes(axes) for axes in batch.results]
     empty = [
-        jnp.zeros((math.prod(shape), *x.aval.shape), x.aval.dtype)
-        for shape, x in zip(shapes, jaxpr.outvars, strict=True)
+        jnp.zeros((math.prod(shape), *kind.shape), kind.dtype)
+        for shape, kind in zip(shapes, result_kinds(jaxpr), strict=True)
     ]
-    results = zip(repeat(fill, empty, -(-size // tile)), shapes, strict=True)
-    return [x.reshape(shape + x.shape[1:]) for x, shape in results]
+    filled = zip(repeat(fill, empty, -(-size // tile)), shapes, strict=True)
+    return [x.reshape(shape + x.shape[1:]) for x, shape in filled]

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from .loop import Batch, call, map_axes, map_tiles, one_problem
+from .loop import Batch, call, map_axes, map_tiles, one_problem, result_kinds
 
 _map = Primitive("map_in_tiles")
 _map.multiple_results = True
@@ -70,8 +70,8 @@ def _result_types(*operands: Any, jaxpr: Jaxpr, batch: Batch) -> list[Any]:
         return unmapped_aval(size, 0, kind)
 
     return [
-        functools.reduce(stack, reversed(batch.sizes(axes)), x.aval)
-        for x, axes in zip(jaxpr.outvars, batch.results, strict=True)
+        functools.reduce(stack, reversed(batch.sizes(axes)), kind)
+        for kind, axes in zip(result_kinds(jaxpr), batch.results, strict=True)
     ]
 
 
@@ -117,7 +117,7 @@ def _differentiate(
     operands: Sequence[Any], tangents: Sequence[Any], *, jaxpr: Jaxpr, batch: Batch
 ) -> tuple[list[Array], list[Any]]:
     moves = [type(x) is not ad.Zero for x in tangents]
-    is_real = [jnp.issubdtype(x.aval.dtype, jnp.inexact) for x in jaxpr.outvars]
+    is_real = [jnp.issubdtype(x.dtype, jnp.inexact) for x in result_kinds(jaxpr)]
 
     def jvp(function: Callable[..., Any], point: Sequence[Any], changes: Sequence[Any]) -> Any:
         results, changes = jax.jvp(
