@@ -59,6 +59,7 @@ def _differentiate(solver: Solver, primals: Any, tangents: Any) -> tuple[Any, An
             lambda one: solver.linearise(one[0], settings, *one[1:]),
             (inputs, result, notes),
             inputs.budget.ndim,
+            math.prod(inputs[0].shape[-2:]),
         )
 
     fields = _real_fields(solver, *primals)
