@@ -19,6 +19,7 @@ smartquotes_action = "D"  # dashes only: quoted words are often values to type
 toc_object_entries_show_parents = "hide"
 
 default_role = "code"
+highlight_language = "text"  # a block that names no language is a formula
 autodoc_default_options = {
     "members": True,
     "exclude-members": "tree_flatten, tree_flatten_with_keys, tree_unflatten",
@@ -35,6 +36,21 @@ def escape_bars(
 ) -> None:
     """Keep reStructuredText from reading the magnitude |h| as a substitution."""
     lines[:] = [line.replace("|", r"\|") for line in lines]
+
+
+def explain_status(
+    app: Sphinx, what: str, name: str, obj: Any, options: Any, lines: list[str]
+) -> None:
+    """List the status codes, each with its own message."""
+    if obj is jax_ofdma.Status:
+        lines += [f"- {code.value} `{code.name}`: {code.message}." for code in obj] + [""]
+
+
+def shorten_defaults(
+    app: Sphinx, what: str, name: str, obj: Any, options: Any, signature: str, returns: str
+) -> tuple[str, str]:
+    """Leave out the taps of a default delay profile, which fill several lines."""
+    return signature and re.sub(r"delays_ns=\(.*?fixed_db=None", "...", signature), returns
 
 
 def skip_tuple_fields(
@@ -59,5 +75,7 @@ def link_public_names(app: Sphinx, tree: nodes.document) -> None:
 
 def setup(app: Sphinx) -> None:
     app.connect("autodoc-process-docstring", escape_bars)
+    app.connect("autodoc-process-docstring", explain_status)
+    app.connect("autodoc-process-signature", shorten_defaults)
     app.connect("autodoc-skip-member", skip_tuple_fields)
     app.connect("doctree-read", link_public_names)
