@@ -1,7 +1,7 @@
 """OFDMA subcarrier, power and rate allocation with imperfect channel knowledge.
 
-Numbers in brackets are the equations of I. C. Wong and B. L. Evans, "Optimal Resource
-Allocation in OFDMA Systems with Imperfect Channel Knowledge". The public interface is
+Equation numbers point into I. C. Wong and B. L. Evans, "Optimal Resource Allocation in
+OFDMA Systems with Imperfect Channel Knowledge". The public interface is
 what this module exports; every submodule is private.
 """
 

@@ -14,7 +14,21 @@ from .result import Allocation, DiscreteAllocation
 
 
 def water_filling(cnr: Any, budget: Any, weights: Any = None, *, mask: Any = None) -> Allocation:
-    """Multi-level water-filling (MWF) on linear CNRs `[..., M, K]`; see `allocate_continuous`."""
+    """Allocate continuous rates as if the CNRs were exact: multi-level water-filling (MWF).
+
+    This is `allocate_continuous` with no error. An owner of weight w gets the power max(w/(λ ln 2)
+    − 1/γ, 0), where λ is the price of power.
+
+    Args:
+        cnr: `[..., M, K]` linear CNRs per unit of power, which are taken as true.
+        budget: `[...]` total power, in the unit of the noise power.
+        weights: `[..., M]` what a bit is worth for each user. They must not be negative, are not
+            normalised, and are 1/M by default.
+        mask: True where a user may use a subcarrier; broadcast to `[..., M, K]`.
+
+    Returns:
+        An `Allocation`.
+    """
     return allocate_continuous(CSI(cnr, 0.0, mask), budget, weights)
 
 
@@ -28,9 +42,23 @@ def fading_inversion(
     method: str = "fast",
     mask: Any = None,
 ) -> DiscreteAllocation:
-    """Multi-level fading inversion (MFI), p = η/γ; see `allocate_discrete`.
+    """Allocate discrete rates as if the CNRs were exact: multi-level fading inversion (MFI).
 
-    `backoff_db` `[...]` is a fixed margin: CNRs are taken as that much lower than given.
+    This is `allocate_discrete` with no error and the objective "nominal". A level whose SNR
+    threshold is η gets the power η/γ.
+
+    Args:
+        cnr: `[..., M, K]` linear CNRs per unit of power, which are taken as true.
+        budget: `[...]` total power, in the unit of the noise power.
+        weights: `[..., M]` what a bit is worth for each user. They must not be negative, are not
+            normalised, and are 1/M by default.
+        table: the levels and the BER target; by default `RateTable.qam()`.
+        backoff_db: `[...]` a fixed margin. The CNRs are taken to be this much lower than given.
+        method: as in `allocate_discrete`.
+        mask: True where a user may use a subcarrier; broadcast to `[..., M, K]`.
+
+    Returns:
+        A `DiscreteAllocation`.
     """
     cnr = CSI(cnr, 0.0, mask).cnr
     margin = 10 ** (as_real("backoff_db", backoff_db, cnr.dtype)[..., None, None] / 10)

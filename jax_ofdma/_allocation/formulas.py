@@ -47,7 +47,17 @@ _expected_rate = jax.jit(functools.partial(_each_cell, _rate_of_cell))
 
 
 def expected_rate(cnr: Any, error: Any, power: Any) -> Array:
-    """E log₂(1 + pγ) in bit/s/Hz, under the Ricean density (11).
+    """The Shannon rate, averaged over the estimate's error: E log₂(1 + pγ).
+
+    The true CNR is γ = |√γ̂ + √ρ·z|², where z is standard complex Gaussian (equation 11).
+
+    Args:
+        cnr: `[...]` estimated CNR γ̂, linear, per unit of power.
+        error: `[...]` error variance over noise power, ρ.
+        power: `[...]` the power p.
+
+    Returns:
+        `[...]` the rate in bit/s/Hz.
 
     >>> print(f"{expected_rate(10.0, 0.3, power=1.0):.4f}")
     3.4632
@@ -73,9 +83,20 @@ def _optimal_power(cnr: Array, error: Array, cutoff: Array, method: str) -> Arra
 
 
 def optimal_power(cnr: Any, error: Any, cutoff: Any, *, method: str = "exact") -> Array:
-    """The power function (17), for the cut-off CNR γ0 = λ ln 2/w.
+    """The power that maximises the weighted expected rate less the cost of that power.
 
-    `method` is "exact", or "gamma" for the paper's approximation (24).
+    It is 0 if the mean CNR γ̂ + ρ is below the cut-off γ₀. Otherwise it solves (equation 17)::
+
+        E[γ/(1 + pγ)] = γ₀
+
+    Args:
+        cnr: `[...]` estimated CNR γ̂, linear, per unit of power.
+        error: `[...]` error variance over noise power, ρ.
+        cutoff: `[...]` γ₀ = λ ln 2/w, for the price of power λ and the user's weight w.
+        method: "exact", or "gamma" to take γ as Gamma distributed, as the paper does (equation 24).
+
+    Returns:
+        `[...]` the power p.
 
     >>> print(f"{optimal_power(2.0, 1.0, cutoff=0.5):.4f}")
     1.4551
@@ -97,7 +118,17 @@ def _levels(cnr: Array, error: Array, table: RateTable) -> tuple[Array, Array]:
 
 
 def required_power(cnr: Any, error: Any, table: RateTable | None = None) -> Array:
-    """`[..., L]` power (33) at which each level's average BER meets the table's target.
+    """The power at which each level's `average_ber` equals the table's target (equation 33).
+
+    With no error, it is the level's `threshold` divided by the CNR.
+
+    Args:
+        cnr: `[...]` estimated CNR γ̂, linear, per unit of power.
+        error: `[...]` error variance over noise power, ρ.
+        table: the levels and the BER target; by default `RateTable.qam()`.
+
+    Returns:
+        `[..., L]` the power of each level.
 
     >>> print(f"{required_power(10.0, 0.3)[0]:.4f}")
     1.1371
@@ -106,12 +137,40 @@ def required_power(cnr: Any, error: Any, table: RateTable | None = None) -> Arra
 
 
 def average_rate(cnr: Any, error: Any, table: RateTable | None = None) -> Array:
-    """`[..., L]` rate (34) in bits, for each level sent at its `required_power`."""
+    """The paper's value of each level, when it is sent at its `required_power` p.
+
+    This is the mean rate of the highest level that the true SNR could have supported, and not what
+    a link carries. For levels of rᵢ bits and SNR thresholds ηᵢ, it is (equation 34)::
+
+        Σᵢ rᵢ · P(ηᵢ ≤ pγ < ηᵢ₊₁)
+
+    Args:
+        cnr: `[...]` estimated CNR γ̂, linear, per unit of power.
+        error: `[...]` error variance over noise power, ρ.
+        table: the levels and the BER target; by default `RateTable.qam()`.
+
+    Returns:
+        `[..., L]` the rate of each level, in bit/s/Hz.
+    """
     return _levels(*_arrays(cnr, error=error), resolve(table))[1]
 
 
 def average_ber(cnr: Any, error: Any, power: Any, table: RateTable | None = None) -> Array:
-    """`[..., L]` average BER (32) of each level at `power` `[...]`."""
+    """The BER of each level, averaged over the estimate's error.
+
+    For the table's constants a and b, it is (equation 32)::
+
+        a/s · exp(−b · power · cnr/s),   where s = 1 + b · power · error
+
+    Args:
+        cnr: `[...]` estimated CNR γ̂, linear, per unit of power.
+        error: `[...]` error variance over noise power, ρ.
+        power: `[...]` the power that is sent.
+        table: the levels; by default `RateTable.qam()`.
+
+    Returns:
+        `[..., L]` the BER of each level.
+    """
     cnr, error, power = (x[..., None] for x in _arrays(cnr, error=error, power=power))
     mean, spread = _mean_and_spread(cnr, error, power)
     table = cast(resolve(table), cnr.dtype)

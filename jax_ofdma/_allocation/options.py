@@ -74,15 +74,23 @@ def allocate_options(
 ) -> OptionAllocation:
     """Take at most one of N options on each subcarrier, for the most value within a budget.
 
+    With nₖ for the option that subcarrier k takes, the problem is::
+
+        maximise    Σₖ value[nₖ, k]
+        subject to  Σₖ power[nₖ, k] ≤ budget
+
+    `power`, `value` and `mask` broadcast against each other.
+
     Args:
         power: `[..., N, K]` what each option costs, in the budget's unit; not negative.
         value: `[..., N, K]` what it is worth, in any unit. An option whose power is infinite, or
             whose value is not positive, is never taken.
         budget: `[...]` total power.
-        method, max_states: as in `allocate_discrete`: "fast", "paper" or "exact".
-        mask: True where an option may be taken; whatever the others hold is ignored.
+        method, max_states: as in `allocate_discrete`; the method is "fast", "paper" or "exact".
+        mask: True where an option may be taken. Whatever the other options hold is ignored.
 
-    `power`, `value` and `mask` broadcast against each other.
+    Returns:
+        An `OptionAllocation`.
 
     >>> result = allocate_options([[1, 1], [3, 2]], [[2, 2], [5, 3]], budget=4)
     >>> print(result.choice, result.objective)

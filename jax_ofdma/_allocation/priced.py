@@ -97,14 +97,22 @@ def allocate_at_price(
     objective: str = "expected",
     packet_bits: Any = 100,
 ) -> Allocation:
-    """Maximise weighted rate less `multiplier` × power: (19), or (39)-(42), with no search.
+    """Allocate at a given price of power, with no budget and so with no search.
+
+    Each subcarrier is solved alone (equations 19 and 39 to 42). There is no gradient. ::
+
+        maximise  weight · rate − multiplier · power
 
     Args:
-        csi: `[..., M, K]` channel knowledge.
-        multiplier: `[...]` λ > 0, in weighted bit/s/Hz per unit of power.
-        weights: `[..., M]`; by default 1/M.
+        csi: `[..., M, K]` the estimated CNRs and their errors, as a `CSI`.
+        multiplier: `[...]` the price λ > 0, in weighted bit/s/Hz per unit of power.
+        weights: `[..., M]` what a bit is worth for each user. They must not be negative, are not
+            normalised, and are 1/M by default.
         rates: "continuous" or "discrete".
         table, objective, packet_bits: for discrete rates, as in `allocate_discrete`.
+
+    Returns:
+        An `Allocation`, or for discrete rates a `DiscreteAllocation`.
     """
     check_rates(rates, table, objective)
     inputs = gather_inputs(csi, multiplier, weights, "multiplier")

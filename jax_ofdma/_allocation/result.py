@@ -10,7 +10,10 @@ from jax import Array
 
 
 class Status(enum.IntEnum):
-    """Outcome of one problem. Any code but 0 comes with no power and a NaN objective."""
+    """The outcome of one problem. Any code but 0 comes with no power and a NaN objective.
+
+    A code names the input that was bad, and its `message` says what that input must be.
+    """
 
     SOLVED = 0
     BAD_CNR = 1
@@ -54,16 +57,16 @@ class Allocation:
     """A decision for each problem of a batch; a pytree.
 
     Attributes:
-        user: `[..., K]` owner of each subcarrier, -1 where idle.
-        power: `[..., K]` in the budget's unit.
-        rate: `[..., K]` bit/s/Hz under the chosen objective, unweighted.
-        user_rate: `[..., M]` `rate` summed per user.
-        objective: `[...]` weighted sum of `user_rate`.
-        bound: `[...]` upper bound on the optimum.
-        gap: `[...]` (bound − objective)/objective, (25); 0 where nothing can be sent.
-        multiplier: `[...]` λ, in objective per unit of power.
-        iterations: `[...]` steps of the search for λ.
-        status: `[...]` a `Status` code.
+        user: `[..., K]` the owner of each subcarrier, or -1 where it is idle.
+        power: `[..., K]` the power of each subcarrier, in the budget's unit.
+        rate: `[..., K]` its rate in bit/s/Hz under the chosen objective, unweighted.
+        user_rate: `[..., M]` `rate` summed over each user's subcarriers.
+        objective: `[...]` the weighted sum of `user_rate`.
+        bound: `[...]` an upper bound on the best possible objective.
+        gap: `[...]` (bound − objective)/objective, or 0 where nothing can be sent.
+        multiplier: `[...]` the price of power λ, in units of the objective per unit of power.
+        iterations: `[...]` the steps of the search for that price.
+        status: `[...]` a `Status` code, which is 0 where the problem was solved.
     """
 
     user: Array
@@ -81,11 +84,11 @@ class Allocation:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class DiscreteAllocation(Allocation):
-    """An `Allocation` with a modulation on each subcarrier.
+    """An `Allocation` with a level on each subcarrier. It has these two fields more.
 
     Attributes:
-        level: `[..., K]` row of the rate table, counted from 1; 0 where idle.
-        bits: `[..., K]` bits transmitted per symbol.
+        level: `[..., K]` the row of the rate table, counted from 1; 0 where idle.
+        bits: `[..., K]` the bits sent per symbol.
     """
 
     level: Array
@@ -183,7 +186,11 @@ class SoftGrant:
 
 
 def raise_for_status(result: Any) -> None:
-    """Raise `ValueError` if any problem failed, naming each cause. Call it outside `jit`."""
+    """Raise `ValueError` if any problem failed, naming each cause. Call it outside `jit`.
+
+    Args:
+        result: the result of any allocator.
+    """
     status = np.asarray(result.status)
     causes = []
     for code in np.unique(status[status != Status.SOLVED]):

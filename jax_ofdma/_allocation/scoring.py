@@ -23,16 +23,17 @@ _OTHER_TABLE = "the allocation was made with another rate table: pass it as `tab
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Score:
-    """An allocation's outcome; a pytree. Idle subcarriers hold 0; a bad true CNR gives NaN.
+    """What an allocation achieves on the true channel; a pytree.
+
+    Idle subcarriers hold 0, and a bad true CNR gives NaN. For a soft allocation each field is a
+    mean over the time shares, except that `ber` is wrong bits over bits sent.
 
     Attributes:
-        snr: `[..., K]` received SNR pγ, linear.
-        rate: `[..., K]` log₂(1 + pγ) for continuous rates, the bits sent for discrete ones.
-        ber: `[..., K]` the model (29) at `snr`; 0 for continuous rates.
+        snr: `[..., K]` the received SNR pγ, linear.
+        rate: `[..., K]` in bit/s/Hz. It is log₂(1 + pγ), or for discrete rates the bits sent.
+        ber: `[..., K]` the rate table's BER model at that SNR; 0 for continuous rates.
         goodput: `[..., K]` `rate` times the chance that a packet has no bit error.
-        user_rate, user_goodput: `[..., M]` sums per user.
-
-    For a soft allocation each is a mean over time, but `ber` is wrong bits over bits sent.
+        user_rate, user_goodput: `[..., M]` their sums over each user's subcarriers.
     """
 
     snr: Array
@@ -132,14 +133,19 @@ def _soft_arguments(allocation: Any, table: RateTable) -> tuple[Array, Array, Ra
 def score(
     allocation: Any, true_cnr: Any, *, table: RateTable | None = None, packet_bits: Any = 100
 ) -> Score:
-    """Score any allocation on the true channel.
+    """Find what an allocation achieves on the true channel.
 
     Args:
-        allocation: anything with `user` and `power` `[..., K]`, and `level` if it is discrete;
-            or a soft allocation, whose score has the gradient of what the true channel carries.
-        true_cnr: `[..., M, K]` |h|²/σ_w², linear.
-        table: the one that a discrete allocation was made with.
-        packet_bits: length of an uncoded packet, which is sent on one subcarrier.
+        allocation: anything with `user` and `power` `[..., K]`, and with `level` if it is discrete.
+            It may also be a soft allocation, whose score has the gradient of what the true channel
+            carries.
+        true_cnr: `[..., M, K]` the true CNR |h|²/σ_w², linear.
+        table: the `RateTable` that a discrete allocation was made with.
+        packet_bits: the length n of an uncoded packet, which is sent on one subcarrier. It arrives
+            with the chance (1 − BER)ⁿ.
+
+    Returns:
+        A `Score`.
     """
     is_soft = isinstance(allocation, SoftAllocation)
     if not (is_soft or hasattr(allocation, "user")):

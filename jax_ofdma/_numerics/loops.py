@@ -120,11 +120,17 @@ def golden_section(
     tolerance: float = 1e-4,
     max_steps: int = 64,
 ) -> tuple[Array, Array]:
-    """Minimise a unimodal scalar `function` on `[lower, upper]`.
+    """Minimise a scalar function that has one minimum in an interval.
 
-    Stops when the bracket is narrower than `tolerance`, or after `max_steps` evaluations.
-    Returns the best point seen and the number of evaluations. The point has implicit
-    derivatives, which need two derivatives of `function` and are NaN at a kink.
+    Args:
+        function: maps a number to a number.
+        lower, upper: the ends of the interval.
+        tolerance: stop once the interval is this narrow.
+        max_steps: stop after this many evaluations in any case.
+
+    Returns:
+        The best point seen, and the number of evaluations. The point has implicit derivatives,
+        which need two derivatives of `function` and are NaN at a kink.
 
     >>> point, _ = golden_section(lambda x: (x - 1) ** 2, -3.0, 4.0)
     >>> print(f"{point:.3f}")

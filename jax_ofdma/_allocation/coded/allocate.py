@@ -61,16 +61,26 @@ def allocate_coded(
     bler: Any = None,
     max_bits: Any = None,
 ) -> Grant:
-    """Choose owners of groups and one MCS per user, for the most expected weighted goodput.
+    """Give each user groups of resource blocks and one MCS, for the most bits that arrive.
+
+    The MCS, or modulation and coding scheme, sets the size of the user's block and its block error
+    rate (BLER). With E for the mean over the forecast's error, the problem is::
+
+        maximise  Σₘ wₘ · block sizeₘ · (1 − E BLERₘ)
 
     Args:
-        forecast: `[..., M, K]`, with one gain per PRB.
+        forecast: `[..., M, K]` a `Forecast` with one gain per physical resource block (PRB).
         budget: `[...]` total power, in the unit of the noise power. Every PRB gets 1/K of it.
-        weights: `[..., M]`, not negative and not normalised; by default 1/M.
-        link: by default `CodedLink(K)`.
-        bler: a cap on each block's expected BLER: one number, or `[..., M]`. A user who cannot
+        weights: `[..., M]` what a bit is worth for each user. They must not be negative, are not
+            normalised, and are 1/M by default.
+        link: the carrier; by default `CodedLink(K)`.
+        bler: a cap on each block's expected BLER, as one number or `[..., M]`. A user who cannot
             meet it gets nothing.
-        max_bits: one number or `[..., M]`: the bits that each user has waiting. More are worthless.
+        max_bits: the bits that each user has waiting, as one number or `[..., M]`. Room for more
+            bits than that has no value.
+
+    Returns:
+        A `Grant`.
 
     >>> forecast = Forecast([[4, 4, 1, 1], [1, 1, 9, 9]], [[[0.3]]], noise_power=1.0)
     >>> grant = allocate_coded(forecast, budget=4.0)

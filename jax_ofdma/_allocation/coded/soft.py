@@ -95,11 +95,18 @@ def soft_allocate_coded(
     link: CodedLink | None = None,
     bler: Any = None,
 ) -> SoftGrant:
-    """`allocate_coded` with soft shares of groups and MCSs, smooth in the weights and the forecast.
+    """Solve the problem of `allocate_coded` with soft shares of groups and MCSs.
 
-    A user's share of a group grows as its weighted goodput there to the power 1/`temperature`, so
-    `temperature` is a relative difference: 0.1 is a good start. Near 0, each group goes to its
-    best user, which is where the hard allocator begins its search.
+    The result is smooth in the weights and the forecast. A user's share of a group is proportional
+    to its weighted goodput there, raised to the power 1/`temperature`.
+
+    Args:
+        forecast, budget, weights, link, bler: as in `allocate_coded`.
+        temperature: one positive number without a unit; 0.1 is a good start. Near 0, each group
+            goes to its best user, which is where `allocate_coded` begins its search.
+
+    Returns:
+        A `SoftGrant`.
     """
     inputs, link = gather_inputs(forecast, budget, weights, link, bler, None)
     return _solve_batch(inputs, link, as_temperature(temperature, inputs.budget.dtype))

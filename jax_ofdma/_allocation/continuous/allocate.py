@@ -140,13 +140,23 @@ class ContinuousSolver:
 def allocate_continuous(
     csi: CSI, budget: Any, weights: Any = None, *, method: str = "fast"
 ) -> Allocation:
-    """Maximise the weighted sum of ergodic rates E log₂(1 + pγ) under a power budget, (14).
+    """Choose each subcarrier's owner and power, for the highest weighted sum of expected rates.
+
+    Let wₖ and γₖ be the weight and the true CNR of the owner of subcarrier k, and E the mean over
+    the estimate's error. The problem is (equation 14)::
+
+        maximise    Σₖ wₖ · E log₂(1 + pₖγₖ)
+        subject to  Σₖ pₖ ≤ budget
 
     Args:
-        csi: `[..., M, K]` channel knowledge.
+        csi: `[..., M, K]` the estimated CNRs and their errors, as a `CSI`.
         budget: `[...]` total power, in the unit of the noise power.
-        weights: `[..., M]`, not negative and not normalised; by default 1/M.
+        weights: `[..., M]` what a bit is worth for each user. They must not be negative, are not
+            normalised, and are 1/M by default.
         method: "fast", or "paper" for the algorithm as published.
+
+    Returns:
+        An `Allocation`, with rates in bit/s/Hz.
 
     >>> result = allocate_continuous(CSI([[4.0, 1.0, 9.0], [2.0, 8.0, 3.0]], 0.1), budget=3.0)
     >>> print(result.user, f"{result.objective:.3f}")

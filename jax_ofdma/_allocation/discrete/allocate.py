@@ -73,21 +73,33 @@ def allocate_discrete(
     max_states: int = 2048,
     packet_bits: Any = 100,
 ) -> DiscreteAllocation:
-    """Maximise the weighted sum rate under a budget and an average BER per subcarrier, (37).
+    """Choose each subcarrier's owner, level and power, for the highest weighted sum of rates.
+
+    Let lₖ be the level of subcarrier k, and wₖ the weight of its owner. The problem is (equation
+    37)::
+
+        maximise    Σₖ wₖ · value of level lₖ at the power pₖ
+        subject to  Σₖ pₖ ≤ budget
 
     Args:
-        csi: `[..., M, K]` channel knowledge.
+        csi: `[..., M, K]` the estimated CNRs and their errors, as a `CSI`.
         budget: `[...]` total power, in the unit of the noise power.
-        weights: `[..., M]`, not negative and not normalised; by default 1/M.
+        weights: `[..., M]` what a bit is worth for each user. They must not be negative, are not
+            normalised, and are 1/M by default.
         table: the levels and the BER target; by default `RateTable.qam()`.
-        objective: "expected" is the paper's (34), which also credits levels that were not sent;
-            "nominal" is the bits transmitted. "goodput" is the bits in packets without an
-            error: it chooses each power freely, and ignores the table's BER target.
-        method: "fast"; "paper" for the algorithm as published; or "exact", whose `gap` is 0
-            where it has proved the optimum. With "goodput" it searches wider, and proves nothing.
-        max_states: the most partial allocations that "exact" keeps. If more are needed, it
-            returns the best that it found, with the gap that is left.
+        objective: the value of a level. For "nominal" it is the bits sent. For "expected" it is the
+            paper's `average_rate`, which is not what a link carries. Both send a level at its
+            `required_power`, and so hold the BER target. For "goodput" it is the bits that arrive
+            in packets without an error; each power is chosen freely, and the target is ignored.
+        method: "fast", "paper" for the algorithm as published, or "exact", whose `gap` is 0 where
+            it has proved the optimum. For the objective "goodput", "exact" tries more alternatives
+            but proves nothing.
+        max_states: the most partial allocations that "exact" keeps. If it needs more, it returns
+            the best allocation that it found, with the gap that is left.
         packet_bits: for "goodput", the length of a packet, which is sent on one subcarrier.
+
+    Returns:
+        A `DiscreteAllocation`, with rates in bit/s/Hz.
 
     >>> result = allocate_discrete(CSI([[40.0, 1.0, 90.0], [2.0, 80.0, 3.0]], 0.1), budget=3.0)
     >>> print(result.user, result.bits)

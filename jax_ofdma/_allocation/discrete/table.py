@@ -20,12 +20,17 @@ _LEAVES = ("bits", "a", "b", "ber", "_credit")
 
 @jax.tree_util.register_pytree_node_class
 class RateTable:
-    """L levels whose BER is a·exp(−b·SNR), and the average BER to hold; a pytree.
+    """The L levels that a link can send, and the average BER to hold; a pytree.
+
+    A level is a row of this table, such as one QAM constellation. Its bit error rate follows the
+    BER model (equation 29)::
+
+        BER = a · exp(−b · SNR)
 
     Attributes:
-        bits: `[L]` bits per symbol, rising. `level` l of a result is entry l − 1.
-        a, b: `[L]` constants of (29); a scalar serves every level.
-        ber: the target, under every `a`.
+        bits: `[L]` bits per symbol, in rising order. A result's `level` l means entry l − 1.
+        a, b: `[L]` the constants of the BER model. A single number serves every level.
+        ber: the BER target, which must be below every `a`.
 
     >>> print(RateTable.qam([4, 16], ber=1e-4).threshold.round(2))
     [14.25 71.26]
@@ -63,10 +68,14 @@ class RateTable:
 
     @classmethod
     def qam(cls, orders: Sequence[int] = (4, 16, 64), ber: Any = 1e-3) -> "RateTable":
-        """Gray-coded QAM of the given constellation sizes: a = 0.2, b = 1.6/(order − 1).
+        """Build the table of Gray-coded QAM, with a = 0.2 and b = 1.6/(order − 1).
 
-        An odd number of bits makes a rectangle, whose points lie closer at the same power, so
-        b = 1.6/(1.25·order − 1). Order 2, BPSK, gets b = 1.
+        An odd number of bits makes a rectangular constellation, whose points lie closer at the same
+        power, so there b = 1.6/(1.25·order − 1). Order 2, which is BPSK, gets b = 1.
+
+        Args:
+            orders: the number of points of each constellation, as rising powers of 2.
+            ber: the BER target.
         """
         if np.ndim(orders) != 1:
             raise ValueError(f"orders must be a list such as [4, 16, 64], not {orders!r}")

@@ -123,10 +123,21 @@ def _run(
 def soft_allocate_continuous(
     csi: CSI, budget: Any, weights: Any = None, *, temperature: Any
 ) -> SoftAllocation:
-    """`allocate_continuous` with soft shares, whose gradients see users trading subcarriers.
+    """Solve the problem of `allocate_continuous` with users sharing each subcarrier in time.
 
-    `temperature` is in bit/s/Hz, whatever the units: τ = temperature · Σw²/Σw. The objective
-    is at most τK ln M under the dual optimum.
+    The gradients of the result see users trade subcarriers. A user's share grows with its surplus
+    s, which is its weighted rate less the cost of its power. At the temperature T::
+
+        share ∝ s^(1 + 1/T) · exp(s/τ),   where τ = T · Σw²/Σw
+
+    The objective is at most τK ln M below the tightest dual bound.
+
+    Args:
+        csi, budget, weights: as in `allocate_continuous`.
+        temperature: T, one positive number in bit/s/Hz. From 0.05 to 0.5 is a good start.
+
+    Returns:
+        A `SoftAllocation`.
     """
     return _run(None, csi, budget, weights, temperature, None)
 
@@ -141,10 +152,17 @@ def soft_allocate_discrete(
     objective: str = "expected",
     packet_bits: Any = 100,
 ) -> SoftDiscreteAllocation:
-    """`allocate_discrete` with soft shares of users, levels and idleness.
+    """Solve the problem of `allocate_discrete` with users and levels sharing each subcarrier.
 
-    `temperature` is as in `soft_allocate_continuous`. The objective is at most τK ln(1 + ML)
-    under the optimum of (38).
+    A subcarrier may also be idle for part of the time. The objective is at most τK ln(1 + ML) below
+    the tightest dual bound, with τ as in `soft_allocate_continuous`.
+
+    Args:
+        csi, budget, weights, table, objective, packet_bits: as in `allocate_discrete`.
+        temperature: as in `soft_allocate_continuous`.
+
+    Returns:
+        A `SoftDiscreteAllocation`.
     """
     levels = resolve_levels(table, objective, packet_bits)
     return _run(objective, csi, budget, weights, temperature, levels)

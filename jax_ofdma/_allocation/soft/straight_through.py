@@ -22,9 +22,15 @@ with_gradient_of.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
 
 
 def straight_through(hard: Hard, soft: SoftAllocation | Score) -> Hard:
-    """`hard`, whose power, rates, objective and multiplier have the derivatives of `soft`'s.
+    """Combine the values of an ordinary allocation with the gradients of a soft one.
 
-    For what the true channel carries, pass the `Score` of each allocation instead.
+    Args:
+        hard: an `Allocation`. To differentiate what the true channel carries, pass its `Score`.
+        soft: a soft allocation of the same problems, or its `Score` if `hard` is one.
+
+    Returns:
+        A copy of `hard` whose power, rates, objective and multiplier have the derivatives of those
+        of `soft`. In a `Score`, every field has them.
     """
     if isinstance(hard, Score) != isinstance(soft, Score):
         raise ValueError("pass two allocations, or the scores of both")
