@@ -52,15 +52,16 @@ def _physical(
 
 @jax.tree_util.register_pytree_with_keys_class
 class CSI:
-    """Partial channel state of M users on K subcarriers; a pytree.
+    """What the base station knows of M users' channels on K subcarriers; a pytree.
+
+    The true gain h is the estimate ĥ plus a complex Gaussian error, and σ_w² is the noise power.
+    `error` and `mask` are broadcast to `cnr`, so give one value per user as `[M, 1]`.
 
     Attributes:
-        cnr: `[..., M, K]` estimated channel-to-noise ratio |ĥ|²/σ_w², linear, per unit power.
-        error: `[..., M, K]` error variance over noise power, ρ; 0 is perfect CSI.
-        mask: `[..., M, K]`, True where a cell may be used, or None. Whatever the other cells
-            hold is ignored.
-
-    `error` and `mask` are broadcast to `cnr`; give one value per user as `[M, 1]`.
+        cnr: `[..., M, K]` the estimated channel-to-noise ratio |ĥ|²/σ_w², linear, per unit power.
+        error: `[..., M, K]` the error variance over the noise power, ρ; 0 is perfect knowledge.
+        mask: `[..., M, K]` True where a user may use a subcarrier, or None. Whatever the other
+            entries hold is ignored.
 
     >>> CSI([[4.0, 1.0, 9.0], [2.0, 8.0, 3.0]], [[0.1], [0.5]]).error.shape
     (2, 3)
@@ -96,13 +97,13 @@ class CSI:
     def from_estimate(
         cls, h_hat: Any, error_variance: Any, noise_power: Any, *, mask: Any = None
     ) -> "CSI":
-        """CSI from a conditional-mean (MMSE) estimate in physical units.
+        """Build CSI from an estimate in physical units, which is the mean of the true gain.
 
         Args:
-            h_hat: `[..., M, K]` complex amplitude gain.
+            h_hat: `[..., M, K]` the complex amplitude gain ĥ, as from an MMSE estimator.
             error_variance: E|h − ĥ|², a power gain; broadcast to `h_hat`.
             noise_power: per subcarrier, in the budget's unit; broadcast to `h_hat`.
-            mask: True where a cell may be used.
+            mask: True where a user may use a subcarrier; broadcast to `[..., M, K]`.
         """
         cnr, error, dtype = _physical(
             ("h_hat", h_hat), ("error_variance", error_variance), noise_power, mask
@@ -120,18 +121,19 @@ class CSI:
         correlation: Any = 1.0,
         mask: Any = None,
     ) -> "CSI":
-        """CSI from a least-squares estimate h + e of a Rayleigh channel.
+        """Build CSI from a least-squares estimate h + e of a Rayleigh channel.
 
-        Such an estimate overstates strong cells, which are the ones that get chosen. The
-        conditional mean is rS/(S + σ_e²) times it, and leaves a variance S − r²S²/(S + σ_e²).
+        Such an estimate overstates strong gains, which are the ones that get chosen. The mean of
+        the true gain is rS/(S + σ_e²) times the estimate, and its error variance is S − r²S²/(S +
+        σ_e²).
 
         Args:
-            h_ls: `[..., M, K]` complex amplitude gain: received pilot over sent pilot.
-            error_variance: σ_e² = E|e|², noise power over pilot power.
+            h_ls: `[..., M, K]` the complex amplitude gain, as received pilot over sent pilot.
+            error_variance: σ_e² = E|e|², which is the noise power over the pilot power.
             noise_power: per subcarrier, in the budget's unit.
-            channel_power: S = E|h|², usually `[M, 1]`.
-            correlation: r in [-1, 1], between the channel then and at transmission.
-            mask: True where a cell may be used.
+            channel_power: the mean power gain S = E|h|², usually `[M, 1]`.
+            correlation: r in [-1, 1], between the channel at the pilot and at transmission.
+            mask: True where a user may use a subcarrier; broadcast to `[..., M, K]`.
         """
         cnr, pilot_error, dtype = _physical(
             ("h_ls", h_ls), ("error_variance", error_variance), noise_power, mask

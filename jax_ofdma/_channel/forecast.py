@@ -39,16 +39,20 @@ class Compact(NamedTuple):
 
 @jax.tree_util.register_pytree_with_keys_class
 class Forecast:
-    """The law of the true gains: h = `h_hat` + `error_factor` @ z, with z ~ CN(0, I); a pytree.
+    """A predicted channel, with the correlation of its error over frequency; a pytree.
 
-    Attributes:
+    For a vector z of N independent standard complex Gaussians, a user's true gains are::
+
+        h = h_hat + error_factor @ z
+
+    `forecast[index]` selects along the batch axes. The other arguments are broadcast to `h_hat`.
+
+    Args:
         h_hat: `[..., M, K]` the mean of the complex amplitude gain.
-        error_factor: `[..., M, K, N]` times its own conjugate transpose, it is the error's
-            covariance over subcarriers. Users' errors are independent.
+        error_factor: `[..., M, K, N]` a square root of the error's covariance over subcarriers.
+            Different users' errors are independent.
         noise_power: `[..., M, K]` per subcarrier, in the budget's unit.
-        mask: `[..., M, K]`, True where a user may use a subcarrier, or None.
-
-    The last three are broadcast to `h_hat`. `forecast[index]` selects along the batch axes.
+        mask: `[..., M, K]` True where a user may use a subcarrier, or None.
 
     >>> forecast = Forecast([[3.0, 4j]], [[[1.0], [2.0]]], noise_power=0.5)
     >>> print(forecast.csi.cnr.round(), forecast.csi.error.round())
@@ -86,22 +90,22 @@ class Forecast:
 
     @property
     def h_hat(self) -> Array:
-        """`[..., M, K]`."""
+        """`[..., M, K]` the mean of the complex amplitude gain."""
         return self._compact.h_hat
 
     @property
     def error_factor(self) -> Array:
-        """`[..., M, K, N]`."""
+        """`[..., M, K, N]` a square root of the error's covariance over subcarriers."""
         return self._field("error_factor")
 
     @property
     def noise_power(self) -> Array:
-        """`[..., M, K]`."""
+        """`[..., M, K]` the noise power per subcarrier, in the budget's unit."""
         return self._field("noise_power")
 
     @property
     def mask(self) -> Array | None:
-        """`[..., M, K]`, or None."""
+        """`[..., M, K]` True where a user may use a subcarrier, or None."""
         return self._field("mask")
 
     @property
@@ -118,7 +122,15 @@ class Forecast:
 
     @explains_memory
     def sample(self, key: Array, n: int) -> Array:
-        """`[n, ..., M, K]` independent draws of the true CNR |h|²/`noise_power`; 0 where masked."""
+        """Draw possible true channels, independently.
+
+        Args:
+            key: a JAX random key.
+            n: the number of draws.
+
+        Returns:
+            `[n, ..., M, K]` true CNRs |h|²/`noise_power`, which are 0 where masked.
+        """
         check_count("n", n, least=0)
         return _sample(self._compact, key, n)
 

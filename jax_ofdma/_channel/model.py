@@ -30,7 +30,7 @@ class Draw(NamedTuple):
 
     Attributes:
         csi: `[..., M, K]` the estimate.
-        true_cnr: `[..., M, K]` |h|²/σ_w².
+        true_cnr: `[..., M, K]` the true CNR |h|²/σ_w², linear.
         h_hat, h: `[..., M, K]` complex gains, estimated and true, where they are known.
     """
 
@@ -69,15 +69,17 @@ def _at_age(table: Any, age: Array | None) -> Array:
 
 @jax.tree_util.register_pytree_node_class
 class Channel:
-    """M users' fading and its MMSE prediction, (2)-(10); a pytree.
+    """M users' simulated fading, and the base station's MMSE prediction of it; a pytree.
 
-    Gains have unit mean power and the noise power is 1/SNR, so a budget of K (`budget`) gives
-    each user the stated SNR. The defaults are the paper's Table II.
+    Gains have a mean power of 1 and the noise power is 1/SNR, so a `budget` of K gives each user
+    the stated SNR. The defaults are the paper's set-up (its Table II).
 
     Args:
         users: M; by default the length of the per-user arguments, or else 2.
-        snr_db, speed_kmh, profile: one value, or one per user. A profile is a `Profile` or a
-            key of `PROFILES`. The SNR and the speed may be traced, as under `vmap`.
+        snr_db, speed_kmh: one value, or one per user. They may be traced, as under `vmap`.
+        profile: a `Profile` or a key of `PROFILES`, or a list with one per user.
+        numerology: the subcarriers and the carrier frequency, as a `Numerology`.
+        pilots: when pilots are sent and how strong they are, as a `Pilots`.
 
     >>> draw = Channel(snr_db=[5, 10, 15]).sample(jax.random.key(0), 100)
     >>> draw.csi.cnr.shape
@@ -100,12 +102,12 @@ class Channel:
 
     @property
     def users(self) -> int:
-        """M."""
+        """The number of users, M."""
         return self._arrays.basis.shape[-3]
 
     @property
     def subcarriers(self) -> int:
-        """K."""
+        """The number of subcarriers, K."""
         return self._arrays.basis.shape[-2]
 
     @property
@@ -115,7 +117,7 @@ class Channel:
 
     @property
     def noise_power(self) -> Any:
-        """`[M, 1]` σ_w²."""
+        """`[M, 1]` each user's noise power per subcarrier, σ_w² = 1/SNR."""
         return self._arrays.noise_power[..., None]
 
     @property
@@ -125,20 +127,26 @@ class Channel:
 
     @property
     def error_variance(self) -> Any:
-        """`[M, K]` prediction error variance, the diagonal of (8), averaged over a pilot period."""
+        """`[M, K]` the variance of the prediction's error, averaged over a pilot period."""
         return self._arrays.error_variance.mean(-2)
 
     def error_covariance(self) -> Array:
-        """`[M, K, K]` covariance of the prediction error, (8), averaged over a pilot period."""
+        """`[M, K, K]` the covariance of the prediction's error, averaged over a pilot period."""
         basis, error = jnp.asarray(self._arrays.basis), self._arrays.predictor.error.mean(1)
         return jnp.einsum(
             "mkn,mjn->mkj", scale(basis, error[:, None]), basis.conj(), precision="highest"
         )
 
     def forecast(self, h_hat: Any, slot: Any = None) -> Forecast:
-        """A draw's `h_hat` `[..., M, K]`, with the covariance of its error.
+        """Join a draw's estimate with the covariance of its error.
 
-        If pilots do not come in every slot, `slot` `[...]` is each draw's place in its path.
+        Args:
+            h_hat: `[..., M, K]` the draw's predicted gains.
+            slot: `[...]` each draw's place in its path. It is needed if pilots do not come in every
+                slot, because the error then depends on their age.
+
+        Returns:
+            A `Forecast` of shape `[..., M, K]`.
         """
         if slot is None and self._period > 1:
             raise ValueError("the error depends on the pilots' age: give each draw's `slot`")
@@ -158,7 +166,15 @@ class Channel:
         return (jnp.asarray(slot, jnp.int32)[..., None] - turn) % self._period
 
     def observe(self, key: Array, h: Any) -> Array:
-        """Raw pilots `[..., M, K]` of the true gains `h`: each has this channel's pilot noise."""
+        """Measure true gains with this channel's pilot noise.
+
+        Args:
+            key: a JAX random key.
+            h: `[..., M, K]` the true complex gains.
+
+        Returns:
+            `[..., M, K]` raw pilots, which are the gains plus noise.
+        """
         h = self._gains("h", h)
         noise = jax.lax.complex(*normal_parts(key, (2, *h.shape), h.real.dtype))
         return h + scale(noise, jnp.sqrt(jnp.asarray(self.pilot_noise, h.real.dtype)))
@@ -172,7 +188,14 @@ class Channel:
         return gains
 
     def predict(self, observed: Any) -> Array:
-        """(7): the conditional mean `[..., M, K]`, from pilots `[..., P, M, K]`, newest first."""
+        """Predict the channel from pilots, by the MMSE predictor (equation 7).
+
+        Args:
+            observed: `[..., P, M, K]` the last P = `Pilots.history` raw pilots, newest first.
+
+        Returns:
+            `[..., M, K]` the mean of the true complex gains, given those pilots.
+        """
         if self._arrays.fixed is not None:
             raise ValueError("the fixed part's phase is not known here: use forecast_from_pilots")
         observed = jnp.asarray(
@@ -197,9 +220,16 @@ class Channel:
 
     @explains_memory
     def sample(self, key: Array, shape: int | tuple[int, ...] = (), slot: Any = None) -> Draw:
-        """Independent draws `[*shape, M, K]` of an estimate and its true channel, by (10).
+        """Draw independent estimates, each with its true channel.
 
-        If pilots do not come in every slot, `slot` sets their ages; by default it is random.
+        Args:
+            key: a JAX random key.
+            shape: the batch axes, or the number of draws.
+            slot: if pilots do not come in every slot, the slot number that sets their ages. By
+                default it is random.
+
+        Returns:
+            A `Draw` of shape `[*shape, M, K]`.
         """
         shape = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
         for size in shape:
@@ -233,7 +263,14 @@ class Channel:
 
     @jax.jit
     def init(self, key: Array) -> Any:
-        """The state of a time-correlated run, with a full history of pilots."""
+        """Start a channel that fades in time, with a full history of pilots.
+
+        Args:
+            key: a JAX random key.
+
+        Returns:
+            The state that `step` takes.
+        """
         arrays = self._arrays
         users, period, modes, history = arrays.predictor.filter.shape
         empty = _State(
@@ -250,7 +287,15 @@ class Channel:
 
     @jax.jit
     def step(self, key: Array, state: Any) -> tuple[Any, Draw]:
-        """One slot later: receive any noisy, delayed pilot, and predict the channel."""
+        """Advance by one slot, receive any pilot that is due, and predict the channel.
+
+        Args:
+            key: a JAX random key.
+            state: from `init`, or from the last step.
+
+        Returns:
+            The next state, and this slot's `Draw` of shape `[M, K]`.
+        """
         state = self._advance(key, state)
         age = self._ages(state.slot)
         estimate = scale(state.pilots, _at_age(self._arrays.predictor.filter, age)).sum(-1)
@@ -274,7 +319,15 @@ class Channel:
 
     @explains_memory
     def sample_path(self, key: Array, slots: int) -> Draw:
-        """Time-correlated draws `[slots, M, K]`, one per slot."""
+        """Draw a channel that fades in time, with its prediction in each slot.
+
+        Args:
+            key: a JAX random key.
+            slots: the length of the path.
+
+        Returns:
+            A `Draw` of shape `[slots, M, K]`.
+        """
         check_count("slots", slots)
         return self._sample_path(key, slots)
 

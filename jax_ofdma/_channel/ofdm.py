@@ -25,15 +25,16 @@ _NR_PRBS: dict[float, dict[float, int]] = {
 
 @dataclasses.dataclass(frozen=True)
 class Numerology:
-    """The OFDM grid; by default the paper's Table II.
+    """The OFDM grid. The defaults are the paper's set-up (its Table II).
 
     Attributes:
         subcarriers: K, the number in use, centred on the carrier.
-        fft_size: K_fft.
-        cyclic_prefix: L_cp, in samples.
-        sampling_rate_hz: F_s.
-        carrier_hz: F_c.
-        tones_per_subcarrier: with 12, each of the K stands for a resource block, by its centre.
+        fft_size: the length of the FFT.
+        cyclic_prefix: its length, in samples.
+        sampling_rate_hz: the sampling rate, which is `fft_size` times the spacing of the tones.
+        carrier_hz: the carrier frequency.
+        tones_per_subcarrier: with 12, each of the K "subcarriers" stands for a resource block, and
+            has the gain at the block's centre.
     """
 
     subcarriers: int = 33
@@ -55,7 +56,12 @@ class Numerology:
     def nr(
         cls, bandwidth_mhz: float = 20, spacing_khz: int = 30, carrier_hz: float = 3.5e9
     ) -> "Numerology":
-        """A 5G NR carrier, with one gain per resource block. Its slots have 14 symbols.
+        """Build a 5G NR carrier, with one gain per resource block. Its slots have 14 symbols.
+
+        Args:
+            bandwidth_mhz: one of the standard's channel bandwidths for that spacing.
+            spacing_khz: the subcarrier spacing.
+            carrier_hz: the carrier frequency.
 
         >>> Numerology.nr(bandwidth_mhz=100, spacing_khz=30).subcarriers
         273
@@ -74,7 +80,7 @@ class Numerology:
 
     @property
     def bandwidth_hz(self) -> float:
-        """The band in use."""
+        """The width of the band that the subcarriers in use cover."""
         return self.subcarriers * self.tones_per_subcarrier * self.sampling_rate_hz / self.fft_size
 
     @property
@@ -89,20 +95,24 @@ class Numerology:
         return (self.fft_size + self.cyclic_prefix) / self.sampling_rate_hz
 
     def doppler_hz(self, speed_kmh: Any) -> Any:
-        """The largest Doppler shift at that speed."""
+        """The largest Doppler shift, which is the carrier frequency times speed over that of light.
+
+        Args:
+            speed_kmh: a speed, or an array of them.
+        """
         return speed_kmh / 3.6 * self.carrier_hz / scipy.constants.c
 
 
 @dataclasses.dataclass(frozen=True)
 class Pilots:
-    """The delayed, noisy channel observations of (5).
+    """When the channel is measured, and how well. A pilot is the true gain plus noise.
 
     Attributes:
-        spacing: D_t, the symbols of a slot.
-        history: P, the pilots that the predictor uses.
-        feedback_delay: symbols from the newest pilot to transmission; None means `spacing`.
-        boost_db: pilot power over the mean data power per subcarrier.
-        period: slots between a user's pilots. Users take turns, evenly spread, and the newest
+        spacing: the OFDM symbols in a slot.
+        history: P, the number of pilots that the predictor uses.
+        feedback_delay: the symbols from the newest pilot to transmission; None means `spacing`.
+        boost_db: the pilot power over the mean data power per subcarrier.
+        period: the slots between a user's pilots. Users take turns, evenly spread, and the newest
             pilot grows a slot older in each slot without one.
     """
 
@@ -129,12 +139,13 @@ class Pilots:
 
 @dataclasses.dataclass(frozen=True)
 class Profile:
-    """A tapped delay line, (2). Its total power is scaled to 1.
+    """A delay profile: the taps of a multipath channel. Its total power is scaled to 1.
 
     Attributes:
-        delays_ns: `[taps]`.
-        powers_db: `[taps]`, relative to each other.
-        fixed_db: on the same scale, a line of sight beside the first tap; it does not fade.
+        delays_ns: `[taps]` the delay of each tap.
+        powers_db: `[taps]` the mean power of each tap, relative to the others.
+        fixed_db: the power of a line of sight beside the first tap, on the same scale. It does not
+            fade. None means that there is none.
     """
 
     delays_ns: Sequence[float]

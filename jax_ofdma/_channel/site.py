@@ -38,7 +38,7 @@ class Drop(NamedTuple):
     """Where the users are, and what reaches them; `[M]` each.
 
     Attributes:
-        distance_m: along the ground.
+        distance_m: the distance from the base station, along the ground.
         line_of_sight: whether the base station is in sight.
         loss_db: path loss, shadowing and the site's `extra_loss_db` together.
         snr_db: the mean SNR at even power over the band, as `Channel` takes it.
@@ -57,11 +57,11 @@ class Site:
 
     Attributes:
         model: "uma" (urban macro, a mast of 25 m) or "umi" (urban street, 10 m).
-        radius_m: the ring's outer radius; by default 289 for "uma" and 115 for "umi".
+        radius_m: the ring's outer radius in metres; by default 289 for "uma" and 115 for "umi".
             The inner one is 35 or 10.
-        power_dbm: the base station's total.
-        noise_figure_db: of the users' receivers.
-        extra_loss_db: for all users, such as walls less antenna gains.
+        power_dbm: the base station's total power.
+        noise_figure_db: the noise figure of the users' receivers.
+        extra_loss_db: a loss for all users, such as that of walls less the antenna gains.
     """
 
     model: str = "uma"
@@ -79,7 +79,16 @@ class Site:
             check_number(name, getattr(self, name), least=-100, most=100)
 
     def path_loss_db(self, distance_m: Any, line_of_sight: Any, carrier_hz: float) -> Array:
-        """The median path loss at a distance along the ground. The arguments broadcast."""
+        """The median path loss of 3GPP TR 38.901, without shadowing.
+
+        Args:
+            distance_m: `[...]` the distance along the ground.
+            line_of_sight: `[...]` whether the base station is in sight.
+            carrier_hz: the carrier frequency, from 0.5 to 100 GHz.
+
+        Returns:
+            `[...]` the loss in dB.
+        """
         model, ground = _MODELS[self.model], as_real("distance_m", distance_m)
         gigahertz = check_number("carrier_hz", carrier_hz, least=0.5e9, most=100e9) / 1e9
         rise = model.height_m - _USER_HEIGHT_M
@@ -97,7 +106,16 @@ class Site:
         return jnp.where(jnp.asarray(line_of_sight, bool), in_sight, jnp.maximum(in_sight, blocked))
 
     def drop(self, key: Array, users: int, numerology: Numerology) -> Drop:
-        """Place `users` at random, on that carrier and band. It works under `jit` and `vmap`."""
+        """Place users at random. This works under `jit` and `vmap`.
+
+        Args:
+            key: a JAX random key.
+            users: M, the number of users.
+            numerology: its carrier frequency sets the path loss, and its bandwidth the noise.
+
+        Returns:
+            A `Drop`.
+        """
         check_count("users", users)
         model = _MODELS[self.model]
         place_key, sight_key, shadow_key = jax.random.split(key, 3)

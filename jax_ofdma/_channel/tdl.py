@@ -46,9 +46,14 @@ _TABLES: dict[str, tuple[tuple[float, ...], tuple[float, ...], float | None]] = 
 
 
 def tdl(model: str, delay_spread_ns: float) -> Profile:
-    """The profile TDL-A to TDL-E, given its letter and its RMS delay spread.
+    """Build one of the delay profiles TDL-A to TDL-E of 3GPP TR 38.901.
 
-    A, B and C have no line of sight. In D and E, the first tap has a fixed part.
+    Args:
+        model: a letter from "A" to "E". Only D and E have a line of sight.
+        delay_spread_ns: the RMS delay spread.
+
+    Returns:
+        A `Profile`.
 
     >>> print(f"{tdl('D', delay_spread_ns=30).fixed_power:.2f}")
     0.89

@@ -16,12 +16,13 @@ from .model import Draw, Observation
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Trace:
-    """Slots of a recorded channel, from the first, starting over at the end; a pytree.
+    """A recorded channel that a scheduler can replay; a pytree. At its end it starts over.
 
     Attributes:
-        csi: `[slots, M, K]` what the base station knew: a `CSI`, or a `Forecast`.
-        true_cnr: `[slots, M, K]` |h|²/σ_w², linear.
-        last_pilot: the same of the newest raw pilot, for baselines that use nothing else.
+        csi: `[slots, M, K]` what the base station knew, as a `CSI` or a `Forecast`.
+        true_cnr: `[slots, M, K]` the true CNR |h|²/σ_w², linear.
+        last_pilot: `[slots, M, K]` the CNR of the newest raw pilot, or None. Baselines that have no
+            forecast use it.
     """
 
     csi: CSI | Forecast
@@ -29,7 +30,11 @@ class Trace:
     last_pilot: Any = None
 
     def init(self, key: Array) -> Array:
-        """The first slot's index."""
+        """Return the first slot's index, which is the state that `step` takes.
+
+        Args:
+            key: not used; it is taken so that a trace can stand in for a `Channel`.
+        """
         known = (self.csi.h_hat if isinstance(self.csi, Forecast) else self.csi.cnr).shape
         true = as_real("true_cnr", self.true_cnr).shape
         if len(known) != 3 or known != true or not known[0]:
@@ -39,7 +44,15 @@ class Trace:
         return jnp.zeros((), jnp.int32)
 
     def step(self, key: Array, state: Array) -> tuple[Array, Draw]:
-        """The next slot's index, and this slot's channel."""
+        """Replay one slot.
+
+        Args:
+            key: not used.
+            state: the slot's index.
+
+        Returns:
+            The next slot's index, and this slot's `Draw` of shape `[M, K]`.
+        """
         known = jax.tree.map(lambda leaf: leaf[state], self.csi)
         csi, h_hat = (known.csi, known.h_hat) if isinstance(known, Forecast) else (known, None)
         true_cnr = as_real("true_cnr", self.true_cnr, csi.cnr.dtype, group_axes=3)

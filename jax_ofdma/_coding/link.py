@@ -89,8 +89,8 @@ class CodedLink:
     Args:
         prbs: K, the carrier's resource blocks (PRBs), from 1 to 275.
         mcs_table: 1 (up to 64-QAM), 2 (up to 256-QAM) or 3 (low rates), of TS 38.214.
-        rbg_size: PRBs in a group (RBG), which has one owner; by default the standard's for `prbs`.
-            The last group may be short.
+        rbg_size: PRBs in a group (RBG), which has one owner; by default the standard's size for
+            this many PRBs. The last group may be short.
         symbols: OFDM symbols of a slot that carry data or its reference signals.
         dmrs_per_prb: resource elements of a PRB that those reference signals take.
         gap_db: how much more SNR the decoder needs than an ideal code of the same length.
@@ -151,11 +151,23 @@ class CodedLink:
         return standard.mcs_entries(self.mcs_table)[1]
 
     def block_size(self, mcs: Any, prbs: Any) -> Array:
-        """The transport block size in bits; 0 for no PRBs or an MCS of -1. Both broadcast."""
+        """The size of a transport block, by 3GPP TS 38.214.
+
+        Args:
+            mcs: `[...]` the index of its modulation and coding scheme, or -1 for none.
+            prbs: `[...]` the number of its resource blocks.
+
+        Returns:
+            `[...]` bits, which are 0 where there is no MCS or no PRB.
+        """
         return self._look_up(self._tables.block_size, mcs, prbs)
 
     def code_blocks(self, mcs: Any, prbs: Any) -> Array:
-        """The LDPC code blocks into which that transport block is cut."""
+        """The number of LDPC code blocks `[...]` into which a transport block is cut.
+
+        Args:
+            mcs, prbs: as in `block_size`.
+        """
         counts = np.arange(self.prbs + 1)[:, None]
         blocks = standard.segment(
             self.bits_per_symbol, self.code_rate, counts, self.elements_per_prb

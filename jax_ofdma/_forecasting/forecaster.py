@@ -55,15 +55,15 @@ def _checked(pilots: Any, noise_power: Any, pilot_noise: Any, mask: Any) -> tupl
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Forecaster:
-    """Learns to forecast each user's channel from its pilots; `init` and `step` are pure.
+    """Learns to forecast each user's channel, one slot at a time. `init` and `step` are pure.
 
     Attributes:
-        horizon: slots from the present one to the one that is forecast; 0 only removes noise.
+        horizon: the slots from the present one to the one that is forecast; 0 only removes noise.
         align: whether each pilot has a random phase and delay, as from a Wi-Fi card. They are
             removed, so only the magnitude of the forecast then has a meaning.
-        modes: the most shapes over frequency to track. The rest of the channel is
+        modes: how many patterns of the channel over frequency to track. The rest of the channel is
             predicted tone by tone.
-        history: the pilots from which a forecast is made.
+        history: the number of pilots from which a forecast is made.
     """
 
     horizon: int = 1
@@ -79,7 +79,12 @@ class Forecaster:
             raise ValueError(f"align must be True or False, not {self.align!r}")
 
     def init(self, shape: tuple[int, ...], dtype: Any = jnp.float32) -> Any:
-        """The state before any pilot, for pilots of `shape` = `[..., M, K]` and `dtype`."""
+        """Return the state before any pilot has come.
+
+        Args:
+            shape: `[..., M, K]`, the shape of one slot's pilots.
+            dtype: a float or complex type, which sets the precision.
+        """
         check_cells("shape", tuple(shape))
         *users, subcarriers = shape
         one = user.start(
@@ -101,9 +106,15 @@ class Forecaster:
         mask: Any = None,
         pilot_noise: Any = None,
     ) -> tuple[Any, Forecast]:
-        """Take one slot's `pilots` `[..., M, K]`, and forecast the slot `horizon` later.
+        """Learn from one slot's pilots, and forecast the slot that comes `horizon` later.
 
-        The arguments are as in `forecast_from_pilots`.
+        Args:
+            state: from `init`, or from the last step.
+            pilots: `[..., M, K]` the complex gains as measured; NaN where there is no pilot.
+            noise_power, mask, pilot_noise: as in `forecast_from_pilots`.
+
+        Returns:
+            The next state, and a `Forecast` of shape `[..., M, K]`.
         """
         pilots, *others = _checked(pilots, noise_power, pilot_noise, mask)
         if pilots.shape != state.unseen.shape:

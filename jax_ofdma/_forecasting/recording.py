@@ -24,12 +24,16 @@ def hold_last(pilots: Array, mask: Any = None) -> Array:
 def trace_from_pilots(
     pilots: Any, h: Any, noise_power: Any, horizon: int = 1, **options: Any
 ) -> Trace:
-    """A `Trace` of T − `horizon` slots, in which the base station learns from raw pilots.
+    """Turn a recording into a scheduler's channel, with forecasts learned from its pilots.
 
     Args:
-        pilots: `[T, M, K]` complex gains as measured; NaN where there is no pilot.
+        pilots: `[T, M, K]` the complex gains as measured in T slots; NaN where there is no pilot.
         h: `[T, M, K]` the true gains in the same slots.
         noise_power, horizon, options: as in `forecast_from_pilots`, but the noise must be known.
+
+    Returns:
+        A `Trace` of T − `horizon` slots. Each pairs a forecast with the true channel that it is
+        for.
     """
     if noise_power is None:
         raise ValueError("a trace needs a noise_power, since that sets the true channel's SNR")
