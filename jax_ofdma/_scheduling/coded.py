@@ -35,9 +35,9 @@ class CodedReport(NamedTuple):
 
     Attributes:
         throughput, delay, mean_delay, fairness, backlog, failed: as in `ScheduleReport`. Only the
-            bits of blocks that were decoded are served.
-        blocks, lost: `[M]` transport blocks sent and lost, per slot.
-        expected_lost: `[M]` the same as the link adaptation foresaw it.
+            bits of blocks that were decoded count as served.
+        blocks, lost: `[M]` the transport blocks sent and lost, per slot.
+        expected_lost: `[M]` the lost blocks per slot that the base station expected.
         bler: blocks lost over blocks sent.
     """
 
@@ -77,19 +77,19 @@ class _Hidden(NamedTuple):
 class CodedScheduler:
     """A `Scheduler` that sends one transport block per user and slot; a pytree.
 
-    A lost block's bits stay queued. The base station can send them again once its NACK has come,
-    and until then they are not in the `queue` of the `SlotState`. `average_rate` counts the bits
-    that were expected to arrive.
+    A lost block's bits stay queued. The base station can send them again once it has heard of the
+    loss, and until then they are not in `SlotState.queue`. `SlotState.average_rate` counts the
+    bits that were expected to arrive.
 
     Attributes:
         channel: a `Channel` or a `Trace`, with one gain per PRB.
         budget: total power, spread evenly over the PRBs.
-        link: the carrier.
-        traffic: None for full buffers.
+        link: the carrier, as a `CodedLink`.
+        traffic: a `Traffic`, or None for full buffers.
         bler: a cap on each block's expected BLER, as in `allocate_coded`.
         olla: if given, this baseline decides in place of `allocate_coded`.
         ack_delay: slots from a block to the first slot that can use its ACK or NACK.
-        averaging_slots: time constant of `average_rate`.
+        averaging_slots: the time constant of `SlotState.average_rate`.
     """
 
     channel: Any
@@ -102,7 +102,11 @@ class CodedScheduler:
     averaging_slots: Any = 50.0
 
     def init(self, key: Array) -> SlotState:
-        """Empty queues, and the first slot's channel."""
+        """Return the first `SlotState`, with empty queues and the first slot's channel.
+
+        Args:
+            key: a JAX random key.
+        """
         check_count("ack_delay", self.ack_delay, most=1024)
         check_settings(self.budget, self.averaging_slots)
         if not isinstance(self.channel, Channel | Trace):
@@ -126,7 +130,16 @@ class CodedScheduler:
         return SlotState(seen.csi, nothing + (self.traffic is None) * 1.0, nothing, nothing, hidden)
 
     def step(self, key: Array, state: SlotState, weights: Any) -> tuple[SlotState, SlotInfo]:
-        """Serve one slot with `weights` `[M]`. The `allocation` of the `SlotInfo` is a `Grant`."""
+        """Serve one slot.
+
+        Args:
+            key: a JAX random key.
+            state: the present `SlotState`.
+            weights: `[M]` the users' weights in this slot.
+
+        Returns:
+            The next `SlotState`, and a `SlotInfo` whose `allocation` is a `Grant`.
+        """
         hidden, dtype = state.hidden, state.queue.dtype
         weights = backlogged_weights(state, weights, dtype)
         channel_key, traffic_key, decoding_key = jax.random.split(key, 3)
@@ -174,7 +187,17 @@ class CodedScheduler:
         )
 
     def run(self, key: Array, policy: Policy, slots: int, *, warm_up: int = 0) -> CodedReport:
-        """Follow `policy` for `warm_up` slots that are not counted, then for `slots`."""
+        """Follow a policy from the start, and average what happens.
+
+        Args:
+            key: a JAX random key.
+            policy: a function from a `SlotState` to weights `[M]`.
+            slots: the number of slots that are counted.
+            warm_up: the number of slots before those, which are not counted.
+
+        Returns:
+            A `CodedReport`.
+        """
         check_count("slots", slots)
         check_count("warm_up", warm_up, least=0)
         return run_cells(self, key, lambda: self._run(key, policy, slots, warm_up))

@@ -46,20 +46,21 @@ _COLD, _FEW_CELLS = 1e-4, 2**16
 )
 @dataclasses.dataclass(frozen=True)
 class LongRunPlan:
-    """Prices that can be applied slot by slot; a pytree.
+    """Weights and a price of power that meet a goal on average; a pytree.
 
     Attributes:
-        weights: `[M]`, adding up to 1.
-        multiplier: λ, for these weights.
-        user_rate: `[M]` mean rates on the draws given, summed over subcarriers.
+        weights: `[M]` the users' weights, which add up to 1.
+        multiplier: the price of power λ that goes with these weights.
+        user_rate: `[M]` the mean rates on the draws given, in bit/s/Hz summed over subcarriers.
         rate_error: `[M]` their standard errors, if the draws are independent.
-        power: mean total power on those draws.
-        miss: the largest relative distance from the budget, from an optimality condition, or
-            from the reachable part of a minimum rate.
-        reachable: the largest fraction, up to 1, of `min_rates` that all users can have at once.
-            If it is less, the plan gives everyone that fraction.
-        dither: None, or the relative size of the pseudo-random changes of surplus by which
-            `allocate` splits subcarriers among users who nearly tie.
+        power: the mean total power on those draws.
+        miss: the largest relative distance from the budget, from an optimality condition, or from
+            the reachable part of a minimum rate.
+        reachable: the largest fraction, up to 1, of `min_rates` that all users can have at once. If
+            it is below 1, the plan gives everyone that fraction.
+        table, rates, objective, packet_bits: as they were given to `plan_long_run`.
+        dither: None, or the relative size of the pseudo-random changes by which `allocate` breaks
+            ties between users.
     """
 
     weights: Array
@@ -83,7 +84,14 @@ class LongRunPlan:
         return "met" if self.miss <= ACCEPTED_MISS else "not converged"
 
     def allocate(self, csi: CSI) -> Allocation:
-        """Allocate slots `[..., M, K]`. Each spends the power that suits its channel."""
+        """Allocate slots by the plan. Each slot spends the power that suits its channel.
+
+        Args:
+            csi: `[..., M, K]` the estimated CNRs and their errors, as a `CSI`.
+
+        Returns:
+            An `Allocation`, or for discrete rates a `DiscreteAllocation`.
+        """
         options = {
             name: getattr(self, name) for name in ("rates", "table", "objective", "packet_bits")
         }
@@ -179,17 +187,25 @@ def plan_long_run(
     objective: str = "expected",
     packet_bits: Any = 100,
 ) -> LongRunPlan:
-    """Maximise Σ weights·U(mean rate) under one average power budget. Call it outside `jit`.
+    """Find weights and a price of power that meet a goal on average. Call it outside `jit`.
+
+    For the users' mean rates rₘ and the utility U(r) = r^(1−α)/(1−α), the problem is::
+
+        maximise    Σₘ wₘ · U(rₘ)
+        subject to  mean total power ≤ budget,  and  rₘ ≥ min_rates[m]
 
     Args:
-        csi: `[..., M, K]` draws that stand for the channel; all batch axes are averaged over.
-        budget: mean total power per slot.
-        weights: `[M]` of the utilities; equal by default.
-        min_rates: `[M]` least mean rates, in the unit of `user_rate`.
-        alpha: U(r) = r^(1−α)/(1−α): 0 is the weighted sum, 1 proportional and `math.inf`
-            max-min fairness. Users who never have a channel are left out.
-        ratios: `[M]`; ask instead for the largest rates in these proportions.
+        csi: `[..., M, K]` a sample of the channel. Means are taken over all batch axes.
+        budget: the mean total power per slot, in the unit of the noise power.
+        weights: `[M]` the weights w of the utilities; equal by default.
+        min_rates: `[M]` the least mean rates, in bit/s/Hz summed over subcarriers.
+        alpha: α. It is 0 for the weighted sum, 1 for proportional fairness (U = ln r) and
+            `math.inf` for max-min fairness. Users who never have a channel are left out.
+        ratios: `[M]` ask instead for the largest rates in these proportions.
         rates, table, objective, packet_bits: as in `allocate_at_price`.
+
+    Returns:
+        A `LongRunPlan`. Check its `status`.
     """
     budget = check_number("budget", budget, above=0)
     if alpha != math.inf:

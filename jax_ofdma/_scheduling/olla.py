@@ -29,16 +29,18 @@ _RANKING_GAP = 1.5  # of the SNR, between Shannon's rate and the MCS tables'
 )
 @dataclasses.dataclass(frozen=True)
 class OLLA:
-    """A baseline for `CodedScheduler`, which trusts an SNR less an offset per user; a pytree.
+    """Outer-loop link adaptation, the usual baseline for a `CodedScheduler`; a pytree.
 
-    Each group goes to the user with the best weighted rate on it, and each user gets the largest
-    block whose BLER would be at most `target`. ACKs and NACKs move the offset until that is so.
+    It trusts an SNR less an offset for each user. Each group goes to the user with the best
+    weighted rate on it, and each user gets the largest block whose BLER would be at most `target`.
+    Lost blocks raise the offset and decoded ones lower it, until the real BLER meets the target.
 
     Attributes:
         target: the BLER to aim at.
-        step_db: what a NACK adds to the offset. An ACK takes off target/(1 − target) times that.
-        knows: the SNR that it starts from: that of the last "pilot", of the forecast's
-            "estimate" |ĥ|², or its "mean" |ĥ|² plus the error variance.
+        step_db: what a lost block adds to the offset. A decoded one takes off target/(1 − target)
+            times as much.
+        knows: the power gain that it trusts. "pilot" is that of the last pilot, "estimate" is the
+            forecast's |ĥ|², and "mean" is that plus the error variance.
     """
 
     target: Any = 0.1

@@ -28,24 +28,54 @@ def _from_logarithms(log_weights: Array, waiting: Array) -> Array:
 
 
 def round_robin(state: SlotState) -> Array:
-    """The whole band to the backlogged user who has waited longest."""
+    """Give the whole band to the user who has waited longest, of those with bits waiting.
+
+    Args:
+        state: the present `SlotState`.
+
+    Returns:
+        `[M]` weights, of which one is 1 and the others are 0.
+    """
     turn = jnp.where(state.queue > 0, state.waited, -1).argmax()
     return jax.nn.one_hot(turn, len(state.queue), dtype=state.queue.dtype)
 
 
 def best_cnr(state: SlotState) -> Array:
-    """Equal weights: each subcarrier goes to the backlogged user who can do most with it."""
+    """Weight all users equally, so that each subcarrier goes to whoever can do most with it.
+
+    Args:
+        state: the present `SlotState`.
+
+    Returns:
+        `[M]` weights of 1.
+    """
     return jnp.ones_like(state.queue)
 
 
 def proportional_fair(state: SlotState, exponent: Any = 1.0) -> Array:
-    """Weights of (average rate)^(−exponent), for the backlogged users."""
+    """Weight each user who has bits waiting by 1/(average rate)^exponent.
+
+    Args:
+        state: the present `SlotState`.
+        exponent: 1 is proportional fairness, and more favours the slowest users further.
+
+    Returns:
+        `[M]` weights, scaled so that the largest is 1.
+    """
     rate = jnp.maximum(state.average_rate, 1e-6 * state.average_rate.max() + 1e-20)
     return _from_logarithms(-exponent * jnp.log(rate / rate.max()), state.queue > 0)
 
 
 def max_weight(state: SlotState, exponent: Any = 1.0) -> Array:
-    """Weights of (queue length)^exponent, which keeps queues stable whenever any policy can."""
+    """Weight each user by (queue length)^exponent. This keeps queues stable if any policy can.
+
+    Args:
+        state: the present `SlotState`.
+        exponent: a positive number. The larger it is, the more the longest queue is favoured.
+
+    Returns:
+        `[M]` weights, scaled so that the largest is 1.
+    """
     waiting = state.queue > 0
     relative = jnp.where(waiting, state.queue, 1) / jnp.where(waiting.any(), state.queue.max(), 1)
     return _from_logarithms(exponent * jnp.log(relative), waiting)
@@ -54,10 +84,21 @@ def max_weight(state: SlotState, exponent: Any = 1.0) -> Array:
 def queue_over_rate(
     state: SlotState, half_queue: Any = 2.0, exponent: Any = 0.6, power: Any = 1.0
 ) -> Array:
-    """Weights of q/(q + `half_queue`)/r^`exponent`, which keep the mean delay short.
+    """Weight the users so as to keep the mean delay short.
 
-    q is the queue in bits per subcarrier, and r the mean of log₂(1 + `power`·(γ̂ + ρ)) over the
-    subcarriers. `power` is the budget per subcarrier, which is 1 for a `Channel`.
+    For a queue of q bits per subcarrier, and the mean r of log₂(1 + power·(γ̂ + ρ)) over the user's
+    subcarriers, the weight is::
+
+        q/(q + half_queue) / r^exponent
+
+    Args:
+        state: the present `SlotState`.
+        half_queue: the queue, in bits per subcarrier, that gets half the weight of a very long one.
+        exponent: how strongly users with a low rate are favoured.
+        power: the budget per subcarrier, which is 1 for a `Channel`.
+
+    Returns:
+        `[M]` weights, scaled so that the largest is 1.
     """
     csi, waiting = state.csi, state.queue > 0
     mean_cnr = csi.cnr + csi.error

@@ -26,13 +26,14 @@ from .traffic import Traffic
 
 
 class SlotState(NamedTuple):
-    """What a policy may see, and `hidden`, which it should not.
+    """What a policy sees at the start of a slot.
 
     Attributes:
         csi: `[M, K]` the estimate for the coming slot.
-        queue: `[M]` bits waiting; all 1 without traffic, when every buffer is full.
-        average_rate: `[M]` bits served per slot, exponentially averaged.
-        waited: `[M]` slots since each user last had a positive weight.
+        queue: `[M]` the bits waiting. Without traffic every buffer is full, and this is all 1.
+        average_rate: `[M]` the bits served per slot, exponentially averaged.
+        waited: `[M]` the slots since each user last had a positive weight.
+        hidden: the simulation's own state, such as the true channel. A policy should not read it.
     """
 
     csi: CSI
@@ -98,18 +99,22 @@ Policy = Callable[[SlotState], Array]
 )
 @dataclasses.dataclass(frozen=True)
 class Scheduler:
-    """A pure environment for `lax.scan` and `vmap`, whose action is the users' weights; a pytree.
+    """A cell with a channel, queues and an allocator, run slot by slot; a pytree.
 
-    A slot carries one OFDM symbol's bits: the `user_goodput` of `score` on the true channel.
+    Its methods are pure, so they work in `lax.scan` and under `vmap`. In each slot you choose the
+    users' weights. The slot serves the bits of one OFDM symbol, which are the `user_goodput` that
+    `score` finds on the true channel.
 
     Attributes:
         channel: a `Channel` or a `Trace`.
-        budget: total power per slot.
-        traffic: None for full buffers.
-        rates, table, objective: as in `allocate_at_price`, but bits sent are what queues need.
+        budget: the total power in each slot, in the unit of the noise power.
+        traffic: a `Traffic`, or None for full buffers.
+        rates, table, objective: as in `allocate_at_price`. The default objective is "nominal" here,
+            because queues are served by the bits that are really sent.
         packet_bits: as in `score`, and for the objective "goodput".
-        averaging_slots: time constant of `average_rate`.
-        temperature: if given, `served` has the gradient of the soft allocator's `score`.
+        averaging_slots: the time constant of `SlotState.average_rate`.
+        temperature: if given, the bits served keep their values, but have the gradients of the soft
+            allocator's `score` at this temperature.
     """
 
     channel: Any
@@ -123,7 +128,11 @@ class Scheduler:
     temperature: Any = None
 
     def init(self, key: Array) -> SlotState:
-        """Empty queues, and the first slot's channel."""
+        """Return the first `SlotState`, with empty queues and the first slot's channel.
+
+        Args:
+            key: a JAX random key.
+        """
         check_rates(self.rates, self.table, self.objective)
         check_settings(self.budget, self.averaging_slots)
         start_key, step_key, traffic_key = jax.random.split(key, 3)
@@ -134,7 +143,16 @@ class Scheduler:
         return SlotState(draw.csi, queue, nothing, nothing, (source, draw.true_cnr, bursts))
 
     def step(self, key: Array, state: SlotState, weights: Any) -> tuple[SlotState, SlotInfo]:
-        """Serve one slot with `weights` `[M]`; users with empty queues get no subcarrier."""
+        """Serve one slot.
+
+        Args:
+            key: a JAX random key.
+            state: the present `SlotState`.
+            weights: `[M]` the users' weights in this slot. Users with empty queues get nothing.
+
+        Returns:
+            The next `SlotState`, and a `SlotInfo`.
+        """
         source, true_cnr, bursts = state.hidden
         dtype = true_cnr.dtype
         weights = backlogged_weights(state, weights, dtype)
@@ -162,7 +180,16 @@ class Scheduler:
         return following, SlotInfo(allocation, served, arrived, state.queue, reward)
 
     def run(self, key: Array, policy: Policy, slots: int) -> ScheduleReport:
-        """Follow `policy` from `init`; memory does not grow with `slots`. `vmap` it over keys."""
+        """Follow a policy from the start, and average what happens.
+
+        Args:
+            key: a JAX random key. Use `vmap` over keys for independent runs.
+            policy: a function from a `SlotState` to weights `[M]`.
+            slots: the length of the run. Memory does not grow with it.
+
+        Returns:
+            A `ScheduleReport`.
+        """
         check_count("slots", slots)
         return run_cells(self, key, lambda: self._run(key, policy, slots))
 

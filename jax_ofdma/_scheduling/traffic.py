@@ -14,11 +14,14 @@ from .._support.checks import check_finite, is_traced
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traffic:
-    """Each user's source is on or off, for geometric lengths of time; a pytree.
+    """Bursty arrivals of bits; a pytree.
 
-    Attributes are one number, or `[M]`:
-        mean_rate: bits per slot, averaged over on and off.
-        activity: the fraction of time on; 1 gives steady arrivals.
+    Each user's source is on or off, for geometrically distributed lengths of time. Each attribute
+    is one number, or `[M]`.
+
+    Attributes:
+        mean_rate: the bits per slot, averaged over the time on and off.
+        activity: the fraction of the time that a source is on; 1 gives steady arrivals.
         burst_slots: the mean length of a burst, at least 1.
     """
 
@@ -27,7 +30,12 @@ class Traffic:
     burst_slots: Any = 5.0
 
     def init(self, key: Array, users: int) -> Array:
-        """`[M]` whether each source is on, drawn from the steady state."""
+        """Draw `[M]` whether each source is on, from the steady state.
+
+        Args:
+            key: a JAX random key.
+            users: M, the number of sources.
+        """
         for name, least, most in (
             ("mean_rate", 0, np.inf),
             ("activity", 1e-9, 1),
@@ -43,7 +51,15 @@ class Traffic:
         )
 
     def step(self, key: Array, is_on: Array) -> tuple[Array, Array]:
-        """The sources' next states, and the `[M]` bits that arrive."""
+        """Advance the sources by one slot.
+
+        Args:
+            key: a JAX random key.
+            is_on: `[M]` whether each source was on in the last slot.
+
+        Returns:
+            `[M]` whether each is on now, and `[M]` the bits that arrive.
+        """
         rate, activity, length = (
             jnp.asarray(x, float) for x in (self.mean_rate, self.activity, self.burst_slots)
         )
