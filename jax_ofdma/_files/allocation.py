@@ -45,7 +45,13 @@ def _write_csv(file: IO[str], fields: dict[str, np.ndarray], labels: Sequence[st
 def save_allocation(
     path: PathLike, allocation: Allocation, *, labels: Sequence[str] | None = None
 ) -> None:
-    """Write a .npz, .mat or .csv file, atomically. `labels` name the users in a CSV file."""
+    """Write an allocation to a file, atomically.
+
+    Args:
+        path: a name that ends in .npz, .mat or .csv.
+        allocation: an `Allocation` or a `DiscreteAllocation`.
+        labels: the users' names, for a CSV file.
+    """
     suffix = check_destination(path, ALLOCATION_SUFFIXES).suffix.lower()
     if not isinstance(allocation, Allocation):
         raise ValueError(f"only an Allocation can be saved, not a {type(allocation).__name__}")
@@ -71,7 +77,14 @@ def save_allocation(
 
 
 def load_allocation(path: PathLike) -> Allocation:
-    """Read a .npz or .mat file of `save_allocation`; the fields are NumPy arrays."""
+    """Read an allocation that `save_allocation` wrote.
+
+    Args:
+        path: a .npz or .mat file.
+
+    Returns:
+        An `Allocation` or a `DiscreteAllocation`, whose fields are NumPy arrays.
+    """
     path = Path(path)
     with naming(path):
         if path.suffix.lower() not in (".npz", ".mat"):

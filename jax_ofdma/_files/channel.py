@@ -19,11 +19,11 @@ from .values import UNITS
 
 @dataclasses.dataclass(frozen=True)
 class ChannelFile:
-    """A file's channel as it was understood, still on the host.
+    """The channel that `read_channel` found in a file, as NumPy arrays.
 
     Attributes:
-        cnr, error: `[..., M, K]` NumPy arrays, as in `CSI`.
-        mask: like them, or None.
+        cnr, error: `[..., M, K]` as in `CSI`.
+        mask: `[..., M, K]` True where a user may use a subcarrier, or None.
         labels: the users' names, if a CSV table gave any.
         description: which array was read, and as what.
     """
@@ -82,28 +82,33 @@ def read_channel(
     pairs: str | None = None,
     encoding: str | None = None,
 ) -> ChannelFile:
-    """Read a NumPy, MATLAB, HDF5, CSV or raw file.
+    """Read a channel from a NumPy, MATLAB, HDF5, CSV or raw file.
 
-    What is ambiguous is asked for, and a doubtful reading gets a `UserWarning`. The options are
-    the flags of `jax-ofdma allocate`, by which messages name them.
+    If the file does not settle how it is to be read, the error names the option to give. A reading
+    that is likely but not certain gets a `UserWarning`. The options are the flags of
+    `jax-ofdma allocate`, and messages call them by the flags' names.
 
     Args:
-        variable: the channel's name or path, as in `s.h`, `user{:}.channel` or `group/h`; by
-            default `h_hat`, `cnr`, or the only candidate.
+        path: the file.
+        variable: the channel's name or path, as in `s.h`, `user{:}.channel` or `group/h`. By
+            default it is `h_hat`, `cnr`, or the only candidate.
         axes: "batch" (or "time"), "users" or "subcarriers" for each of its axes.
-        values: "gain" (amplitudes); "linear" or "db" (CNRs, or power gains if `noise_power` is
-            given); "loss-db" or "loss-linear" (path loss).
+        values: "gain" for amplitudes; "linear" or "db" for CNRs, or for power gains if
+            `noise_power` is given; "loss-db" or "loss-linear" for path losses.
         noise_power: per subcarrier, in the budget's unit; a number, or the name of an array.
-        error_variance: a number or a name. With a noise power it is a linear power gain; for
-            CNRs it is the linear ρ, and is looked for as `error`.
-        mask: the name of an array that is true where a cell may be used.
-        noise_axes, error_axes, mask_axes: the roles of those arrays' axes, if in doubt.
-        skip_users, skip_subcarriers: indices, from 0, to mask.
-        shape: of a file of raw complex64 values; one size may be -1.
-        header, labels: whether a table's first row, or column, is not data.
+        error_variance: a number, or the name of an array. With a noise power it is a linear power
+            gain. For CNRs it is the `error` of a `CSI`, and is looked for under that name.
+        mask: the name of an array that is true where a user may use a subcarrier.
+        noise_axes, error_axes, mask_axes: the roles of those arrays' axes, if they are not clear.
+        skip_users, skip_subcarriers: the indices to mask, counted from 0.
+        shape: the shape of a file of raw complex64 values. One size may be -1.
+        header, labels: whether a table's first row, or its first column, is not data.
         columns: a table's columns to read, by title or from 0, as in "2-5" or "sc0-sc51".
-        pairs: "real,imag" or "imag,real" if neighbouring columns are one number, or "no".
-        encoding: of a table that is not UTF-8.
+        pairs: "real,imag" or "imag,real" if neighbouring columns are one number, or else "no".
+        encoding: the encoding of a table that is not UTF-8.
+
+    Returns:
+        A `ChannelFile`.
     """
     options = {name: value for name, value in locals().items() if name != "path"}
     measurement = read_measurement(Path(path), Request(**options))

@@ -38,7 +38,13 @@ def _save(figure: Any, path: PathLike) -> None:
 def plot_allocation(
     path: PathLike, allocation: Allocation, *, labels: Sequence[str] | None = None
 ) -> None:
-    """Draw the first problem's power by owner and, for a batch, the owners of the first 1,000."""
+    """Draw the first problem's powers by owner and, for a batch, the owners of the first 1,000.
+
+    Args:
+        path: a name that ends in .png, .pdf or .svg.
+        allocation: an `Allocation` or a `DiscreteAllocation`.
+        labels: the users' names, one for each user.
+    """
     figure = check_plot(path).Figure(
         figsize=(9, 6 if allocation.status.size > 1 else 3.6), layout="constrained"
     )
@@ -106,9 +112,11 @@ def _plot_user_rates(path: PathLike, study: CellStudy) -> None:
 
 
 def plot_study(path: PathLike, study: Study) -> None:
-    """Draw rate, goodput and BER, with 95% intervals, against the first swept key.
+    """Draw a study's rate, goodput and BER, with 95% intervals, against the first swept key.
 
-    For a `CellStudy`, draw the distribution of the users' rates.
+    Args:
+        path: a name that ends in .png, .pdf or .svg.
+        study: a `Study`. For a `CellStudy`, the distribution of the users' rates is drawn instead.
     """
     if isinstance(study, CellStudy):
         _plot_user_rates(path, study)

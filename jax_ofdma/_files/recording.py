@@ -20,12 +20,12 @@ PILOT_NAMES, _TRUTH = ("pilots", "h_hat"), "h_true"
 
 @dataclasses.dataclass(frozen=True)
 class Recording:
-    """A file's recording as it was understood, still on the host.
+    """The T slots that `read_recording` found in a file, as NumPy arrays.
 
     Attributes:
-        pilots: `[T, M, K]` complex gains as measured; NaN where there is none.
-        h: like them, the true gains; or None.
-        noise_power: broadcasts to `[M, K]`; or None if it was not given.
+        pilots: `[T, M, K]` the complex gains as measured; NaN where there is no pilot.
+        h: `[T, M, K]` the true gains, or None.
+        noise_power: an array that broadcasts to `[M, K]`, or None if it was not given.
         description: which arrays were read.
     """
 
@@ -117,12 +117,22 @@ def read_recording(
     pairs: str | None = None,
     encoding: str | None = None,
 ) -> Recording:
-    """Read the file of `jax-ofdma replay`. Options that are not listed are `read_channel`'s.
+    """Read complex gains over time from a file, as `jax-ofdma replay` does.
 
     Args:
-        variable: the measured gains; by default `pilots`, `h_hat`, or the only candidate.
+        path: the file.
+        variable: the name of the measured gains; by default `pilots`, `h_hat`, or the only
+            candidate.
         axes: "time", "users" or "subcarriers" for each axis, and "batch" for those of size 1.
-        truth: the true gains, with the same axes; by default `h_true`, if there is one.
+        truth: the name of the true gains, which have the same axes; by default `h_true`, if there
+            is one.
+        noise_power, mask, noise_axes, mask_axes, skip_users, skip_subcarriers: as in
+            `read_channel`.
+        shape, header, labels, columns, pairs, encoding: for raw files and tables, as in
+            `read_channel`.
+
+    Returns:
+        A `Recording`.
     """
     options = {name: value for name, value in locals().items() if name != "path"}
     recording, doubts = load_recording(Path(path), Request(**options))

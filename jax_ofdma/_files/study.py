@@ -24,7 +24,14 @@ def as_scenario(data: Any) -> Scenario | CellScenario:
 
 
 def read_scenario(path: PathLike) -> Any:
-    """Read a TOML file of a `Scenario`'s fields or, with `kind = "cell"`, a `CellScenario`'s."""
+    """Read a scenario file.
+
+    Args:
+        path: a TOML file whose keys are the scenario's fields.
+
+    Returns:
+        A `Scenario`, or a `CellScenario` if the file says `kind = "cell"`.
+    """
     path = Path(path)
     data = read_toml(path)
     with naming(path):
@@ -69,7 +76,12 @@ def _statistics(result: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
 
 
 def save_study(path: PathLike, study: Study) -> None:
-    """Write a .json file, or a .csv file with one statistic per row, atomically."""
+    """Write a study to a file, atomically.
+
+    Args:
+        path: a name that ends in .json, or in .csv for a table with one statistic per row.
+        study: a `Study` or a `CellStudy`.
+    """
     suffix = check_destination(path, STUDY_SUFFIXES).suffix.lower()
     with atomic_write(path, text=True) as file:
         if suffix == ".json":
@@ -99,7 +111,14 @@ def save_study(path: PathLike, study: Study) -> None:
 
 
 def load_study(path: PathLike) -> Study:
-    """Read a .json file of `save_study`, or the output of `jax-ofdma simulate --json`."""
+    """Read a saved study.
+
+    Args:
+        path: a .json file of `save_study`, or the output of `jax-ofdma simulate --json`.
+
+    Returns:
+        A `Study` or a `CellStudy`.
+    """
     path = Path(path)
     with naming(path):
         try:

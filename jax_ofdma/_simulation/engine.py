@@ -93,7 +93,7 @@ def simulate(
     """Compare schemes on the same random draws, on all of `jax.devices()`.
 
     Args:
-        scenario: by default the paper's Table II at 5, 10 and 15 dB. A `CellScenario` gives a
+        scenario: by default the paper's set-up at 5, 10 and 15 dB. A `CellScenario` gives a
             `CellStudy`, and takes no `allocators` or `sampler`.
         allocators: more schemes by name. Each is a JAX function `(csi, budget, weights)` of a
             batch `[draws, M, K]`, whose result `score` accepts. It may be a partial function, a
@@ -103,6 +103,9 @@ def simulate(
         checkpoint: a file to save progress to, and to resume from if it exists.
         checkpoint_seconds: the time between saves.
         progress: whether to draw a bar when standard error is a terminal.
+
+    Returns:
+        A `Study`, or a `CellStudy`.
     """
     scenario = table_two() if scenario is None else scenario
     if not isinstance(scenario, Scenario | CellScenario):

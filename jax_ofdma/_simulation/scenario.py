@@ -23,19 +23,20 @@ _MAX_CELLS = 2**24
 
 @dataclasses.dataclass(frozen=True)
 class Scenario:
-    """A Monte Carlo study. The defaults are the paper's Table II at 10 dB.
+    """The settings of a Monte Carlo study. The defaults are the paper's set-up at 10 dB.
 
     Attributes:
         users, snr_db, speed_kmh, profile, numerology, pilots: as in `Channel`.
         weights: one per user; None is 1/M.
-        table: for the discrete schemes; None is `RateTable.qam()`.
-        schemes: names of the built-in allocators to compare.
-        sampler: "independent" draws by (10), or "correlated" fading through the predictor.
-        backoff_db: the fixed margin of scheme "mfi".
+        table: the `RateTable` of the discrete schemes; None is `RateTable.qam()`.
+        schemes: the names of the built-in allocators to compare.
+        sampler: "independent" draws each estimate and its error directly. "correlated" simulates
+            the fading, the pilots and the predictor.
+        backoff_db: the fixed margin of the scheme "mfi", which is `fading_inversion`.
         packet_bits: as in `score`.
-        sweep: lists of values for "snr_db", "speed_kmh", "weights", "feedback_delay",
-            "backoff_db" or "ber". Every combination is run, all on the same random numbers.
-        draws: per point; the most, if `precision` is given.
+        sweep: lists of values for "snr_db", "speed_kmh", "weights", "feedback_delay", "backoff_db"
+            or "ber". Each combination is a point, and all use the same random numbers.
+        draws: the draws of each point, or their upper limit if `precision` is given.
         precision: stop a point once each scheme's weighted rate is known to this fraction.
         seed: from 0 to 2³² − 1.
     """
@@ -86,7 +87,11 @@ class Scenario:
         return plain.sweep_points(self.sweep)
 
     def at(self, point: Mapping[str, Any]) -> "Scenario":
-        """The scenario of one of `points()`, with no sweep."""
+        """Return the scenario of one point, with no sweep.
+
+        Args:
+            point: one of `points()`.
+        """
         changes = dict(point)
         if "feedback_delay" in changes:
             delay = changes.pop("feedback_delay")
@@ -135,7 +140,11 @@ class Scenario:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Scenario":
-        """The inverse of `to_dict`; missing keys take their defaults."""
+        """Build a scenario from plain data, as `to_dict` gives it.
+
+        Args:
+            data: the keys and values of a scenario file. Missing keys take their defaults.
+        """
         plain.check_keys("the scenario", data, ["format_version", *plain.field_names(cls)])
         values = dict(data)
         check_version(values.pop("format_version", _FORMAT_VERSION), _FORMAT_VERSION)

@@ -170,7 +170,7 @@ class Study:
     Attributes:
         scenario: what was run, the seed included.
         results: one dictionary of plain data per point of the sweep.
-        versions: of the software that ran it.
+        versions: the versions of the software that ran it.
     """
 
     scenario: Any
@@ -178,9 +178,15 @@ class Study:
     versions: dict[str, str]
 
     def difference(self, first: str, second: str, figure: str = "rate") -> list[dict[str, Any]]:
-        """Mean and `ci95` of `first` minus `second` on the same draws, for each point.
+        """Compare two schemes on the same draws.
 
-        `figure` is "rate", "weighted_rate" or "goodput".
+        Args:
+            first, second: the names of the schemes.
+            figure: "rate", "weighted_rate" or "goodput".
+
+        Returns:
+            For each point, a dictionary with the `mean` of `first` minus `second`, and `ci95`, the
+            half-width of its 95% interval.
         """
         compared = self.results[0]["differences"][0] if self.results[0]["differences"] else [figure]
         check_option("figure", figure, tuple(x for x in compared if x not in ("first", "second")))

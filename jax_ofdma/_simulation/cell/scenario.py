@@ -38,24 +38,26 @@ class CellScenario:
     """A Monte Carlo study of a coded 5G cell, for `simulate`.
 
     Attributes:
-        users: M.
+        users: the number of users, M.
         site: where users are dropped; by default `Site()`, unless `snr_db` is given.
-        snr_db, speed_kmh, profile: one value, or one per user, as in `Channel`.
+        snr_db, speed_kmh, profile: one value, or one per user, as in `Channel`. The default
+            profile is `tdl("C", delay_spread_ns=100)`.
         max_snr_db, max_speed_kmh: if given, each drop draws a user's SNR or speed evenly from
             `snr_db` or `speed_kmh` up to this.
         bandwidth_mhz, spacing_khz, carrier_hz: as in `Numerology.nr`.
-        link: arguments of `CodedLink`, but for `prbs`.
+        link: a mapping of any arguments of `CodedLink` except `prbs`.
         pilot_period, pilot_history, pilot_boost_db: as in `Pilots`.
-        feedback_slots: from a pilot to the first slot that can use it.
+        feedback_slots: the slots from a pilot to the first slot that can use it.
         ack_delay, averaging_slots, bler: as in `CodedScheduler`.
         policy: "proportional_fair", "max_weight", "round_robin" or "best_cnr".
         load_mbit_per_s: the mean traffic of each user, or None for full buffers.
         activity, burst_slots: as in `Traffic`.
         schemes: "coded" is `allocate_coded`. "olla_pilot", "olla_estimate" and "olla_mean" are
-            `OLLA` on that knowledge, with `olla_target` and `olla_step_db`.
+            `OLLA` with that value of `knows`.
+        olla_target, olla_step_db: the `target` and `step_db` of `OLLA`.
         warm_up, slots: the slots of a drop that are not counted, and those that are.
         sweep: lists of values for any attribute that is a number, or for `policy`.
-        draws: drops per point; the most, if `precision` is given.
+        draws: the drops of each point, or their upper limit if `precision` is given.
         precision: stop a point once each scheme's throughput is known to this fraction.
         seed: from 0 to 2³² − 1.
     """
@@ -184,7 +186,11 @@ class CellScenario:
         return plain.sweep_points(self.sweep)
 
     def at(self, point: Mapping[str, Any]) -> "CellScenario":
-        """The scenario of one of `points()`, with no sweep."""
+        """Return the scenario of one point, with no sweep.
+
+        Args:
+            point: one of `points()`.
+        """
         return dataclasses.replace(self, sweep={}, **point)
 
     def to_dict(self) -> dict[str, Any]:
@@ -193,7 +199,11 @@ class CellScenario:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "CellScenario":
-        """The inverse of `to_dict`; missing keys take their defaults."""
+        """Build a scenario from plain data, as `to_dict` gives it.
+
+        Args:
+            data: the keys and values of a scenario file. Missing keys take their defaults.
+        """
         plain.check_keys("the scenario", data, ["format_version", "kind", *plain.field_names(cls)])
         values = dict(data)
         check_version(values.pop("format_version", _FORMAT_VERSION), _FORMAT_VERSION)

@@ -146,14 +146,22 @@ def _point_table(result: dict[str, Any]) -> str:
 class CellStudy(Study):
     """The `Study` of a `CellScenario`.
 
-    Its figures are "mbit_per_s", "geometric_mean_mbit_per_s", "edge_mbit_per_s", "fairness",
-    "bler" and, with traffic, "delay_ms". `difference` takes any of them.
+    Its figures are "mbit_per_s", "geometric_mean_mbit_per_s", "edge_mbit_per_s", "fairness", "bler"
+    and, with traffic, "delay_ms".
     """
 
     def difference(
         self, first: str, second: str, figure: str = "mbit_per_s"
     ) -> list[dict[str, Any]]:
-        """Mean and `ci95` of `first` minus `second` on the same drops, for each point."""
+        """Compare two schemes on the same drops.
+
+        Args:
+            first, second: the names of the schemes.
+            figure: any of the study's figures.
+
+        Returns:
+            For each point, a dictionary with the `mean` and `ci95` of `first` minus `second`.
+        """
         return super().difference(first, second, figure)
 
     def __str__(self) -> str:
