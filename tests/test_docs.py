@@ -1,6 +1,7 @@
 """The documentation's examples run, and what it says of the layout is true."""
 
 import ast
+import inspect
 import re
 
 import jax
@@ -10,34 +11,73 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jax_ofdma as jo
+from docs import redraw
 from jax_ofdma._cli.main import _parse
 
 from .conftest import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+NUMBER = re.compile(r"-?\d+\.?\d*")
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def assert_same_output(found, shown):
+    """Another compiler rounds differently, and a closed loop then takes a slightly other course."""
+    assert NUMBER.sub("", found).split() == NUMBER.sub("", shown).split()
+    found, shown = (np.array(NUMBER.findall(text), float) for text in (found, shown))
+    assert_allclose(found, shown, rtol=0.02)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    text = page.read_text(encoding="utf-8")
     with jax.numpy_dtype_promotion("standard"):  # Optax needs it
-        exec("\n".join(blocks(page, "python")), {})
+        renewed = redraw.run(text)
+    if page.parent.name == "tutorials":
+        assert_same_output(renewed, text)
+        drawn = {picture.name for picture in tmp_path.glob("*.png")}
+        assert drawn == set(re.findall(r"figures/(\w+\.png)", text))
     for block in blocks(page, "toml"):
         (tmp_path / "s.toml").write_text(block, encoding="utf-8")
         assert jo.read_scenario(tmp_path / "s.toml").points()
     for words in re.findall(r"jax-ofdma ([^#\n]*)", "".join(blocks(page, "sh"))):
         assert _parse(words.split()).command
-    for target in re.findall(r"\]\(([\w./-]+)[#)]", page.read_text(encoding="utf-8")):
+    for target in re.findall(r"\]\(([\w./-]+)[#)]", text):
         assert (page.parent / target).exists(), target
 
 
-def test_every_public_name_is_listed():
-    page = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
-    assert [name for name in jo.__all__ if f"`{name}`" not in page] == []
+def test_the_reference_has_every_public_name_once():
+    pages = "".join(x.read_text(encoding="utf-8") for x in PAGES if x.parent.name == "reference")
+    listed = re.findall(r"^\.\. (?:autofunction|autoclass|data):: jax_ofdma\.(\w+)$", pages, re.M)
+    assert sorted(listed) == sorted(jo.__all__)
+
+
+def public_callables():
+    for name in jo.__all__:
+        thing = getattr(jo, name)
+        if callable(thing) and thing is not jo.Status:  # an enum's signature is Python's own
+            yield name, thing
+        for member in vars(thing) if inspect.isclass(thing) else ():
+            if not member.startswith(("_", "tree_")) and inspect.isroutine(getattr(thing, member)):
+                yield f"{name}.{member}", getattr(thing, member)
+
+
+def test_the_reference_describes_every_argument():
+    missing = []
+    for name, thing in public_callables():
+        owners = thing.__mro__ if inspect.isclass(thing) else [thing]  # fields are inherited
+        text = "\n".join(inspect.getdoc(owner) or "" for owner in owners)
+        sections = "".join(re.findall(r"^(?:Args|Attributes):\n((?: .*\n?)+)", text, re.M))
+        entries = re.findall(r"^    (\w[\w, ]*): \S", sections, re.M)
+        described = {"self", *", ".join(entries).split(", ")}
+        arguments = inspect.signature(thing).parameters
+        missing += [f"{name}({x})" for x in arguments if x not in described]
+        assert thing.__doc__, name
+    assert missing == []
 
 
 def test_imports_go_one_way():
@@ -56,7 +96,7 @@ def test_imports_go_one_way():
 @pytest.fixture
 def csi_from_sionna():
     names = {}
-    exec(blocks(ROOT / "docs" / "model.md", "python")[0], names)
+    exec(blocks(ROOT / "docs" / "channels.md", "python")[0], names)
     return names["csi_from_sionna"]
 
 
