@@ -8,9 +8,8 @@ import jax
 import numpy as np
 
 import jax_ofdma as jo
-from experiments.report import print_table
-
-from .common import race
+from evaluation.report import print_table
+from evaluation.timing import race
 
 _SLOTS, _STORED_SLOTS = 100, 10
 

@@ -5,9 +5,8 @@ import functools
 import jax
 
 import jax_ofdma as jo
-from experiments.report import print_table
-
-from .common import in_new_process, race, timed
+from evaluation.report import print_table
+from evaluation.timing import in_new_process, race, timed
 
 _DRAWS = 160_000
 _PEAK_MEMORY = """

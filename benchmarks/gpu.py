@@ -19,7 +19,7 @@ import numpy as np
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from experiments.report import print_table
+from evaluation.report import print_table
 from jax_ofdma._support.memory import memory_limit
 
 from .gpu_cases import CASES, MORE_CASES

@@ -11,10 +11,9 @@ from collections.abc import Iterator
 import numpy as np
 
 import jax_ofdma as jo
-from experiments.report import print_table
-from tests import reference
-
-from .common import problems, race, timed
+from evaluation import reference
+from evaluation.report import print_table
+from evaluation.timing import problems, race, timed
 
 _PROBLEMS = 100
 

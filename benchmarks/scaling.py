@@ -8,9 +8,8 @@ import jax
 import numpy as np
 
 import jax_ofdma as jo
-from experiments.report import print_table
-
-from .common import in_new_process, problems, race
+from evaluation.report import print_table
+from evaluation.timing import in_new_process, problems, race
 
 _BASE = (1000, 8, 120)
 _TENFOLD = {"users": (1000, 80, 120), "subcarriers": (1000, 8, 1200), "batch": (10_000, 8, 120)}

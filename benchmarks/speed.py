@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 import jax_ofdma as jo
-from experiments.report import figure, print_table, save
-from tests import reference
+from evaluation import reference
+from evaluation.report import figure, print_table, save
+from evaluation.timing import problems, race, timed
 
 from . import peers
-from .common import problems, race, timed
 
 SIZES = [(20_000, 2, 33), (1000, 8, 301), (64, 32, 1200), (16, 64, 3300)]
 _JUDGED_CELLS = 30_000  # the slow solvers and the float64 judge see this many, or one problem

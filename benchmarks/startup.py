@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.report import print_table
+from evaluation.report import print_table
 
 _START_JAX = ["-c", "import jax.numpy as jnp; (jnp.ones(1) + 1).block_until_ready()"]
 _ROUNDS = 3

@@ -14,8 +14,7 @@ import numpy as np
 from jax import Array
 
 import jax_ofdma as jo
-
-from .report import print_table, ratio_of_means
+from evaluation.report import print_table, ratio_of_means
 
 USERS, WARM_UP, SLOTS = 8, 400, 780
 FEEDBACK_SLOTS = 4

@@ -4,8 +4,7 @@ import jax
 import numpy as np
 
 import jax_ofdma as jo
-
-from .report import print_table
+from evaluation.report import print_table
 
 SPEEDS_KMH = [3, 30, 120, 250]
 RUNS, SLOTS, SCORED, SNR_DB = 4, 1200, 600, 15

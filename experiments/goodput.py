@@ -7,8 +7,7 @@ import jax
 import numpy as np
 
 import jax_ofdma as jo
-
-from .report import figure, print_table, ratio_of_means, save
+from evaluation.report import figure, print_table, ratio_of_means, save
 
 ROWS = [(5, 120), (10, 120), (15, 3), (15, 360), (10, 360)]  # SNR in dB, and km/h
 SPEEDS_KMH = [3, 60, 120, 180, 240, 300, 360]

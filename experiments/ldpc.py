@@ -7,8 +7,7 @@ import numpy as np
 from scipy import optimize, special
 
 import jax_ofdma as jo
-
-from .report import figure, print_table, save
+from evaluation.report import figure, print_table, save
 
 LINK = jo.CodedLink(51, mcs_table=2)
 # MCS and PRBs. The model's constants were fitted to other cases, on other channels.

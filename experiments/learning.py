@@ -13,8 +13,7 @@ import optax
 from jax import Array, lax
 
 import jax_ofdma as jo
-
-from .report import print_table, ratio_of_means
+from evaluation.report import print_table, ratio_of_means
 
 SUBCARRIERS, LOAD = 24, 1.1
 CELLS, HORIZON, STEPS, EPISODE = 16, 128, 200, 10  # an episode is 10 horizons

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 import jax_ofdma as jo
-
-from .report import print_table, ratio_of_means
+from evaluation.report import print_table, ratio_of_means
 
 _RUNS, _SLOTS, _SYMBOLS = 4000, 5, 32
 

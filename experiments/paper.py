@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 import jax_ofdma as jo
-from benchmarks.common import problems, race
+from evaluation.report import figure, print_table, save
+from evaluation.timing import problems, race
 
 from . import goodput, link
-from .report import figure, print_table, save
 
 DRAWS = 5000
 SNRS_DB = (5, 10, 15)

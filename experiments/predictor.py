@@ -9,8 +9,7 @@ import optax
 from jax import Array
 
 import jax_ofdma as jo
-
-from .report import print_table, ratio_of_means
+from evaluation.report import print_table, ratio_of_means
 
 CHANNEL = jo.Channel(snr_db=15, speed_kmh=120)
 HISTORY, DRAWS, BATCH, STEPS = 4, 2048, 32, 400

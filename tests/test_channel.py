@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import j0
 
 import jax_ofdma as jo
-
-from . import reference
+from evaluation import reference
 
 KEY = jax.random.key(1)
 SYMBOL_S = 70 / 1.92e6

@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jax_ofdma as jo
+from evaluation import reference
 from jax_ofdma._numerics import surplus
 
-from . import reference
 from .problems import each_problem, paper_problems, spent, wild_problems
 
 

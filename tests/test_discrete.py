@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_ofdma as jo
+from evaluation import reference
 
-from . import reference
 from .problems import each_problem, paper_problems, spent, wild_problems
 
 

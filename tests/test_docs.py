@@ -93,6 +93,16 @@ def test_imports_go_one_way():
                 assert layers.index(node.module.partition(".")[0]) < layers.index(parts[0]), path
 
 
+def test_tests_benchmarks_and_experiments_share_only_the_evaluation_package():
+    folders = {"tests", "benchmarks", "experiments"}
+    for folder in (*folders, "evaluation", "jax_ofdma"):
+        sources = list((ROOT / folder).rglob("*.py"))
+        assert sources
+        for path in sources:
+            imported = re.findall(r"^\s*(?:from|import) (\w+)", path.read_text("utf-8"), re.M)
+            assert not set(imported) & (folders - {folder}), path
+
+
 @pytest.fixture
 def csi_from_sionna():
     names = {}

@@ -6,10 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jax_ofdma as jo
+from evaluation import reference
 from jax_ofdma._numerics.ergodic import gamma_marginal
 from jax_ofdma._numerics.surplus import surplus_and_snr
-
-from . import reference
 
 CNR, ERROR = np.array([10, 2, 0, 1000.0]), np.array([0.3, 1, 2, 0.01])
 RICEAN = np.r_[0, np.logspace(-3, 8, 400)]

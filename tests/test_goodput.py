@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_ofdma as jo
+from evaluation import reference
 from jax_ofdma._simulation import tuning
 
-from . import reference
 from .problems import each_problem, paper_problems, spent, wild_problems
 
 allocate = functools.partial(jo.allocate_discrete, objective="goodput")

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_ofdma as jo
+from evaluation import reference
 
-from . import reference
 from .problems import ALLOCATORS, each_problem, paper_problems, spent, wild_problems
 
 NAMES = ["continuous", "discrete", "soft-continuous", "soft-discrete", "goodput", "soft-goodput"]

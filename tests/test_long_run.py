@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
 
 import jax_ofdma as jo
-
-from . import reference
+from evaluation import reference
 
 SLOTS, USERS, SUBCARRIERS, BUDGET = 250, 3, 8, 8.0
 CHANNEL = jo.Channel(

@@ -4,8 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_ofdma as jo
-
-from . import reference
+from evaluation import reference
 
 
 def random_options(seed=0):

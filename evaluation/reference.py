@@ -1,7 +1,7 @@
 """Float64 references that share no code and no method with the library.
 
-Expectations integrate the Rice density (11), (33) uses Wright's omega function, (34) the
-non-central chi-squared distribution, and (37) goes to HiGHS.
+Expectations integrate the Rice density. The power for a BER uses Wright's omega function, the
+credited rate uses the non-central chi-squared distribution, and HiGHS solves the discrete problem.
 """
 
 import itertools
@@ -106,7 +106,7 @@ def average_ber(cnr, error, power, a, b):
 
 
 def discrete_options(cnr, error, table=QAM, objective="expected"):
-    """Power (33) and rate of each level, `[..., L]`."""
+    """The power that holds the BER, and the rate, of each level, `[..., L]`."""
     cnr, error = (x[..., None].astype(float) for x in np.broadcast_arrays(cnr, error))
     bits, a, b, ber = (table[name] for name in ("bits", "a", "b", "ber"))
     exponent, safe = np.log(a / ber), np.where(error > 0, error, 1)
@@ -197,8 +197,8 @@ def goodput_outcome(csi, result, table=QAM, packet_bits=100):
 def goodput_options(cnr, error, weights, powers, table=QAM, packet_bits=100):
     """`[len(powers), K]` the most weighted goodput that each power buys on each subcarrier."""
     curves = (table[name] for name in ("bits", "a", "b"))
-    cells = (x[None, ..., None] for x in (cnr, error))
-    goodput = expected_goodput(*cells, powers[:, None, None, None], *curves, packet_bits)
+    pairs = (x[None, ..., None] for x in (cnr, error))
+    goodput = expected_goodput(*pairs, powers[:, None, None, None], *curves, packet_bits)
     return (np.asarray(weights)[:, None, None] * goodput).max((1, 3))
 
 

@@ -1,4 +1,4 @@
-"""Inputs and timing that the benchmarks share."""
+"""Inputs to time, and ways to time them."""
 
 import subprocess
 import sys
@@ -13,7 +13,7 @@ import jax_ofdma as jo
 
 
 def problems(
-    count: int, users: int, subcarriers: int, snr_db: float = 10
+    count: int, users: int, subcarriers: int, snr_db: Any = 10
 ) -> tuple[jo.CSI, float, jax.Array]:
     """Table II's channel and subcarrier spacing at any size, with weights up to 3 times apart."""
     fft_size = max(64, 1 << subcarriers.bit_length())

@@ -1,0 +1,1 @@
+"""What tests, benchmarks and experiments share. It imports none of them."""
