@@ -10,8 +10,11 @@ from . import cell, engine, optimality, scaling, speed, startup
 
 SECTIONS = {
     "speed": speed.run,
+    "sionna": speed.against_sionna,
+    "bare": speed.bare_calls,
     "optimality": optimality.run,
     "scaling": scaling.run,
+    "first": scaling.first_calls,
     "gradients": scaling.gradients,
     "goodput": speed.goodput,
     "cell": cell.run,

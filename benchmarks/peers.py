@@ -18,14 +18,14 @@ class Decision(NamedTuple):
 
 @jax.jit
 def plain_jax(cnr: Array, budget: float, weights: Array) -> Decision:
-    """Weighted multi-level water-filling, by 24 bisection steps on the logarithm of the level."""
+    """Weighted multi-level water-filling, by 24 bisection steps on the log of the water level."""
 
     def solve(cnr: Array, weights: Array) -> Decision:
         floor, weights = 1 / cnr, weights[:, None]
 
-        def fill(level: Array) -> Decision:
-            power = jnp.maximum(weights * level - floor, 0)
-            user = (weights * jnp.log1p(power * cnr) - power / level).argmax(0)
+        def fill(water_level: Array) -> Decision:
+            power = jnp.maximum(weights * water_level - floor, 0)
+            user = (weights * jnp.log1p(power * cnr) - power / water_level).argmax(0)
             return Decision(user, jnp.take_along_axis(power, user[None], 0)[0])
 
         def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -33,8 +33,10 @@ def plain_jax(cnr: Array, budget: float, weights: Array) -> Decision:
             over = fill(middle).power.sum() > budget
             return jnp.where(over, ends[0], middle), jnp.where(over, middle, ends[1])
 
-        dry = (floor / weights).min()
-        user, power = fill(jax.lax.fori_loop(0, 24, halve, (dry, dry + budget / weights.min()))[0])
+        lowest = (floor / weights).min()
+        user, power = fill(
+            jax.lax.fori_loop(0, 24, halve, (lowest, lowest + budget / weights.min()))[0]
+        )
         return Decision(user, power * (budget / power.sum()))
 
     return jax.vmap(solve)(cnr, weights)

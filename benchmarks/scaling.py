@@ -23,16 +23,16 @@ print(time.perf_counter() - start)
 
 
 def _working_mebibytes(allocate: Callable[..., Any], count: int) -> str:
-    cells, weights = (
+    pairs, weights = (
         jax.ShapeDtypeStruct(shape, "float32") for shape in ((count, 2, 33), (count, 2))
     )
     program = jax.jit(lambda cnr, weights: allocate(jo.CSI(cnr, 0.3), 33.0, weights))
-    memory = program.lower(cells, weights).compile().memory_analysis()
+    memory = program.lower(pairs, weights).compile().memory_analysis()
     return f"{memory.temp_size_in_bytes / 2**20:.1f}"
 
 
 def run() -> None:
-    """Print the three tables."""
+    """Print the growth of time and of working memory."""
     growth, memory = [], []
     for allocate in (jo.allocate_continuous, jo.allocate_discrete):
         sizes = [_BASE, *_TENFOLD.values()]
@@ -46,24 +46,28 @@ def run() -> None:
             [allocate.__name__, *(_working_mebibytes(allocate, n) for n in (20_000, 2_000_000))]
         )
     print_table(
-        f"Time per cell at ten times the size, relative to {_BASE}", ["", *_TENFOLD], growth
+        f"Time per pair at ten times the size, relative to {_BASE}", ["", *_TENFOLD], growth
     )
     print_table("Working memory at 2×33, MiB", ["", "20,000 problems", "2,000,000"], memory)
 
-    shapes = [(8, 2, 33), (8, 64, 33), (2, 64, 3300)]
-    rows = [
-        [
-            f"{rates}, {method}",
-            *(
-                f"{in_new_process(_FIRST_CALL.format(shape=shape, rates=rates, method=method)):.1f}"
-                for shape in shapes
-            ),
-        ]
+
+def _first_calls(shape: tuple[int, int, int]) -> list[float]:
+    """Seconds of each method's first call, and the ratio of the last two."""
+    seconds = [
+        in_new_process(_FIRST_CALL.format(shape=shape, rates=rates, method=method))
         for rates, method in (("continuous", "fast"), ("discrete", "fast"), ("discrete", "exact"))
     ]
-    print_table(
-        "First call in a new process, s", ["", *("×".join(map(str, s)) for s in shapes)], rows
-    )
+    return [*seconds, seconds[2] / seconds[1]]
+
+
+def first_calls() -> None:
+    """Print the medians of three rounds, each call in a new process."""
+    rows = [
+        [str(shape), *(f"{x:.2f}" for x in np.median([_first_calls(shape) for _ in range(3)], 0))]
+        for shape in [(8, 2, 33), (8, 64, 33), (2, 64, 3300)]
+    ]
+    header = ["shape", "continuous", "discrete", "discrete, exact", "exact / fast"]
+    print_table("First call in a new process, s", header, rows)
 
 
 def _gradient_cost(allocate: Callable[..., Any], size: tuple[int, int, int]) -> str:
@@ -92,5 +96,5 @@ def gradients() -> None:
         for name, allocate in allocators.items()
     ]
     print_table(
-        "Value and gradient / value (ns per cell of the value)", ["", "2×33", "8×301"], rows
+        "Value and gradient / value (ns per pair of the value)", ["", "2×33", "8×301"], rows
     )

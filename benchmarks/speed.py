@@ -14,13 +14,13 @@ from evaluation.timing import problems, race, timed
 from . import peers
 
 SIZES = [(20_000, 2, 33), (1000, 8, 301), (64, 32, 1200), (16, 64, 3300)]
-_JUDGED_CELLS = 30_000  # the slow solvers and the float64 judge see this many, or one problem
+_FEW_PAIRS = 30_000  # the slow solvers get problems with this many pairs in all, or one problem
 
 
 def _measure(count: int, users: int, subcarriers: int) -> dict[str, tuple[float, str]]:
     """Seconds per problem, and the shortfall from the optimum, by solver."""
     csi, budget, weights = problems(count, users, subcarriers)
-    few = max(1, _JUDGED_CELLS // (users * subcarriers))
+    few = max(1, _FEW_PAIRS // (users * subcarriers))
     part, part_weights = jax.tree.map(lambda x: x[:few], (csi, weights))
     cnr, error, host_weights = map(np.asarray, (part.cnr, part.error, part_weights))
     batched: dict[str, Any] = {
@@ -47,8 +47,8 @@ def _measure(count: int, users: int, subcarriers: int) -> dict[str, tuple[float,
     scipy_time, dual = timed(
         lambda: np.array(
             [
-                reference.continuous_dual(*cell, budget, w)
-                for *cell, w in zip(cnr, error, host_weights, strict=True)
+                reference.continuous_dual(*one, budget, w)
+                for *one, w in zip(cnr, error, host_weights, strict=True)
             ]
         )
     )
@@ -64,7 +64,7 @@ def _measure(count: int, users: int, subcarriers: int) -> dict[str, tuple[float,
         )
         shortfall = 1 - reference.continuous_objective(part, host_weights, decision) / dual
         found[name] = (seconds[name], f"{shortfall.mean():.0e}")
-    return found | {"SciPy on (18)": (scipy_time / few, "reference")}
+    return found | {"SciPy": (scipy_time / few, "reference")}
 
 
 def run() -> None:
@@ -86,34 +86,67 @@ def run() -> None:
     ]
     for ours, peer in (
         ("continuous", "plain JAX"),
-        ("continuous", "Sionna"),
         ("discrete", "plain JAX"),
+        ("continuous, paper", "SciPy"),
     ):
         if peer in names:
             rows.append(
                 [
                     f"**{ours} / {peer}**",
-                    *(f"**{c[ours][0] / c[peer][0]:.2f}**" for c in columns.values()),
+                    *(f"**{c[ours][0] / c[peer][0]:.2g}**" for c in columns.values()),
                 ]
             )
     print_table("µs per problem (mean shortfall)", ["solver", *columns], rows)
 
     canvas, (axes,) = figure(1, width=7)
     for name in names:
-        per_cell = [
+        per_pair = [
             c[name][0] * 1e9 / (m * k) for c, (_, m, k) in zip(columns.values(), SIZES, strict=True)
         ]
         ours = name in ("continuous", "discrete")
         axes.semilogy(
             list(columns),
-            per_cell,
+            per_pair,
             "o-" if ours else ".--",
             label=name,
             linewidth=2.5 if ours else 1,
         )
-    axes.set(xlabel="users × subcarriers", ylabel="ns per cell")
+    axes.set(xlabel="users × subcarriers", ylabel="ns per user and subcarrier")
     canvas.legend(loc="outside right upper")
     save(canvas, "speed")
+
+
+def against_sionna() -> None:
+    """Print the continuous allocator's time over Sionna's, for like and for unlike users."""
+    rows = []
+    for name, lowest, highest in (("all at 10 dB", 10, 10), ("0 to 30 dB", 0, 30)):
+        rows.append([name])
+        for count, users, subcarriers in SIZES:
+            arguments = problems(count, users, subcarriers, np.linspace(lowest, highest, users))
+            try:
+                sionna = peers.sionna(np.asarray(arguments[0].cnr), arguments[1])
+            except ImportError:
+                print('Sionna is left out: python -m pip install ".[benchmark]"')
+                return
+            ours = functools.partial(jo.allocate_continuous, *arguments)
+            times = race({"ours": ours, "Sionna": sionna}, rounds=61)
+            rows[-1].append(f"{times['ours'] / times['Sionna']:.2f}")
+    print_table("Continuous / Sionna", ["users", *(f"{m}×{k}" for _, m, k in SIZES)], rows)
+
+
+def bare_calls() -> None:
+    """Print the time of a plain call on one problem, over that of the same call inside `jit`."""
+    csi, budget, weights = problems(1, 2, 33)
+    arguments = (jo.CSI(csi.cnr[0], csi.error[0]), budget, weights[0])
+
+    def repeated(allocate: Any) -> Any:
+        return lambda: [allocate(*arguments).power.block_until_ready() for _ in range(50)][-1]
+
+    rows = []
+    for allocate in (jo.allocate_continuous, jo.allocate_discrete):
+        bare, jitted = race({0: repeated(allocate), 1: repeated(jax.jit(allocate))}, 61).values()
+        rows.append([allocate.__name__, f"{bare / 50 * 1e6:.0f}", f"{bare / jitted:.2f}"])
+    print_table("One problem of 2×33", ["", "µs a call", "over the same inside jit"], rows)
 
 
 def goodput() -> None:
