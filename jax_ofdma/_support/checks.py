@@ -44,7 +44,7 @@ def as_argument(name: str, value: Any, dtype: Any = None, *, group_axes: int = 0
         if value.dtype == (np.float32 if dtype is None else dtype):
             return value
     elif type(value) is float and dtype is not None and _TINY <= abs(value) <= _HUGE:
-        return np.array(value, dtype)
+        return np.dtype(dtype).type(value)
     array = as_numbers(name, value)
     if array.dtype.kind == "c":
         raise ValueError(
