@@ -12,7 +12,7 @@ from jax.sharding import NamedSharding
 
 from .._numerics.loops import per_device
 from .._support.memory import explains_memory
-from .batching import batch_layout, map_devices, map_problems
+from .batching import batch_layout, map_and_retry, map_devices, map_problems
 
 Inputs = Any  # a named tuple with a `budget` `[...]`, whose first field is `[..., M or N, K]`
 
@@ -20,8 +20,8 @@ Inputs = Any  # a named tuple with a `budget` `[...]`, whose first field is `[..
 class Solver(Protocol):
     """An allocator of one problem. It is hashable, and its fields are its static options.
 
-    It may also have `retry(inputs, result, notes)`, which returns both again. That sees the whole
-    batch, so it can gather the few hard problems of all tiles.
+    It may also have `retry(inputs, result, notes)`, which returns both again. That sees many
+    tiles at once, so it can gather their few hard problems.
     """
 
     def solve(self, inputs: Inputs, settings: Any) -> tuple[Any, Any]:
@@ -71,13 +71,14 @@ def _solve_batch(solver: Solver, inputs: Inputs, settings: Any) -> Any:
     arguments = per_device((inputs, settings))
     inputs, settings = lax.stop_gradient(arguments)
     cells = solver.working_cells(math.prod(inputs[0].shape[-2:]), settings)
-    result, notes = map_problems(
-        lambda one: solver.solve(one, settings), inputs, inputs.budget.ndim, cells
-    )
+
+    def solve(one: Inputs) -> Any:
+        return solver.solve(one, settings)
+
     if hasattr(solver, "retry"):
-        result, notes = map_problems(
-            lambda one: solver.retry(*one), (inputs, result, notes), inputs.budget.ndim
-        )
+        result, notes = map_and_retry(solve, solver.retry, inputs, inputs.budget.ndim, cells)
+    else:
+        result, notes = map_problems(solve, inputs, inputs.budget.ndim, cells)
     return dataclasses.replace(result, **_real_fields(solver, arguments, result, notes))
 
 

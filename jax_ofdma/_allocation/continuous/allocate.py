@@ -1,6 +1,5 @@
 """The continuous allocator, and its derivative from the optimality conditions."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -37,7 +36,11 @@ def describe_solution(problem: Problem, solution: Solution) -> dict[str, Array]:
     return {"user": user, "power": power, "rate": rate, "user_rate": user_rate}
 
 
-_RETRIED_PAIRS = 2**21  # the most that are searched at once
+def _group_size(problems: int, users: int, subcarriers: int) -> int:
+    """How many open problems to search at once. With few subcarriers, more are left open."""
+    pairs = users * subcarriers
+    worth_a_turn = min(2**12 // pairs, problems // 8)
+    return min(max(problems // (96 if subcarriers > 16 else 16), worth_a_turn), 2**21 // pairs)
 
 
 class _Notes(NamedTuple):
@@ -71,31 +74,11 @@ def _search_fully(inputs: Inputs, price: Array) -> tuple[Allocation, _Notes]:
     return _report(problem, full.solve(Cells.of(problem), price), jnp.ones((), bool))
 
 
-@dataclasses.dataclass(frozen=True)
-class ContinuousSolver:
-    """A `driver.Solver` for (14)."""
-
-    method: str
+class _Solver:
+    """What the two methods share of a `driver.Solver`."""
 
     def working_cells(self, cells: int, settings: None) -> int:
         return cells
-
-    def solve(self, inputs: Inputs, settings: None) -> tuple[Allocation, _Notes]:
-        if self.method == "fast":
-            return _report(*screen.solve(inputs))
-        problem = normalise(inputs)
-        return _report(problem, paper.solve(Cells.of(problem)), jnp.ones((), bool))
-
-    def retry(self, inputs: Inputs, result: Allocation, notes: _Notes) -> tuple[Allocation, _Notes]:
-        if self.method != "fast":
-            return result, notes
-        return only_where(
-            ~notes.settled,
-            _search_fully,
-            (inputs, notes.price),
-            (result, notes),
-            group=lambda size: min(size // 96, _RETRIED_PAIRS // inputs.cnr.size),
-        )
 
     def linearise(
         self, inputs: Inputs, settings: None, result: Allocation, notes: _Notes
@@ -137,6 +120,29 @@ class ContinuousSolver:
         }
 
 
+class _PaperSolver(_Solver):
+    def solve(self, inputs: Inputs, settings: None) -> tuple[Allocation, _Notes]:
+        problem = normalise(inputs)
+        return _report(problem, paper.solve(Cells.of(problem)), jnp.ones((), bool))
+
+
+class _FastSolver(_Solver):
+    def solve(self, inputs: Inputs, settings: None) -> tuple[Allocation, _Notes]:
+        return _report(*screen.solve(inputs))
+
+    def retry(self, inputs: Inputs, result: Allocation, notes: _Notes) -> tuple[Allocation, _Notes]:
+        return only_where(
+            ~notes.settled,
+            _search_fully,
+            (inputs, notes.price),
+            (result, notes),
+            group=lambda size: _group_size(size, *inputs.cnr.shape),
+        )
+
+
+_SOLVERS: dict[str, driver.Solver] = {"fast": _FastSolver(), "paper": _PaperSolver()}
+
+
 def allocate_continuous(
     csi: CSI, budget: Any, weights: Any = None, *, method: str = "fast"
 ) -> Allocation:
@@ -162,5 +168,5 @@ def allocate_continuous(
     >>> print(result.user, f"{result.objective:.3f}")
     [0 1 0] 4.415
     """
-    check_option("method", method, ("fast", "paper"))
-    return driver.run(ContinuousSolver(method), gather_inputs(csi, budget, weights))
+    check_option("method", method, tuple(_SOLVERS))
+    return driver.run(_SOLVERS[method], gather_inputs(csi, budget, weights))
