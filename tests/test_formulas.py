@@ -7,7 +7,10 @@ from numpy.testing import assert_allclose
 
 import jax_ofdma as jo
 from evaluation import reference
-from jax_ofdma._numerics.ergodic import gamma_marginal
+from jax_ofdma._numerics.ergodic import integrands
+from jax_ofdma._numerics.fitted_rate import rate_remainder
+from jax_ofdma._numerics.gamma import gamma_marginal, gamma_snr
+from jax_ofdma._numerics.loops import golden_section_near
 from jax_ofdma._numerics.surplus import surplus_and_snr
 
 CNR, ERROR = np.array([10, 2, 0, 1000.0]), np.array([0.3, 1, 2, 0.01])
@@ -70,6 +73,23 @@ def test_gamma_approximation_is_the_closed_form(snr, spread):
     assert_allclose(gamma_marginal(jnp.float32(snr), jnp.float32(spread)), closed_form, rtol=1e-5)
 
 
+def test_bisection_on_the_gamma_approximation_brackets_its_root():
+    snr, spread = np.meshgrid(np.geomspace(1e-12, 1e22, 200), np.linspace(0, 1, 21) ** 2)
+    variance, x = np.maximum(spread * (2 - spread), 1e-12), np.exp(np.arange(-80, 4, 0.25))
+    exponent = (1 + 1 / variance[..., None]) * np.log1p((snr * variance)[..., None] * x)
+    density = x * np.exp(-x)
+    marginal, shortfall = (density * np.exp(-exponent)).sum(-1), -np.expm1(-exponent) @ density
+    found = jax.jit(gamma_snr)(jnp.float32(shortfall / marginal), jnp.float32(spread))
+    assert_allclose(found, snr, rtol=5e-6)
+
+
+def test_the_fitted_rate_is_the_exact_one():
+    snr, spread = np.meshgrid(np.geomspace(1e-12, 1e22, 200), np.linspace(0, 1, 21) ** 2)
+    exact = 0.25 * integrands(snr, spread, np.exp(np.arange(-80, 4, 0.25))[:, None, None])[0].sum(0)
+    fitted = np.asarray(rate_remainder(jnp.float32(snr), jnp.float32(spread))) + snr / (1 + snr)
+    assert_allclose(fitted, exact, rtol=3e-6)
+
+
 @pytest.mark.parametrize(("error", "largest"), [(0.1, 5e-4), (1.0, 1e-2)])
 def test_gamma_power_error_has_the_known_size(error, largest):
     cnr = np.linspace(0, 20, 400)
@@ -123,6 +143,15 @@ def test_golden_section_finds_kinks_under_vmap_and_obeys_its_cap():
     assert_allclose(found, kinks, atol=1e-4)
     assert (steps == np.ceil(np.log(5e4) / np.log((1 + 5**0.5) / 2)).astype(int).item() + 1).all()
     assert jo.golden_section(jnp.cos, 0.0, 6.0, max_steps=4)[1] == 4
+
+
+def test_a_golden_section_from_a_poor_guess_widens_its_bracket():
+    def search(guess):
+        return golden_section_near(lambda x: abs(x - 1), *jnp.array([-50.0, 50.0]), guess, 0.03)
+
+    found, steps = jax.vmap(search)(jnp.array([1.01, -40, 1e9, np.nan]))
+    assert_allclose(found, 1, atol=1e-4)
+    assert steps[0] < 20 < steps[1:].min()
 
 
 @pytest.mark.parametrize("method", ["exact", "gamma"])

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics import ergodic
+from .._numerics.gamma import gamma_snr
 from .._numerics.reductions import ratio
 from .._numerics.tiling import map_in_tiles, with_rank
 from .._support.checks import as_real, check_option
@@ -72,7 +73,7 @@ def _power_of_cell(cnr: Array, error: Array, cutoff: Array, method: str) -> Arra
     if method == "exact":
         snr = ergodic.optimal_snr(ratio(cutoff, mean), spread)
     else:
-        snr = ergodic.gamma_snr(ratio(mean - cutoff, cutoff), spread)
+        snr = gamma_snr(ratio(mean - cutoff, cutoff), spread)
     unlimited = jnp.where(mean > 0, jnp.inf, jnp.nan)  # a product with ∞ would spoil the gradient
     return jnp.where(idle, 0, jnp.where(cutoff == 0, unlimited, ratio(snr, mean)))
 

@@ -1,4 +1,4 @@
-"""Expectations over the Ricean CNR (11), exactly and by the Gamma approximation (24).
+"""Expectations over the Ricean CNR (11), by an exact rule.
 
 Everything is normalised by the mean CNR μ = γ̂ + ρ. X = γ/μ has mean 1, `spread` is
 κ = ρ/μ (0 for perfect CSI, 1 for Rayleigh), `snr` is s = pμ, and `cutoff` is t = γ0/μ.
@@ -12,10 +12,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from .loops import bisect, repeat
+from .loops import repeat
 
 NEWTON_STEPS = 6
 Moments = tuple[Any, Any, Any]
@@ -62,34 +61,3 @@ def optimal_snr(cutoff: Array, spread: Array) -> Array:
         return jnp.maximum(newton_step(snr, cutoff, lambda s: moments(s, spread)), 0)
 
     return repeat(improve, (1 / cutoff - 1) * (1 - spread / 2), NEWTON_STEPS)
-
-
-def gamma_marginal(snr: Array, spread: Array) -> Array:
-    """E X/(1 + sX) when X is Gamma distributed with the same mean and variance, (24).
-
-    The closed form is e^z E_{α+1}(z) α/s with z = α/s, whose factors overflow. Their product
-    is the integral of exp(−z(e^v − 1) − αv) over v > 0, which a short Gauss rule resolves.
-    """
-    shape = 1 / jnp.maximum(spread * (2 - spread), 1e-9)
-    snr = jnp.maximum(snr, 1e-20)
-    decades = 17.0
-    reach = jnp.minimum(decades, shape * jnp.log1p(decades * snr / shape))
-    nodes, weights = (jnp.asarray(x, snr.dtype) for x in np.polynomial.legendre.leggauss(20))
-
-    def add(node: Array, integral: Array) -> Array:
-        v = reach * (nodes[node] + 1) / 2
-        return integral + weights[node] * jnp.exp(-shape / snr * jnp.expm1(v / shape) - v)
-
-    return repeat(add, jnp.zeros_like(reach), len(nodes)) * reach / (2 * snr)
-
-
-def gamma_snr(headroom: Array, spread: Array) -> Array:
-    """Solve (17) by bisection on (24), given `headroom` = 1/t − 1 ≥ 0."""
-    # The answer lies between half of water-filling's and all of it.
-    fraction, _ = bisect(
-        lambda f: gamma_marginal(f * headroom, spread) * (1 + headroom) - 1,
-        jnp.full_like(headroom, 0.5),
-        1.0,
-        max_steps=18,
-    )
-    return fraction * headroom

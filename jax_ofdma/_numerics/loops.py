@@ -112,6 +112,32 @@ class _Section(NamedTuple):
     lowest: Array
 
 
+def _narrow(
+    function: Callable[[Array], Array],
+    low: Array,
+    high: Array,
+    first: Array,
+    radius: float | None,
+    tolerance: float,
+    max_steps: int,
+) -> tuple[_Section, Array]:
+    def step(state: _Section) -> _Section:
+        low, high, best, lowest = state
+        move = (1 - _GOLDEN) * (jnp.where(high - best > best - low, high, low) - best)
+        if radius is not None:
+            longest = radius + _GOLDEN * jnp.abs(best - first)
+            move = jnp.clip(move, -longest, longest)
+        probe = jnp.where(lowest == jnp.inf, best, best + move)
+        value = lax.stop_gradient(function(probe)).astype(lowest.dtype)
+        best, worse = choose(value < lowest, (probe, best), (best, probe))
+        low, high = jnp.where(worse < best, worse, low), jnp.where(worse > best, worse, high)
+        return _Section(low, high, best, jnp.minimum(value, lowest))
+
+    # The first point is evaluated inside the loop too, so `function` is compiled once.
+    start = _Section(low, high, first, jnp.full_like(low, jnp.inf))
+    return repeat_while(lambda x: x.high - x.low > tolerance, step, start, max_steps)
+
+
 def golden_section(
     function: Callable[[Array], Array],
     lower: ArrayLike,
@@ -136,20 +162,22 @@ def golden_section(
     >>> print(f"{point:.3f}")
     1.000
     """
-
-    def narrow(state: _Section) -> _Section:
-        low, high, best, lowest = state
-        far = jnp.where(high - best > best - low, high, low)
-        probe = jnp.where(lowest == jnp.inf, best, best + (1 - _GOLDEN) * (far - best))
-        value = lax.stop_gradient(function(probe)).astype(lowest.dtype)
-        best, worse = choose(value < lowest, (probe, best), (best, probe))
-        low, high = jnp.where(worse < best, worse, low), jnp.where(worse > best, worse, high)
-        return _Section(low, high, best, jnp.minimum(value, lowest))
-
-    # The first point is evaluated inside the loop too, so `function` is compiled once.
     lower, upper = _interval(lower, upper)
     low, high = lax.stop_gradient((lower, upper))
-    start = _Section(low, high, high - _GOLDEN * (high - low), jnp.full_like(low, jnp.inf))
-    last, steps = repeat_while(lambda x: x.high - x.low > tolerance, narrow, start, max_steps)
+    first = high - _GOLDEN * (high - low)
+    last, steps = _narrow(function, low, high, first, None, tolerance, max_steps)
     found = Found(last.best, lower, upper, last.low, last.high)
     return with_derivatives(function, found, is_minimum=True), steps
+
+
+def golden_section_near(
+    function: Callable[[Array], Array], lower: Array, upper: Array, guess: Array, radius: float
+) -> tuple[Array, Array]:
+    """`golden_section` without derivatives, for a minimum that is likely near `guess`.
+
+    The bracket starts at `radius` around `guess`. While `function` still falls at an end, it
+    widens in golden steps, as far as `lower` or `upper`.
+    """
+    guess = jnp.where(guess > lower, jnp.minimum(guess, upper), lower)  # it may be NaN
+    last, steps = _narrow(function, lower, upper, guess, radius, tolerance=1e-4, max_steps=64)
+    return last.best, steps

@@ -4,47 +4,65 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.ergodic import gamma_snr, moments
-from ..._numerics.loops import golden_section
-from ..._numerics.reductions import best_row, exact_total, largest, pick, total
+from ..._numerics.ergodic import moments
+from ..._numerics.fitted_rate import rate_remainder
+from ..._numerics.fusion import inside_loop, stored
+from ..._numerics.gamma import gamma_snr
+from ..._numerics.loops import golden_section_near
+from ..._numerics.reductions import best_row, exact_total, largest, total
 from .cells import Cells, Solution
+from .guess import first_level
+
+_RADIUS = 0.03  # of the first bracket, in the logarithm of the water level
+_SURPLUS_STEPS = 6  # the surplus is flat at the best power, so it needs few of its digits
 
 
-def _respond(cells: Cells, level: Array) -> tuple[Array, Array]:
-    """Each cell's surplus and power `[M, K]`, the power from the Gamma approximation."""
-    headroom = jnp.maximum(cells.headroom(level), 0)
-    snr = gamma_snr(headroom, cells.spread)
-    surplus = cells.weight * (moments(snr, cells.spread)[0] - snr / (1 + headroom))
-    # At very low SNR the difference above is rounding noise; an active cell still beats none.
-    surplus = jnp.where(headroom > 0, jnp.maximum(surplus, jnp.finfo(snr.dtype).tiny), 0)
-    return surplus, snr / jnp.where(headroom > 0, cells.gain, 1)
+def _surplus(cells: Cells, level: Array) -> Array:
+    """Each pair's surplus `[M, K]` at the power that the Gamma approximation gives it."""
+    headroom = stored(jnp.maximum(cells.headroom(level), 0))
+    snr = gamma_snr(headroom, cells.spread, _SURPLUS_STEPS)
+    # The rate less s/(1 + headroom), in terms that do not cancel at low SNR.
+    rest = snr / (1 + snr) * ((headroom - snr) / (1 + headroom))
+    surplus = cells.weight * (rate_remainder(snr, inside_loop(cells.spread, level)) + rest)
+    # An active pair must outrank an idle one even if its surplus underflows.
+    return stored(jnp.where(headroom > 0, jnp.maximum(surplus, jnp.finfo(snr.dtype).tiny), 0))
+
+
+def _allocate(cells: Cells, level: Array) -> tuple[Array, Array, Array]:
+    """Users `[K]` by (19), their powers rescaled by (20), and about what they are worth."""
+    user = best_row(_surplus(cells, level))
+    own = cells.assigned(user)
+    headroom = jnp.maximum(own.headroom(level), 0)
+    power = gamma_snr(headroom, own.spread) / jnp.where(headroom > 0, own.gain, 1)
+    spent = total(power)
+    power /= jnp.where(spent > 0, spent, 1)
+    snr = power * own.gain
+    return user, power, total(own.weight * (rate_remainder(snr, own.spread) + snr / (1 + snr)))
 
 
 def solve(cells: Cells) -> Solution:
     """Solve (14) as sections III-B to III-D do."""
+    guess = first_level(cells)
 
     def dual(log_level: Array) -> Array:
+        """(18), less the guess's λ, which at low SNR would drown the rest."""
         level = jnp.exp(log_level)
-        return cells.price(level) + total(largest(_respond(cells, level)[0]))
+        rise = cells.price(level) * ((guess - level) / (1 + guess))
+        return rise + total(largest(_surplus(cells, level)))
 
     lowest, highest = cells.level_range()
-    log_level, steps = golden_section(dual, jnp.log(lowest / 2), jnp.log(highest))
+    log_level, steps = golden_section_near(
+        dual, jnp.log(lowest / 2), jnp.log(highest), jnp.log(guess), _RADIUS
+    )
     level = jnp.exp(log_level)
 
-    def allocate(level: Array) -> tuple[Array, Array, Array, Array]:
-        surplus, power = _respond(cells, level)
-        user = best_row(surplus)
-        power = pick(power, user)
-        spent = total(power)
-        power /= jnp.where(spent > 0, spent, 1)
-        power /= jnp.maximum(exact_total(power), 0.5)
-        own = cells.assigned(user)
-        rate = moments(power * own.gain, own.spread)[0]
-        return user, power, rate, total(own.weight * rate)
-
     # If λ is at a change of owner, rounding must not decide the side: take the better one.
-    *sides, values = jax.vmap(allocate)(level * jnp.array([1 - 3e-4, 1 + 3e-4], level.dtype))
-    user, power, rate = (side[values.argmax()] for side in sides)
+    sides = level * jnp.array([1 - 3e-4, 1 + 3e-4], level.dtype)
+    users, powers, values = jax.vmap(_allocate, (None, 0))(cells, sides)
+    user, power = (jnp.where(values[1] > values[0], x[1], x[0]) for x in (users, powers))
+    power /= jnp.maximum(exact_total(power), 0.5)
+    own = cells.assigned(user)
+    rate = moments(power * own.gain, own.spread)[0]
     # Approximate powers understate the dual, so the bound takes the exact ones.
-    bound = cells.price(level) + total(largest(cells.respond(level).surplus))
+    bound = cells.price(level) + total(largest(stored(cells.respond(level).surplus)))
     return Solution(user, power, rate, level, bound, steps, cells.peak)

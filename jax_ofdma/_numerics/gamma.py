@@ -1,0 +1,74 @@
+"""The Gamma approximation (24), and bisection on it, in the notation of `ergodic`.
+
+X is taken as Gamma distributed with its true mean 1 and variance v = κ(2 − κ). Then
+
+    1/E[X/(1 + sX)] = 1 + s(1 + vw),
+
+where w lies between 1/(1 + 2s) and 1/√(1 + s). (1 + s)w is evaluated as a polynomial in v and
+(1 + (1 + 3v)s)^−⅛, fitted on first use.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .fusion import inside_loop
+from .implicit import Found, with_derivatives
+from .loops import repeat
+from .polynomials import chebyshev_grid, fit_surface, surface
+
+_DEGREE = 13  # (24) is then right to 3e-6
+_GROWTH = 3  # the wider X is spread, the lower the SNR at which w bends
+FULL_STEPS = 18  # halvings that bring s within 1e-6 of the root
+
+
+@functools.cache
+def _coefficients() -> list[list[float]]:
+    root, variance = chebyshev_grid()
+    snr, step = (root**-8 - 1) / (1 + _GROWTH * variance), 0.25
+    x = np.exp(np.arange(-60, 4, step))[:, None]
+    # E[X/(1 + sX)] = ∫ e⁻ˣ E[X exp(−sxX)] dx, by the trapezoid rule in ln x.
+    marginal = step * (x * np.exp(-x - (1 + 1 / variance) * np.log1p(snr * x * variance))).sum(0)
+    w = ((1 / marginal - 1) / snr - 1) / variance
+    importance = (variance / (1 + snr)) ** 0.9
+    return fit_surface(2 * root - 1, 2 * variance - 1, w * (1 + snr), importance, _DEGREE)
+
+
+@jax.jit
+def _markup(snr: Array, variance: Array) -> Array:
+    """1 + vw: water-filling's SNR over s, at the same cut-off."""
+    root = jnp.sqrt(jnp.sqrt(jnp.sqrt(1 / (1 + (1 + _GROWTH * variance) * snr))))
+    return 1 + variance * surface(_coefficients(), 2 * root - 1, 2 * variance - 1) / (1 + snr)
+
+
+def gamma_marginal(snr: Array, spread: Array) -> Array:
+    """E X/(1 + sX) by (24), whose closed form is e^z E_{α+1}(z) z with α = 1/v and z = α/s."""
+    return 1 / (1 + snr * _markup(snr, spread * (2 - spread)))
+
+
+def gamma_snr(headroom: Array, spread: Array, steps: int = FULL_STEPS) -> Array:
+    """Solve (17) by `steps` of bisection on (24), given `headroom` = 1/t − 1 ≥ 0."""
+    headroom, variance = jnp.broadcast_arrays(headroom, spread * (2 - spread))
+
+    def excess(fraction: Array, headroom: Array = headroom, variance: Array = variance) -> Array:
+        return fraction * _markup(fraction * headroom, variance) - 1
+
+    # s/headroom is 1/(1 + vw), so between ½ and 1, and the bounds on w narrow that to under ¼.
+    held = lax.stop_gradient((headroom, variance))
+    low, high = (
+        1 / (1 + held[1] * lax.rsqrt(1 + held[0] / 2)),
+        1 / (1 + held[1] / (1 + 2 * held[0])),
+    )
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle, share = bracket
+        move = share * (high - low)
+        is_over = excess(middle, *inside_loop(held, middle)) > 0
+        return middle + jnp.where(is_over, -move, move), share / 2
+
+    fraction, _ = repeat(halve, ((low + high) / 2, jnp.full((), 0.25, low.dtype)), steps)
+    found = Found(fraction, jnp.zeros_like(low), jnp.full_like(low, 2), low, high)
+    return with_derivatives(excess, found, is_minimum=False) * headroom
