@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_ofdma as jo
 from evaluation import reference
+from jax_ofdma._allocation.discrete.pareto import proof
 
 from .problems import each_problem, paper_problems, spent, wild_problems
 
@@ -57,6 +58,18 @@ def test_a_small_state_limit_leaves_an_honest_gap():
     assert (loss[result.gap == 0] < 1e-5).all()
     assert (result.objective >= fast.objective * (1 - 1e-6)).all()
     assert (result.bound <= fast.bound * (1 + 1e-6)).all()
+
+
+def test_the_search_for_accelerators_proves_the_same_optimum(monkeypatch):
+    csi, weights = paper_problems(10, 5)
+    expected = jo.allocate_discrete(csi, 33.0, weights, method="exact")
+    monkeypatch.setattr(
+        proof, "update_by_platform", lambda state, operands, cpu, default: default(state, *operands)
+    )
+    # No other test has this limit, so no compiled program is shared with one.
+    result = jo.allocate_discrete(csi, 33.0, weights, method="exact", max_states=2047)
+    assert (result.gap == 0).all()
+    assert_allclose(result.objective, expected.objective, rtol=2e-6)
 
 
 @pytest.mark.parametrize("budget", [0.02, 0.5, 10.0, 1e5])

@@ -32,11 +32,6 @@ def stored(values: Tree) -> Tree:
     return lax.platform_dependent(values, cpu=_barrier, default=per_device)
 
 
-def on_cpu() -> bool:
-    """Whether programs are being built for a CPU."""
-    return jax.default_backend() == "cpu"
-
-
 stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
 
 
