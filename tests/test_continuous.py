@@ -9,7 +9,7 @@ from jax_ofdma._numerics import surplus
 from .problems import each_problem, paper_problems, spent, wild_problems
 
 
-def judge(csi, budget, weights, method="fast"):
+def checked_gaps(csi, budget, weights, method="fast"):
     """Each problem's true gap to the true dual optimum, after checking what the result claims."""
     result = jo.allocate_continuous(csi, budget, weights, method=method)
     dual = np.array(
@@ -27,18 +27,18 @@ def judge(csi, budget, weights, method="fast"):
 @pytest.mark.parametrize("speed_kmh", [120, 374])  # 289 and 900 Hz
 def test_mean_gap_to_the_dual_optimum(snr_db, speed_kmh):
     csi, weights = paper_problems(100, snr_db, speed_kmh)
-    assert judge(csi, 33.0, weights).mean() < 1e-6
+    assert checked_gaps(csi, 33.0, weights).mean() < 1e-6
 
 
 def test_paper_method_has_the_papers_gap():
     csi, weights = paper_problems(100)
-    assert judge(csi, 33.0, weights, "paper").mean() < 1e-5
+    assert checked_gaps(csi, 33.0, weights, "paper").mean() < 1e-5
 
 
 @pytest.mark.parametrize("budget", [1e-3, 1.0, 1e3])
 def test_many_unlike_users(budget):
     csi, weights = wild_problems(6, 70, 20)
-    assert judge(csi, budget, weights).max() < 2e-3
+    assert checked_gaps(csi, budget, weights).max() < 2e-3
 
 
 @pytest.mark.parametrize(("users", "subcarriers"), [(3, 1), (3, 4)])
@@ -91,7 +91,7 @@ def test_the_cheap_bound_is_never_under_the_surplus(float64):
 
 def test_a_wide_band_is_solved_and_checked_like_a_narrow_one():
     csi, weights = wild_problems(6, 20, 520)
-    assert judge(csi, 520.0, weights).max() < 1e-6
+    assert checked_gaps(csi, 520.0, weights).max() < 1e-6
     cnr, error = np.array(csi.cnr), np.array(csi.error)
     # Each fault is in a pair that would never be chosen, and that the first guess does not see.
     cnr[:4, 7, 301], error[:4, 7, 301] = [np.nan, -1e-9, 0, 1e29], [0, 1e-8, -1e-9, 0]

@@ -12,7 +12,7 @@ from jax_ofdma._allocation.discrete.pareto import proof
 from .problems import each_problem, paper_problems, spent, wild_problems
 
 
-def judge(csi, budget, weights, optimum, table=None, **options):
+def checked(csi, budget, weights, optimum, table=None, **options):
     """The result and its true loss against `optimum`, after checking what it claims."""
     result = jo.allocate_discrete(csi, budget, weights, table=table, **options)
     values = reference.QAM if table is None else vars(table)
@@ -39,7 +39,7 @@ def test_against_highs(snr_db, objective):
     )
 
     def loss(**options):
-        return judge(csi, 33.0, weights, optimum, objective=objective, **options)
+        return checked(csi, 33.0, weights, optimum, objective=objective, **options)
 
     exact, exact_loss = loss(method="exact")
     assert np.abs(exact_loss).max() < 1e-5
@@ -53,7 +53,7 @@ def test_a_small_state_limit_leaves_an_honest_gap():
     csi, weights = paper_problems(10, 5)
     optimum = np.asarray(jo.allocate_discrete(csi, 33.0, weights, method="exact").objective)
     fast = jo.allocate_discrete(csi, 33.0, weights)
-    result, loss = judge(csi, 33.0, weights, optimum, method="exact", max_states=3)
+    result, loss = checked(csi, 33.0, weights, optimum, method="exact", max_states=3)
     assert (result.gap > 0).any()
     assert (loss[result.gap == 0] < 1e-5).all()
     assert (result.objective >= fast.objective * (1 - 1e-6)).all()
@@ -84,10 +84,10 @@ def test_brute_force_agrees_with_an_own_table(budget):
         return options[:, rows, np.arange(4)].sum(-1)
 
     optimum = np.where(totals(power) <= budget, totals(rate * weights[..., None, None]), 0).max(1)
-    exact, loss = judge(csi, budget, weights, optimum, table, method="exact")
+    exact, loss = checked(csi, budget, weights, optimum, table, method="exact")
     assert np.abs(loss).max() < 1e-5
     assert (exact.gap == 0).all()
-    assert judge(csi, budget, weights, optimum, table)[1].mean() < 1e-3
+    assert checked(csi, budget, weights, optimum, table)[1].mean() < 1e-3
 
 
 @pytest.mark.parametrize("method", ["fast", "paper", "exact"])
@@ -108,7 +108,7 @@ def test_many_users_and_subcarriers():
             for c, e, w in each_problem(csi, weights)
         ]
     )
-    result, loss = judge(csi, 30.0, weights, relaxed)
+    result, loss = checked(csi, 30.0, weights, relaxed)
     assert loss.max() < 2e-4
     assert_allclose(result.bound, relaxed, rtol=1e-5)
 

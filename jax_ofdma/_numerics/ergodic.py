@@ -49,13 +49,13 @@ def moments(snr: Array, spread: Array) -> Moments:
 
 
 def newton_step(snr: Any, cutoff: Any, evaluate: Callable[[Any], Moments]) -> Any:
-    """One step towards (17), on the reciprocal of the marginal rate, which is nearly linear."""
+    """One step towards the best s, on the reciprocal of the marginal rate: it is nearly linear."""
     _, first, second = evaluate(snr)
     return snr + first * (first / cutoff - (1 + snr)) / second
 
 
 def optimal_snr(cutoff: Array, spread: Array) -> Array:
-    """The s that solves (17), E X/(1 + sX) = t, for t in (0, 1]."""
+    """The best s, at which the marginal rate E X/(1 + sX) is t (17), for t in (0, 1]."""
 
     def improve(_: Array, snr: Array) -> Array:
         return jnp.maximum(newton_step(snr, cutoff, lambda s: moments(s, spread)), 0)

@@ -1,6 +1,6 @@
 """The power (33) that holds an average BER, and the rate (34) that the paper credits to it.
 
-With u = ln(1 + bρp) and c = ln(a/BER), (33) reads u + K(1 − e⁻ᵘ) = c. That is Lambert's
+With u = ln(1 + bρp) and c = ln(a/BER), the power solves u + K(1 − e⁻ᵘ) = c. That is Lambert's
 equation without its factor e^K, which overflows. `spread` is κ = 1/(1 + K).
 """
 
@@ -16,7 +16,7 @@ from jax import Array, lax
 from .reductions import ratio
 
 _INTERVALS = 256
-_LEAST_SPREAD = 1e-16  # indistinguishable from 0+ in (33) and (34)
+_LEAST_SPREAD = 1e-16  # a smaller one changes neither the power nor the rate
 
 
 def _decay_per_unit(u: Array) -> Array:
@@ -38,7 +38,7 @@ def _halley_step(scaled: Array, spread: Array, exponent: Array) -> Array:
 
 
 def required_snr(spread: Array, exponent: Array) -> tuple[Array, Array]:
-    """bpμ from (33), and u, for κ = `spread` and c = `exponent`; bpμ = c when κ = 0."""
+    """bpμ at the required power, and u, for κ = `spread` and c = `exponent`; bpμ = c when κ = 0."""
     # The unknown is u/κ, which stays finite for perfect CSI.
     direct = 1 - spread
     safe = lax.stop_gradient(jnp.maximum(spread, _LEAST_SPREAD))
@@ -72,7 +72,7 @@ def _marcum_q(a: Any, offset: Any) -> Any:
 
 
 def tabulate_credit(bits: Any, threshold: Any, exponent: Any) -> Any:
-    """(34) for each of L levels as cubic pieces `[4, L, intervals]` in (u/c)^¼; NumPy or JAX."""
+    """The credited rate of L levels as cubic pieces `[4, L, intervals]` in (u/c)^¼; NumPy or JAX."""
     xp = threshold.__array_namespace__()
     # Every piece passes through four equally spaced points of its own.
     position = np.maximum(np.linspace(0, 1, 3 * _INTERVALS + 1), 1e-4).astype(threshold.dtype)
@@ -92,7 +92,7 @@ def tabulate_credit(bits: Any, threshold: Any, exponent: Any) -> Any:
 
 
 def credited_rate(pieces: Array, level: Array, u: Array, exponent: Array) -> Array:
-    """Read (34) from `tabulate_credit`, for zero-based levels."""
+    """Read the credited rate from `tabulate_credit`, for zero-based levels."""
     position = jnp.sqrt(jnp.sqrt(jnp.maximum(u / exponent, _LEAST_SPREAD))) * _INTERVALS
     piece = jnp.clip(position.astype(jnp.int32), 0, _INTERVALS - 1)
     within, index = position - piece.astype(u.dtype), level * _INTERVALS + piece

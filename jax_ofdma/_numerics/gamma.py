@@ -20,7 +20,7 @@ from .implicit import Found, with_derivatives
 from .loops import repeat
 from .polynomials import chebyshev_grid, fit_surface, surface
 
-_DEGREE = 13  # (24) is then right to 3e-6
+_DEGREE = 13  # the marginal rate is then right to 3e-6
 _GROWTH = 3  # the wider X is spread, the lower the SNR at which w bends
 FULL_STEPS = 18  # halvings that bring s within 1e-6 of the root
 
@@ -45,12 +45,12 @@ def _markup(snr: Array, variance: Array) -> Array:
 
 
 def gamma_marginal(snr: Array, spread: Array) -> Array:
-    """E X/(1 + sX) by (24), whose closed form is e^z E_{α+1}(z) z with α = 1/v and z = α/s."""
+    """The marginal rate E X/(1 + sX). Its closed form is e^z E_{α+1}(z) z, with α = 1/v and z = α/s."""
     return 1 / (1 + snr * _markup(snr, spread * (2 - spread)))
 
 
 def gamma_snr(headroom: Array, spread: Array, steps: int = FULL_STEPS) -> Array:
-    """Solve (17) by `steps` of bisection on (24), given `headroom` = 1/t − 1 ≥ 0."""
+    """The s whose marginal rate is t, by `steps` of bisection, given `headroom` = 1/t − 1 ≥ 0."""
     headroom, variance = jnp.broadcast_arrays(headroom, spread * (2 - spread))
 
     def excess(fraction: Array, headroom: Array = headroom, variance: Array = variance) -> Array:

@@ -1,12 +1,12 @@
-"""The inner problem of (16c) as one polynomial, fitted to the exact rule on first use.
+"""A pair's surplus (16c) as one polynomial, fitted to the exact rule on first use.
 
-φ(t, κ) = max over s of E ln(1 + sX) − st is a cell's surplus in nats, and the best s is
+φ(t, κ) = max over s of E ln(1 + sX) − st is that surplus in nats, and the best s is
 −∂φ/∂t. Water-filling gives φ(t, 0) = t − 1 − ln t, and the rest is smooth:
 
     φ(t, κ) = φ(t, 0) − κ(1 − t)² (1 − κ h(t^¼, κ/(κ + 0.2))).
 
 The argument is `headroom` = 1/t − 1, water-filling's SNR, which unlike t keeps its
-precision at low SNR. Cells without headroom are idle.
+precision at low SNR. Pairs without headroom are idle.
 """
 
 import functools
@@ -25,8 +25,8 @@ from .reductions import ratio
 _DEGREE = 10  # total degree of h; the rate is then right to 5e-6 relative
 _KNEE = 0.2  # stretches small κ, where h bends most
 _SERIES_BELOW = 0.1
-# Polynomials that stay just above ln(1 + x)/x on [0, 1], and above h (row i goes with tⁱ).
-# Each is the solution of a linear programme on a grid, rounded up.
+# Polynomials that stay just above ln(1 + x)/x on [0, 1], and above h (row i goes with tⁱ). Each
+# solves a linear programme on a grid, for the least mean excess. A test checks them on a finer one.
 _LOG_FROM_ABOVE = (1, -1 / 2, 0.333334, -0.234987, 0.130219, -0.035402)
 _H_FROM_ABOVE = ((-0.488, 3.197, -2.165), (4.1, -9.337, 5.575))
 

@@ -83,7 +83,7 @@ class _Solver:
     def linearise(
         self, inputs: Inputs, settings: None, result: Allocation, notes: _Notes
     ) -> dict[str, Array]:
-        """Hold the owners fixed, and move λ so that the powers (17) still meet the budget."""
+        """Hold the owners fixed, and move λ so that the best powers still meet the budget."""
         level, peak, _ = notes
         problem = owned_cells(inputs, result.user, result.status)
         active = result.user >= 0

@@ -1,7 +1,8 @@
-"""How cells respond to the water level, (16c)-(19).
+"""The power and surplus of each user-subcarrier pair at a price of power, (16c) to (19).
 
-The level is a scalar e > 0 with λ = peak/(1 + e) nats, where `peak` is the largest weighted
-gain. It is the best cell's water-filling SNR, so it stays precise however low the SNR is.
+The price is given as a water level e > 0, with λ = peak/(1 + e) nats. If `peak` is the largest
+weighted gain, e is the SNR that water-filling gives the best pair, and so it stays precise however
+low the SNR is.
 """
 
 import math
@@ -28,16 +29,16 @@ def _headroom(strength: Array, peak: Array, level: Array) -> Array:
 
 @_headroom.defjvp
 def _headroom_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    strength, peak, level = primals  # `peak` only fixes the level's unit, so it is held
+    strength, peak, level = primals  # `peak` only fixes the water level's unit, so it is held
     return _headroom(*primals), tangents[0] * ((1 + level) / peak) + strength / peak * tangents[2]
 
 
 class Response(NamedTuple):
-    """Each cell's best use of power at one level, or the sum over an assignment."""
+    """Each cell's best use of power at one water level, or the sum over an assignment."""
 
     surplus: Array  # weighted nats, less the price of the power
     power: Array
-    slope: Array  # roughly ∂power/∂level
+    slope: Array  # roughly ∂power/∂(water level)
 
 
 class Cells(NamedTuple):
@@ -66,7 +67,7 @@ class Cells(NamedTuple):
         return ratio(self.peak, 1 + level)
 
     def level_range(self) -> tuple[Array, Array]:
-        """Levels that spend no more, and no less, than the budget."""
+        """Water levels that spend no more, and no less, than the budget."""
         lowest = self.peak / self.gain.shape[-1]
         useful = jnp.where(self.weight * self.gain > 0, self.gain, 0)
         return lowest, 8 * jnp.maximum(largest(largest(useful)), self.peak)
@@ -83,7 +84,7 @@ class Cells(NamedTuple):
         return self.weight * surplus, surplus + ratio(snr, growth), ratio(snr, gain)
 
     def respond(self, level: Array) -> Response:
-        """(17), and the value that it gives to the inner problem of (16c)."""
+        """Each pair's best power (17), and the surplus that it gives."""
         self = inside_loop(self, level)
         headroom = self.headroom(level)
         surplus, snr = surplus_and_snr(headroom, self.spread)
@@ -96,7 +97,7 @@ class Cells(NamedTuple):
         return Response(surplus, power, self.weight / self.peak * snr_slope(headroom, self.spread))
 
     def auction(self, level: Array) -> tuple[Array, Response]:
-        """(19): the user with the largest surplus on each subcarrier, and its response."""
+        """The user with the largest surplus on each subcarrier (19), and its response."""
         surplus = stored(self.respond(level).surplus)
         user = best_row(surplus)
         return user, self.assigned(user).respond(level)._replace(surplus=largest(surplus))

@@ -12,18 +12,18 @@ from ..._numerics.loops import choose, repeat_while
 from ..._numerics.reductions import exact_total, total
 from .cells import Cells, Response, Solution
 
-_MAX_LEVEL_STEPS = 30
+_MAX_STEPS = 30
 
 
 class Filling(NamedTuple):
-    """An assignment's response at one level."""
+    """An assignment's response at one water level."""
 
     user: Array  # [K]
     level: Array
     surplus: Array  # [K]
     power: Array  # [K]
     unspent: Array  # 0 if nobody can take any power
-    following: Array  # Newton's next level
+    following: Array  # Newton's next water level
 
     @classmethod
     def of(cls, level: Array, user: Array, response: Response) -> "Filling":
@@ -57,7 +57,7 @@ def fill(cells: Cells, user: Array, level: Array) -> Filling:
         lambda filling: ~is_balanced(filling),
         lambda filling: Filling.of(filling.following, user, own.respond(filling.following)),
         Filling.blank(user, level),
-        _MAX_LEVEL_STEPS,
+        _MAX_STEPS,
     )[0]
 
 
@@ -73,7 +73,7 @@ def reassign(cells: Cells, filling: Filling) -> Filling:
     """Try every combination of the few cheapest changes of owner, and keep the best."""
     users, subcarriers = cells.gain.shape
     count = min(6 if subcarriers <= 8 else 4, (users - 1) * subcarriers)
-    # Among idle cells, the one nearest its cut-off comes first: the level may rise to it.
+    # Among idle cells, the one nearest its cut-off comes first: the water may rise to it.
     lag = jnp.minimum(cells.headroom(filling.level), 0) * filling.surplus.sum() * 1e-3
     merit = cells.respond(filling.level).surplus + lag
     base = jnp.where(filling.power > 0, filling.user, merit.argmax(0).astype(jnp.int32))

@@ -1,4 +1,7 @@
-"""`method="paper"`: golden section on λ, bisection on (24), and the rescaling (20)."""
+"""`method="paper"`: golden section on λ, and bisection for each pair's power.
+
+The powers come from the Gamma approximation (24), and are rescaled to the budget at the end (20).
+"""
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +32,7 @@ def _surplus(cells: Cells, level: Array) -> Array:
 
 
 def _allocate(cells: Cells, level: Array) -> tuple[Array, Array, Array]:
-    """Users `[K]` by (19), their powers rescaled by (20), and about what they are worth."""
+    """The best users `[K]`, their powers rescaled to the budget, and about what they are worth."""
     user = best_row(_surplus(cells, level))
     own = cells.assigned(user)
     headroom = jnp.maximum(own.headroom(level), 0)
@@ -41,11 +44,11 @@ def _allocate(cells: Cells, level: Array) -> tuple[Array, Array, Array]:
 
 
 def solve(cells: Cells) -> Solution:
-    """Solve (14) as sections III-B to III-D do."""
+    """Solve the continuous problem as the paper's sections III-B to III-D do."""
     guess = first_level(cells)
 
     def dual(log_level: Array) -> Array:
-        """(18), less the guess's λ, which at low SNR would drown the rest."""
+        """The dual bound, less the guess's λ, which at low SNR would drown the rest."""
         level = jnp.exp(log_level)
         rise = cells.price(level) * ((guess - level) / (1 + guess))
         return rise + total(largest(_surplus(cells, level)))

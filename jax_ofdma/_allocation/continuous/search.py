@@ -1,7 +1,7 @@
-"""Minimise the dual (18) where Newton's method alone does not.
+"""Minimise the dual bound (18) where Newton's method alone does not.
 
-Total power is nearly linear in the level, except that it jumps up where a subcarrier changes
-hands. So Newton's step is right unless such a jump lies in its way; the dual values at the two
+Total power is nearly linear in the water level, except that it jumps up where a subcarrier changes
+owner. So Newton's step is right unless such a jump lies in its way. The dual values at the two
 ends of the bracket then say where the jump is, and the search lands on it.
 """
 
@@ -25,17 +25,17 @@ class _Probe(NamedTuple):
     sums: Response
 
     def spent_at(self, level: Array) -> Array:
-        """The power that this assignment would take at another level."""
+        """The power that this assignment would take at another water level."""
         return self.sums.power + self.sums.slope * (level - self.level)
 
     def target(self) -> Array:
-        """The level at which this assignment would take the budget."""
+        """The water level at which this assignment would take the budget."""
         return self.level + (1 - self.sums.power) / jnp.maximum(self.sums.slope, 1e-30)
 
 
 class _Search(NamedTuple):
     under: _Probe
-    over: _Probe  # at an infinite level until one is found
+    over: _Probe  # at an infinite water level until one is found
     last_was_over: Array
     level: Array  # where to look next
     bound: Array
@@ -48,7 +48,7 @@ def _jump_level(cells: Cells, under: _Probe, over: _Probe) -> Array:
     width = over.level - under.level
     fall = cells.price(under.level) * width / (1 + over.level)  # in λ
     stretch = width / (1 + under.level)
-    # Averages are over λ, which weights the lower levels more.
+    # Averages are over λ, which weights the lower water levels more.
     middle = jnp.where(
         stretch < 0.01,
         0.5 - stretch / 6,
@@ -85,7 +85,7 @@ def _step(cells: Cells, search: _Search) -> _Search:
     following = jnp.where(inside, following, under.level + width / 2)
 
     def negligible(move: Array) -> Array:
-        """Whether a move in level changes the dual, and relatively the power, too little to see."""
+        """Whether a move of the water level changes the dual and the power too little to see."""
         drop = jnp.abs((1 - probe.sums.power) * move) * cells.price(level) / (1 + level)
         return (drop <= _TOLERANCE * dual) & (jnp.abs(move) <= _NARROW * level)
 
@@ -96,25 +96,27 @@ def _step(cells: Cells, search: _Search) -> _Search:
 
 
 def minimise_dual(cells: Cells, level: Array) -> tuple[Array, Array, Array, Array]:
-    """The users `[K]`, their approximate level, the least dual value seen, and the steps spent."""
+    """The users `[K]`, their rough water level, the least dual value seen, and the steps spent."""
     zero, no = jnp.zeros_like(cells.peak), jnp.zeros((), bool)
-    dry = _Probe(zero, jnp.zeros(cells.gain.shape[1], jnp.int32), Response(zero, zero, zero))
-    start = _Search(dry, dry._replace(level=zero + jnp.inf), no, level, zero + jnp.inf, no, no)
+    idle = _Probe(zero, jnp.zeros(cells.gain.shape[1], jnp.int32), Response(zero, zero, zero))
+    start = _Search(idle, idle._replace(level=zero + jnp.inf), no, level, zero + jnp.inf, no, no)
     search, steps = repeat_while(lambda s: ~s.done, lambda s: _step(cells, s), start, _MAX_STEPS)
 
     # At a jump the subcarriers that differ are tied. On a flat channel that is all of them,
-    # so hand over as many as bring the power nearest to the budget.
+    # so reassign as many as bring the power nearest to the budget.
     under, over = search.under, search.over
     low, high = under.spent_at(search.level), over.spent_at(search.level)
     wanted = jnp.where(
         search.at_jump, (1 - low) / (high - low), search.last_was_over.astype(low.dtype)
     )
     rank = running_total((under.user != over.user).astype(low.dtype))
-    handed = jnp.round(jnp.clip(wanted, 0, 1) * rank[-1])
-    share = handed / jnp.maximum(rank[-1], 1)
+    reassigned = jnp.round(jnp.clip(wanted, 0, 1) * rank[-1])
+    share = reassigned / jnp.maximum(rank[-1], 1)
     slope = under.sums.slope + share * (over.sums.slope - under.sums.slope)
     shift = (1 - low - share * (high - low)) / slope
     level = search.level + jnp.where(search.at_jump, jnp.maximum(shift, -search.level / 2), 0)
     last = choose(search.last_was_over, over, under)
-    user = jnp.where(search.at_jump, jnp.where(rank <= handed, over.user, under.user), last.user)
+    user = jnp.where(
+        search.at_jump, jnp.where(rank <= reassigned, over.user, under.user), last.user
+    )
     return user, level, search.bound, steps

@@ -1,1 +1,1 @@
-"""Tabulated rates under an average BER limit, (26)-(42)."""
+"""Tabulated rates under an average BER limit: the paper's section IV."""

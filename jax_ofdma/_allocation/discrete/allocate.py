@@ -21,7 +21,7 @@ from .table import RateTable, cast, snr_and_rate
 
 @dataclasses.dataclass(frozen=True)
 class DiscreteSolver:
-    """A `driver.Solver` for (37)."""
+    """A `driver.Solver` for discrete rates at a BER target."""
 
     objective: str
     method: str
@@ -42,7 +42,7 @@ class DiscreteSolver:
     def linearise(
         self, inputs: Inputs, levels: Levels, result: DiscreteAllocation, notes: None
     ) -> dict[str, Array]:
-        """Hold owners and levels fixed; (33) and (34) still follow the channel."""
+        """Hold owners and levels fixed; their powers and rates still follow the channel."""
         problem = owned_cells(inputs, result.user, result.status)
         active = result.user >= 0
         index = jnp.maximum(result.level - 1, 0)

@@ -1,4 +1,4 @@
-"""Minimise the dual (38), and turn its solution into a feasible allocation."""
+"""Minimise the dual bound (38), and turn its solution into a feasible allocation."""
 
 from typing import NamedTuple
 
@@ -41,31 +41,37 @@ def crossing(under: Tangent, over: Tangent) -> Array:
     return jnp.where(rise > 0, jnp.maximum(over.value - under.value, 0) / rise, 0)
 
 
+class _Bracket(NamedTuple):
+    under: Tangent
+    over: Tangent
+    improved: Array  # whether the last step found a better tangent
+
+
 def cutting_planes(knapsack: Knapsack) -> Relaxation:
     """The dual is piecewise linear: look where the best lines from both sides cross."""
 
-    def step(state: tuple[Tangent, Tangent, Array]) -> tuple[Tangent, Tangent, Array]:
-        under, over, _ = state
+    def step(bracket: _Bracket) -> _Bracket:
+        under, over, _ = bracket
         price = crossing(under, over)
         new = Tangent.of(knapsack, knapsack.best_rows(price))
         lift = new.value - under.value - price * (new.power - under.power)
         improved = lift > _TOLERANCE * new.value
         tighter = choose(new.power > CAPACITY, (under, new), (new, over))
-        return *choose(improved, tighter, (under, over)), improved
+        return _Bracket(*choose(improved, tighter, (under, over)), improved)
 
-    richest = Tangent.of(knapsack, knapsack.most_valuable())
-    idle = Tangent(*map(jnp.zeros_like, richest))
-    binding = richest.power > CAPACITY
-    start = (choose(binding, idle, richest), richest, binding)
-    (under, over, _), steps = repeat_while(lambda state: state[2], step, start, _MAX_STEPS)
+    unconstrained = Tangent.of(knapsack, knapsack.most_valuable())
+    idle = Tangent(*map(jnp.zeros_like, unconstrained))
+    binding = unconstrained.power > CAPACITY
+    start = _Bracket(choose(binding, idle, unconstrained), unconstrained, binding)
+    (under, over, _), steps = repeat_while(lambda x: x.improved, step, start, _MAX_STEPS)
     return Relaxation(crossing(under, over), under.row, over.row, steps)
 
 
 def golden_search(knapsack: Knapsack) -> Relaxation:
-    """Section IV-B: golden section on λ, here on its logarithm, which has no unit."""
-    richest = jnp.maximum(total(largest(knapsack.value)), 1e-30)  # λ·1 ≤ the dual at 0
+    """The paper's golden section on λ (section IV-B), here on its logarithm, which has no unit."""
+    most = jnp.maximum(total(largest(knapsack.value)), 1e-30)  # λ·1 ≤ the dual at 0
     log_price, steps = golden_section(
-        lambda x: knapsack.dual(jnp.exp(x)), jnp.log(richest) - 16, jnp.log(richest) + 0.1
+        lambda x: knapsack.dual(jnp.exp(x)), jnp.log(most) - 16, jnp.log(most) + 0.1
     )
     price = jnp.exp(log_price)
 

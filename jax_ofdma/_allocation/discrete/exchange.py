@@ -2,6 +2,7 @@
 
 A move changes one subcarrier's option, and its reduced cost is what it loses at the dual price.
 The optimum is nearly always a few cheap moves away, so all likely sets of those are tried at once.
+The moves are split into two halves, and each likely set of one is paired with each of the other.
 """
 
 import functools
@@ -19,23 +20,25 @@ from ..._numerics.selective import only_where
 from .knapsack import Choice, Knapsack
 
 _BUCKETS = 64  # candidates that are ranked
-_MOVES = 32  # the cheapest of them, dealt alternately into two hands
+_MOVES = 32  # the cheapest of them, split by even and odd rank into two halves
 _BITS = np.uint32(1) << np.arange(_MOVES, dtype=np.uint32)
-_SETS_PER_HAND = 64
+_SETS_PER_HALF = 64
 _LARGEST_SET = 3
 _MAX_UPGRADES = 64
-_THRIFT = 1e-3  # of λ, charged for power, so that it and not rounding decides between equal rates
+_TIE_BREAK = (
+    1e-3  # of λ, charged for power, so that it and not rounding decides between equal rates
+)
 
 
 @functools.cache
 def _likely_sets() -> np.ndarray:
-    """Membership `[moves of a hand, sets]` of the sets of least rank, the empty set first."""
+    """Membership `[moves of a half, sets]` of the sets of least rank, the empty set first."""
     moves = range(_MOVES // 2)
     sets = [
         chosen for size in range(_LARGEST_SET + 1) for chosen in itertools.combinations(moves, size)
     ]
     sets.sort(key=lambda chosen: sum(chosen) + 3 * len(chosen))
-    return np.array([[move in chosen for chosen in sets[:_SETS_PER_HAND]] for move in moves])
+    return np.array([[move in chosen for chosen in sets[:_SETS_PER_HALF]] for move in moves])
 
 
 def cheap_moves(cost: Array, ranks: np.ndarray) -> Array:
@@ -52,7 +55,7 @@ def cheap_moves(cost: Array, ranks: np.ndarray) -> Array:
 
 
 class _Sets(NamedTuple):
-    """The likely sets of one hand. Bit i of a mask stands for move i."""
+    """The likely sets of one half. Bit i of a mask stands for move i."""
 
     power: Array
     value: Array
@@ -63,7 +66,7 @@ class _Sets(NamedTuple):
         return _Sets(*(field[index] for field in self))
 
 
-def _deal(subcarrier: Array, power: Array, value: Array) -> tuple[_Sets, _Sets]:
+def _sets_of_halves(subcarrier: Array, power: Array, value: Array) -> tuple[_Sets, _Sets]:
     """The sets of the even and of the odd moves."""
     members = _likely_sets()
     rivals = fold(lax.add, jnp.where(subcarrier[:, None] == subcarrier, _BITS[:, None], 0)) - _BITS
@@ -76,8 +79,8 @@ def _deal(subcarrier: Array, power: Array, value: Array) -> tuple[_Sets, _Sets]:
         lax.bitwise_or, jnp.where(members[:, None], stored(rivals).reshape(2, -1).T[..., None], 0)
     )
     power, value, barred = stored((power, jnp.where(moves & barred, -jnp.inf, value), barred))
-    hands = _Sets(power, value, moves, barred)
-    return hands.at(0), hands.at(1)
+    halves = _Sets(power, value, moves, barred)
+    return halves.at(0), halves.at(1)
 
 
 def _entries(array: Array, index: Array) -> Array:
@@ -85,7 +88,7 @@ def _entries(array: Array, index: Array) -> Array:
 
 
 def _exchange(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
-    """Make the best feasible set of cheap moves: one likely set from each hand."""
+    """Make the best feasible set of cheap moves: one likely set from each half."""
     subcarriers = len(choice.row)
     power, value = knapsack.power - choice.power, knapsack.value - choice.value
     cost = jnp.where((value > 0) | (power < 0), jnp.maximum(price * power - value, 1e-20), jnp.inf)
@@ -97,8 +100,8 @@ def _exchange(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
         _entries(whole, index) - _entries(held, subcarrier)
         for whole, held in zip(knapsack, (choice.power, choice.value), strict=True)
     )
-    power, value = stored((power, value - _THRIFT * price * power))
-    even, odd = _deal(subcarrier, power, value)
+    power, value = stored((power, value - _TIE_BREAK * price * power))
+    even, odd = _sets_of_halves(subcarrier, power, value)
     room = jnp.maximum(choice.slack, 0)
 
     def gain(first: _Sets, second: _Sets) -> Array:
@@ -115,22 +118,27 @@ def _upgrade_gains(knapsack: Knapsack, choice: Choice, price: Array) -> Array:
     """What each single move adds, `[rows, K]`; 0 if it does not fit."""
     power, value = knapsack.power - choice.power, knapsack.value - choice.value
     fits = power <= jnp.maximum(stored(choice.slack), 0)
-    return stored(jnp.where(fits, value - _THRIFT * price * power, 0))
+    return stored(jnp.where(fits, value - _TIE_BREAK * price * power, 0))
+
+
+class _Upgrade(NamedTuple):
+    choice: Choice
+    found: Array  # whether the last look found a move
 
 
 def _upgrade_greedily(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
     """Make the most valuable move that fits, until there is none."""
 
-    def upgrade(state: tuple[Choice, Array]) -> tuple[Choice, Array]:
-        gain = _upgrade_gains(knapsack, state[0], price)
+    def upgrade(last: _Upgrade) -> _Upgrade:
+        gain = _upgrade_gains(knapsack, last.choice, price)
         best = largest(gain)
         subcarrier = best_entry(best)
         found = best[subcarrier] > 0
         here = found & (jnp.arange(len(best), dtype=jnp.int32) == subcarrier)
-        return knapsack.take(jnp.where(here, best_row(gain), state[0].row)), found
+        return _Upgrade(knapsack.take(jnp.where(here, best_row(gain), last.choice.row)), found)
 
-    start = (choice, jnp.ones((), bool))
-    return repeat_while(lambda state: state[1], upgrade, start, _MAX_UPGRADES)[0][0]
+    start = _Upgrade(choice, jnp.ones((), bool))
+    return repeat_while(lambda last: last.found, upgrade, start, _MAX_UPGRADES)[0].choice
 
 
 def spend_leftover(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:

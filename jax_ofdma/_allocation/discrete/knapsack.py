@@ -1,4 +1,4 @@
-"""(37) as a multiple-choice knapsack: one option per subcarrier, under one budget."""
+"""The discrete problem (37) as a multiple-choice knapsack: one option a subcarrier, one budget."""
 
 from typing import NamedTuple
 
@@ -36,7 +36,7 @@ class Knapsack(NamedTuple):
     def of(
         cls, problem: Problem, table: RateTable, objective: str, limit: float = CAPACITY
     ) -> "Knapsack":
-        """Price every option by (33) and (34); those needing over `limit` become worthless."""
+        """Each option's required power and rate; those that need over `limit` are worthless."""
         gain, spread = stored((problem.gain, problem.spread))
         index = jnp.arange(len(table.bits), dtype=jnp.int32)[:, None, None]
         snr, rate = snr_and_rate(table, index, spread, objective)
@@ -59,16 +59,16 @@ class Knapsack(NamedTuple):
         return Choice(row, pick(self.power, row), pick(self.value, row))
 
     def best_rows(self, price: Array) -> Array:
-        """(39) and (40): the most value net of power's price, on each subcarrier."""
+        """On each subcarrier, the option with the most value net of its power's price (39, 40)."""
         surplus = self.value - price * self.power
         return best_row(surplus if len(surplus) <= 8 else stored(surplus))
 
     def dual(self, price: Array) -> Array:
-        """The objective of (38), an upper bound at any price."""
+        """The dual bound (38), which holds at any price."""
         return price * CAPACITY + total(largest(self.value - price * self.power))
 
     def most_valuable(self) -> Array:
-        """The best rows if power were free; the thriftiest among equals."""
+        """The best rows if power were free; among equals, the one that needs least."""
         return best_row(
             jnp.where((self.value >= largest(self.value)) & (self.value > 0), 1 / self.power, 0)
         )

@@ -1,4 +1,4 @@
-"""Modulation levels, with the BER model (29) of each."""
+"""Modulation levels, with the BER model of each."""
 
 import functools
 from collections.abc import Sequence
@@ -41,7 +41,7 @@ class RateTable:
     b: Any
     ber: Any
     _credit: Any
-    _one_a: bool  # then (33) is solved once for all levels
+    _one_a: bool  # then the required power is found once for all levels
 
     def __init__(self, bits: Any, a: Any, b: Any, ber: Any = 1e-3) -> None:
         given = {"bits": bits, "a": a, "b": b, "ber": ber}
@@ -160,7 +160,7 @@ def cast(tree: Tree, dtype: Any) -> Tree:
 def snr_and_rate(
     table: RateTable, index: Array, spread: Array, objective: str = "expected"
 ) -> tuple[Array, Array]:
-    """The mean SNR pμ of (33), and the rate under `objective`, for zero-based levels."""
+    """The mean SNR pμ that holds the BER, and the rate under `objective`, for zero-based levels."""
     exponent, bits = _exponent(table)[0 if table._one_a else index], table.bits[index]
     scaled, u = stored_together(*required_snr(spread, exponent))
     rate = jnp.broadcast_arrays(bits, u)[0]

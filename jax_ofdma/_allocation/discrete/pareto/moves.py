@@ -70,3 +70,11 @@ def list_moves(knapsack: Knapsack, start: Start, known: Array) -> tuple[Moves, A
         outlook = jnp.minimum(outlook, least.at[order].set(jnp.inf).min(0))
     power, value, cost, row = (x[..., order].T for x in (power, value, cost, base.row))
     return Moves(power, value, cost, row, outlook, slack, price, tolerance), order
+
+
+class Path(NamedTuple):
+    """The way back from the best state to the first stage."""
+
+    stage: Array
+    origin: Array  # the state's parent, and the row that it took
+    rows: Array  # [stages] those found so far

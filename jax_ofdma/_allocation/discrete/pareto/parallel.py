@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...._numerics.loops import choose, repeat_while
-from .moves import Moves
+from .moves import Moves, Path
 
 FIRST_STATE_LIMIT = 64  # enough for most problems, and far cheaper than the full limit
 
@@ -75,67 +75,60 @@ def _prune(moves: Moves, stage: Array, states: _Front, record: _Record) -> tuple
     return _compact(states, worth > cut), record._replace(dropped=jnp.maximum(record.dropped, cut))
 
 
-def _free_subcarrier(
-    moves: Moves, stage: Array, before: _Front, record: _Record
-) -> tuple[_Front, _Record]:
+class _Stage(NamedTuple):
+    waiting: Array  # [rows] the cost of each move, infinite once it has been tried
+    front: _Front
+    record: _Record
+
+
+def _free_subcarrier(moves: Moves, stage: Array, before: _Front, record: _Record) -> _Stage:
     power, value, cost = moves.power[stage], moves.value[stage], moves.cost[stage]
     parents = jnp.arange(len(before.power), dtype=jnp.int32) * len(cost)
 
-    def add_move(state: tuple[Array, _Front, _Record]) -> tuple[Array, _Front, _Record]:
-        waiting, front, record = state
-        row = waiting.argmin().astype(jnp.int32)
-        moved = _Front(before.power + power[row], before.value + value[row], parents + row)
-        waiting = jnp.where(moves.is_covered(stage, row), jnp.inf, waiting)
-        return waiting, *_prune(moves, stage, _merge(front, moved), record)
+    def unfinished(state: _Stage) -> Array:
+        return moves.could_beat(state.waiting.min(), state.record.value)
 
-    (_, front, record), _ = repeat_while(
-        lambda state: moves.could_beat(state[0].min(), state[2].value),
-        add_move,
-        (
-            cost,
-            before._replace(origin=parents + moves.start[stage]),
-            record,
-        ),
-        len(cost),
-    )
-    return front, record
+    def add_move(state: _Stage) -> _Stage:
+        row = state.waiting.argmin().astype(jnp.int32)
+        moved = _Front(before.power + power[row], before.value + value[row], parents + row)
+        waiting = jnp.where(moves.is_covered(stage, row), jnp.inf, state.waiting)
+        return _Stage(waiting, *_prune(moves, stage, _merge(state.front, moved), state.record))
+
+    start = _Stage(cost, before._replace(origin=parents + moves.start[stage]), record)
+    return repeat_while(unfinished, add_move, start, len(cost))[0]
+
+
+class _Search(NamedTuple):
+    stage: Array
+    front: _Front
+    record: _Record
+    history: Array  # [stages + 1, slots] each state's origin
 
 
 def search(moves: Moves, known: Array, limit: int) -> tuple[Array, Array, Array]:
     """Rows by stage if they beat `known`, their gain, and the most that any others could gain."""
     stages, rows = moves.cost.shape
 
-    def advance(
-        state: tuple[Array, _Front, _Record, Array],
-    ) -> tuple[Array, _Front, _Record, Array]:
-        stage, front, record, history = state
-        front, record = _free_subcarrier(moves, stage, front, record)
-        return stage + 1, front, record, history.at[stage + 1].set(front.origin)
+    def reach(state: _Search) -> Array:
+        return moves.reach(state.front.power, state.front.value, state.stage).max()
 
-    def trace_back(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        stage, origin, chosen = state
-        return stage - 1, history[stage, origin // rows], chosen.at[stage].set(origin % rows)
+    def advance(state: _Search) -> _Search:
+        _, front, record = _free_subcarrier(moves, state.stage, state.front, state.record)
+        stage = state.stage + 1
+        return _Search(stage, front, record, state.history.at[stage].set(front.origin))
+
+    def trace_back(path: Path) -> Path:
+        parent, row = jnp.divmod(path.origin, rows)
+        origin = last.history[path.stage, parent]
+        return Path(path.stage - 1, origin, path.rows.at[path.stage].set(row))
 
     zero, never = jnp.zeros((), jnp.int32), jnp.full(limit, jnp.inf, known.dtype).at[0].set(0)
     root = _Front(never, -never, jnp.zeros(limit, jnp.int32))
-    (stage, front, record, history), _ = repeat_while(
-        lambda state: (
-            moves.reach(state[1].power, state[1].value, state[0]).max()
-            > state[2].value + moves.tolerance
-        ),
-        advance,
-        (
-            zero,
-            root,
-            _Record(known, zero - 1, zero, known),
-            jnp.zeros((stages + 1, limit), jnp.int32),
-        ),
-        stages,
+    history = jnp.zeros((stages + 1, limit), jnp.int32)
+    start = _Search(zero, root, _Record(known, zero - 1, zero, known), history)
+    last, _ = repeat_while(
+        lambda state: reach(state) > state.record.value + moves.tolerance, advance, start, stages
     )
-    start = (record.stage, record.origin, moves.start)
-    (_, _, chosen), _ = repeat_while(lambda state: state[0] >= 0, trace_back, start, stages)
-    return (
-        chosen,
-        record.value,
-        jnp.maximum(record.dropped, moves.reach(front.power, front.value, stage).max()),
-    )
+    best = Path(last.record.stage, last.record.origin, moves.start)
+    path, _ = repeat_while(lambda path: path.stage >= 0, trace_back, best, stages)
+    return path.rows, last.record.value, jnp.maximum(last.record.dropped, reach(last))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...._numerics.loops import choose, per_device, repeat, repeat_while
-from .moves import Moves
+from .moves import Moves, Path
 
 # A state is a row of floats: its power and value, the most that it can reach, the slot of its
 # parent in the stage before, and the knapsack's row that it took.
@@ -153,34 +153,41 @@ def _free_subcarrier(moves: Moves, stage: Array, progress: _Progress) -> _Progre
     return progress._replace(dropped=jnp.maximum(progress.dropped, jnp.maximum(cut, untried)))
 
 
+class _Search(NamedTuple):
+    stage: Array
+    progress: _Progress
+    history: Array  # [stages, slots, 2] each state's parent and row
+
+
 def search(moves: Moves, known: Array, limit: int) -> tuple[Array, Array, Array]:
     """Rows by stage if they beat `known`, their gain, and the most that any others could gain."""
     stages, zero = len(moves.start), jnp.zeros((), jnp.int32)
 
-    def unfinished(state: tuple[Array, _Progress, Array]) -> Array:
+    def unfinished(state: _Search) -> Array:
         stage, (front, best, _), _ = state
         cheapest = _at(moves.outlook, stage)[0]
         return (stage < stages) & (front.live > 0) & moves.could_beat(cheapest, best[_VALUE])
 
-    def advance(state: tuple[Array, _Progress, Array]) -> tuple[Array, _Progress, Array]:
+    def advance(state: _Search) -> _Search:
         stage, progress, history = state
         progress = _free_subcarrier(moves, stage, progress)
-        return stage + 1, progress, _put(history, progress.front.states[:, _PARENT:], stage)
+        history = _put(history, progress.front.states[:, _PARENT:], stage)
+        return _Search(stage + 1, progress, history)
 
     root = _Front(jnp.zeros((limit, 5), known.dtype), zero + 1)
     best = jnp.where(jnp.arange(5) == _VALUE, known, -1)
     history = jnp.zeros((stages, limit, 2), known.dtype)
     stage, (front, best, dropped), history = lax.while_loop(
-        unfinished, advance, per_device((zero, _Progress(root, best, known), history))
+        unfinished, advance, per_device(_Search(zero, _Progress(root, best, known), history))
     )
 
-    def trace_back(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def trace_back(state: Path) -> Path:
         stage, origin, chosen = state
         parent, row = origin.astype(jnp.int32)
-        return stage - 1, history[stage - 1, parent], _put(chosen, row, stage)
+        return Path(stage - 1, history[stage - 1, parent], _put(chosen, row, stage))
 
-    last = (best[_REACH].astype(jnp.int32), best[_PARENT:], moves.start)
-    _, _, chosen = lax.while_loop(lambda state: state[0] >= 0, trace_back, per_device(last))
+    last = Path(best[_REACH].astype(jnp.int32), best[_PARENT:], moves.start)
+    chosen = lax.while_loop(lambda path: path.stage >= 0, trace_back, per_device(last)).rows
     reach = moves.reach(front.states[:, _POWER], front.states[:, _VALUE], stage)
     is_live = jnp.arange(limit, dtype=jnp.int32) < front.live
     return chosen, best[_VALUE], jnp.maximum(jnp.where(is_live, reach, dropped).max(), dropped)
