@@ -72,7 +72,7 @@ def _marcum_q(a: Any, offset: Any) -> Any:
 
 
 def tabulate_credit(bits: Any, threshold: Any, exponent: Any) -> Any:
-    """The credited rate of L levels as cubic pieces `[4, L, intervals]` in (u/c)^¼; NumPy or JAX."""
+    """The credited rates as cubic pieces `[4, L, intervals]` in (u/c)^¼; NumPy or JAX."""
     xp = threshold.__array_namespace__()
     # Every piece passes through four equally spaced points of its own.
     position = np.maximum(np.linspace(0, 1, 3 * _INTERVALS + 1), 1e-4).astype(threshold.dtype)

@@ -45,7 +45,7 @@ def _markup(snr: Array, variance: Array) -> Array:
 
 
 def gamma_marginal(snr: Array, spread: Array) -> Array:
-    """The marginal rate E X/(1 + sX). Its closed form is e^z E_{α+1}(z) z, with α = 1/v and z = α/s."""
+    """The marginal rate E X/(1 + sX) = e^z E_{α+1}(z) z, with α = 1/v and z = α/s."""
     return 1 / (1 + snr * _markup(snr, spread * (2 - spread)))
 
 

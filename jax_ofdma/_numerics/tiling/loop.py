@@ -57,9 +57,8 @@ def result_kinds(jaxpr: Jaxpr) -> list[Any]:
 
 
 def call(jaxpr: Jaxpr, *operands: Any) -> list[Array]:
-    """Evaluate `jaxpr`, whose constants are the first operands."""
-    count = len(jaxpr.constvars)
-    return jax.core.eval_jaxpr(jaxpr, operands[:count], *operands[count:])
+    """Evaluate a `jaxpr` that has no constants."""
+    return jax.core.eval_jaxpr(jaxpr, (), *operands)
 
 
 def map_axes(jaxpr: Jaxpr, batch: Batch, operands: Sequence[Any]) -> list[Array]:

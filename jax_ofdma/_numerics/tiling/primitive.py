@@ -36,8 +36,7 @@ def _merged(values: Sequence[Any], flags: Sequence[bool], others: Sequence[Any])
 
 def _prune(jaxpr: Jaxpr, batch: Batch, wanted: list[bool]) -> tuple[Jaxpr, Batch, list[bool]]:
     """Keep only what the `wanted` results need; also say which operands that is."""
-    jaxpr, constants, arguments = partial_eval.dce_jaxpr_consts(jaxpr, wanted)
-    used = [*constants, *arguments]
+    jaxpr, used = partial_eval.dce_jaxpr(jaxpr, wanted)
     operands, results = _chosen(batch.operands, used), _chosen(batch.results, wanted)
     return jaxpr, batch._replace(operands=operands, results=results), used
 
@@ -50,6 +49,14 @@ def _bind(jaxpr: Jaxpr, batch: Batch, operands: Sequence[Any]) -> list[Array]:
     return _map.bind(*operands, jaxpr=jaxpr, batch=batch)
 
 
+def _constants_first(closed: Any) -> Jaxpr:
+    """The same jaxpr, with its constants as its first operands."""
+    if not closed.consts:
+        return closed.jaxpr
+    evaluate = jax.make_jaxpr(lambda given, own: jax.core.eval_jaxpr(closed.jaxpr, given, *own))
+    return evaluate(list(map(jax.typeof, closed.consts)), list(closed.in_avals)).jaxpr
+
+
 def apply(function: Callable[..., Any], batch: Batch, operands: Sequence[Any]) -> Any:
     """`function` of each problem. If `batch.results` holds one entry, all results share it."""
     kinds = (one_problem(x, sum(axes)) for x, axes in zip(operands, batch.operands, strict=True))
@@ -59,7 +66,7 @@ def apply(function: Callable[..., Any], batch: Batch, operands: Sequence[Any]) -
         operands=(shared,) * len(closed.consts) + batch.operands,
         results=batch.results * count if len(batch.results) == 1 else batch.results,
     )
-    jaxpr, batch, used = _prune(closed.jaxpr, batch, [True] * count)
+    jaxpr, batch, used = _prune(_constants_first(closed), batch, [True] * count)
     results = _bind(jaxpr, batch, _chosen([*closed.consts, *operands], used))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -150,7 +157,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, jaxpr: Jaxpr, batch: B
     given = [type(x) is not ad.Zero for x in cotangents]
     is_linear = [ad.is_undefined_primal(x) for x in operands]
     is_known = [not x for x in is_linear]
-    kinds, known = [x.aval for x in (*jaxpr.constvars, *jaxpr.invars)], _chosen(operands, is_known)
+    kinds, known = [x.aval for x in jaxpr.invars], _chosen(operands, is_known)
     if not any(given):
         return [None] * len(operands)
 
@@ -169,7 +176,8 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, jaxpr: Jaxpr, batch: B
     return _merged([None] * len(operands), is_linear, found)
 
 
-def _drop_unused(wanted: list[bool], equation: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+def _drop_unused(wanted: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
+    equation: JaxprEqn = rest[-1]  # newer versions of JAX pass another argument before it
     if not any(wanted):
         return [False] * len(equation.invars), None
     jaxpr, batch, used = _prune(equation.params["jaxpr"], equation.params["batch"], wanted)
