@@ -1,6 +1,7 @@
 """Which axis of a channel is which."""
 
-from .request import Roles, choice
+from .._support.text import known_name
+from .request import Roles
 
 PLACES = {"batch": 0, "time": 0, "users": 1, "subcarriers": 2}
 _SIONNA_AXES = 7
@@ -12,7 +13,7 @@ _USUAL_TONES = {30, 48, 51, 52, 56, 64, 72, 114, 128, 234, 242, 256, 512, 1024, 
 def axis_roles(axes: Roles, flag: str = "--axes") -> list[str]:
     """The roles in a list, or between commas."""
     roles = axes.split(",") if isinstance(axes, str) else axes
-    return [choice(f"each of {flag}", role, PLACES) for role in roles]
+    return [known_name(f"each of {flag}", role, PLACES) for role in roles]
 
 
 def likely_roles(shape: tuple[int, ...], batch: str = "batch") -> list[str]:

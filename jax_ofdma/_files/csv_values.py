@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._support.text import format_ranges
+from .._support.text import format_ranges, known_name
 from .csv_cells import Row, check_decimal_marks, list_items, parse
 from .csv_table import Table
 from .csv_titles import titled_pairs
-from .request import Question, choice
+from .request import Question
 
 PAIR_ORDERS = ("real,imag", "imag,real", "no")
 
@@ -58,7 +58,7 @@ def _pair_places(table: Table, columns: list[int], width: int, order: str | None
 
 def read_values(table: Table, columns: list[int], pairs: str | None) -> tuple[np.ndarray, bool]:
     """The values `[rows, n]`, and whether each was made of two columns."""
-    order = None if pairs is None else choice("--pairs", pairs, PAIR_ORDERS)
+    order = None if pairs is None else known_name("--pairs", pairs, PAIR_ORDERS)
     is_list = bool(set(table.list_columns()) & set(columns))
     if is_list:
         rows = _unpack_lists(table, columns)

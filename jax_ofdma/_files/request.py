@@ -1,7 +1,7 @@
 """What a user says about a file, and what a reader must still ask."""
 
 import dataclasses
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 Roles = str | Sequence[str]
@@ -37,11 +37,3 @@ class Question(ValueError):
     def __init__(self, message: str, **likely: Any) -> None:
         super().__init__(message)
         self.likely = likely
-
-
-def choice(flag: str, value: object, options: Collection[str]) -> str:
-    """The one of `options` that `value` names, in any case."""
-    name = value.replace(" ", "").lower() if isinstance(value, str) else None
-    if name is None or name not in options:
-        raise ValueError(f"{flag} must be one of {', '.join(map(repr, options))}, not {value!r}")
-    return name

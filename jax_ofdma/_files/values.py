@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .request import choice
+from .._support.text import known_name
 
 STANDARD_NAMES = {"h_hat": "gain", "cnr": "linear"}
 _SAMPLE = 100_000
@@ -37,7 +37,7 @@ def choose_values(path: str, name: str, data: np.ndarray, given: str | None) -> 
             f"say what {path} holds: --values linear or db for CNRs, or with --noise-power for "
             "power gains; loss-db for path loss; gain only for amplitudes |h|, which get squared"
         )
-    values = choice("--values", values, UNITS)
+    values = known_name("--values", values, UNITS)
     if is_complex and values != "gain":
         raise ValueError(f"{path} is complex, so it holds amplitudes: use --values gain")
     return values

@@ -4,7 +4,7 @@ import dataclasses
 import difflib
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from .._allocation.discrete.table import RateTable
 from .._channel.ofdm import Profile
 from .._channel.tdl import tdl
-from .._support.checks import check_option
+from .._support.text import known_name
 
 _MAX_POINTS = 10_000
 # Left out at their defaults, so that a scenario reads the same as in checkpoints that lack them.
@@ -90,14 +90,7 @@ def read_draws(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def known_name(what: str, name: Any, names: Iterable[str]) -> str:
-    """One of `names`, in any case."""
-    name = name.lower() if isinstance(name, str) else name
-    check_option(what, name, tuple(names))
-    return name
-
-
-def known_schemes(schemes: Any, names: Iterable[str]) -> Any:
+def known_schemes(schemes: Any, names: Collection[str]) -> Any:
     """A list of distinct `names`, in any case."""
     if not isinstance(schemes, list | tuple):
         raise ValueError(f"schemes must be a list of names, not {schemes!r}")

@@ -11,7 +11,7 @@ from .._allocation.discrete.table import RateTable, resolve
 from .._channel.model import Channel
 from .._channel.ofdm import Numerology, Pilots
 from .._support.checks import check_count, check_finite, check_number
-from .._support.text import check_version
+from .._support.text import check_version, known_name
 from . import plain
 from .schemes import DEFAULT_SCHEMES, SCHEMES
 
@@ -61,7 +61,7 @@ class Scenario:
     def __post_init__(self) -> None:
         vars(self).update(
             schemes=plain.known_schemes(self.schemes, SCHEMES),
-            sampler=plain.known_name("sampler", self.sampler, ("independent", "correlated")),
+            sampler=known_name("sampler", self.sampler, ("independent", "correlated")),
         )
         check_count("draws", self.draws, most=_MAX_DRAWS)
         check_count("seed", self.seed, least=0, most=2**32 - 1)

@@ -1,9 +1,9 @@
-"""Text as people save it, and tables for them to read."""
+"""Text as people type and save it, and tables for them to read."""
 
 import codecs
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 _MARKS = {
@@ -40,6 +40,14 @@ def read_text(
     if "\0" in text:
         raise ValueError("this is binary data, or UTF-16 without its mark: save it as UTF-8 text")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def known_name(what: str, typed: object, names: Collection[str]) -> str:
+    """The one of `names` that was `typed`, in any case and with any spaces."""
+    name = typed.replace(" ", "").lower() if isinstance(typed, str) else None
+    if name is None or name not in names:
+        raise ValueError(f"{what} must be one of {', '.join(map(repr, names))}, not {typed!r}")
+    return name
 
 
 def format_ranges(indices: Iterable[int]) -> str:

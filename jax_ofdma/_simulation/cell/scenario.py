@@ -11,7 +11,7 @@ from ..._channel.tdl import tdl
 from ..._coding.link import CodedLink
 from ..._scheduling import policies
 from ..._support.checks import check_count, check_finite, check_number
-from ..._support.text import check_version
+from ..._support.text import check_version, known_name
 from .. import plain
 
 KIND = "cell"
@@ -97,7 +97,7 @@ class CellScenario:
     def __post_init__(self) -> None:
         vars(self).update(
             schemes=plain.known_schemes(self.schemes, SCHEMES),
-            policy=plain.known_name("policy", self.policy, POLICIES),
+            policy=known_name("policy", self.policy, POLICIES),
         )
         if not self.schemes:
             raise ValueError("schemes is empty: there is nothing to simulate")
@@ -207,7 +207,7 @@ class CellScenario:
         plain.check_keys("the scenario", data, ["format_version", "kind", *plain.field_names(cls)])
         values = dict(data)
         check_version(values.pop("format_version", _FORMAT_VERSION), _FORMAT_VERSION)
-        plain.known_name("kind", values.pop("kind", KIND), [KIND])
+        known_name("kind", values.pop("kind", KIND), [KIND])
         if values.get("site") is not None:
             values["site"] = plain.from_table("site", Site, values["site"])
         for name, read in (("profile", plain.read_profile), ("draws", plain.read_draws)):
