@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._allocation.discrete.table import RateTable, resolve
+from .._allocation.discrete.table import RateTable
 from .._allocation.scoring import bits_differ, score
 from .._channel.csi import CSI
 from .._channel.model import Channel, Draw
@@ -19,8 +19,8 @@ from .._numerics.tiling import map_in_tiles
 from .._support.programs import Program, program
 from .devices import SPLIT, WHOLE, all_devices, everywhere, on_each_device
 from .own import OwnFunction
-from .scenario import Scenario
 from .schemes import Scheme, adapt, crediting_sent_bits
+from .setting import Setting
 from .statistics import BIT_COUNTS, chunk_histogram, chunk_sums
 
 Sampler = Callable[[Array, Channel], Draw]
@@ -39,33 +39,6 @@ def _correlated(key: Array, channel: Channel) -> Draw:
 
 
 SAMPLERS: dict[str, Sampler] = {"independent": _independent, "correlated": _correlated}
-
-
-class Setting(NamedTuple):
-    """One point of a sweep, as arrays: moving to the next compiles nothing."""
-
-    channel: Channel
-    seed: Any
-    budget: Any
-    weights: Any
-    table: RateTable
-    margin: Any
-    packet_bits: Any
-    tuned_margin: Any = np.float64(1)
-
-    @classmethod
-    def of(cls, scenario: Scenario) -> "Setting":
-        """From a scenario without a sweep."""
-        channel = scenario.channel()
-        return cls(
-            channel,
-            np.uint32(scenario.seed),
-            np.float64(channel.budget),
-            scenario.user_weights(),
-            resolve(scenario.table),
-            np.float64(10 ** (scenario.backoff_db / 10)),
-            np.float64(scenario.packet_bits),
-        )
 
 
 class _Decision(NamedTuple):

@@ -1,26 +1,26 @@
-"""Scenarios as plain data: lists, dictionaries, numbers and strings."""
+"""Write and read scenarios as plain data: lists, dictionaries, numbers and strings."""
 
 import dataclasses
 import difflib
-import itertools
-import math
-from collections.abc import Collection, Iterable, Mapping
+import functools
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from .._allocation.discrete.table import RateTable
-from .._channel.ofdm import Profile
+from .._channel.ofdm import Numerology, Pilots, Profile
+from .._channel.site import Site
 from .._channel.tdl import tdl
-from .._support.text import known_name
+from .._support.text import check_version, known_name
 
-_MAX_POINTS = 10_000
-# Left out at their defaults, so that a scenario reads the same as in checkpoints that lack them.
+_FORMAT_VERSION = 1
+# These fields are not written at their defaults, so that older checkpoints, which lack them, match.
 _UNWRITTEN = (("tones_per_subcarrier", 1), ("period", 1), ("fixed_db", None))
 
 
 def field_names(kind: Any) -> list[str]:
-    """Of a dataclass."""
+    """The names of a dataclass's fields."""
     return [field.name for field in dataclasses.fields(kind)]
 
 
@@ -54,13 +54,13 @@ def to_plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def from_table(name: str, kind: Any, data: Any) -> Any:
+def _read_fields(name: str, kind: Any, data: Any) -> Any:
     """The dataclass `kind`, from the table called `name`."""
     check_keys(name, data, field_names(kind))
     return kind(**data)
 
 
-def read_table(data: Any) -> RateTable:
+def _read_rate_table(data: Any) -> RateTable:
     """A rate table, from its QAM orders or from its own constants."""
     own = ("bits", "a", "b")
     check_keys("table", data, ("orders", *own, "ber"))
@@ -70,10 +70,10 @@ def read_table(data: Any) -> RateTable:
     return RateTable(**data)
 
 
-def read_profile(data: Any) -> Any:
+def _read_profile(data: Any) -> Any:
     """A profile's name, taps or TDL model; or a list of those."""
     if isinstance(data, list):
-        return [read_profile(entry) for entry in data]
+        return [_read_profile(entry) for entry in data]
     if isinstance(data, Mapping) and "tdl" in data:
         check_keys("a TDL profile", data, ("tdl", "delay_spread_ns"), required=["delay_spread_ns"])
         return tdl(data["tdl"], data["delay_spread_ns"])
@@ -85,33 +85,34 @@ def read_profile(data: Any) -> Any:
     return data
 
 
-def read_draws(value: Any) -> Any:
+def _read_draws(value: Any) -> Any:
     """A count, which may be written as 1e6."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def known_schemes(schemes: Any, names: Collection[str]) -> Any:
-    """A list of distinct `names`, in any case."""
-    if not isinstance(schemes, list | tuple):
-        raise ValueError(f"schemes must be a list of names, not {schemes!r}")
-    found = type(schemes)(known_name("each of schemes", name, names) for name in schemes)
-    for name in found:
-        if found.count(name) > 1:
-            raise ValueError(f"schemes names {name!r} twice")
-    return found
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "numerology": functools.partial(_read_fields, "numerology", Numerology),
+    "pilots": functools.partial(_read_fields, "pilots", Pilots),
+    "site": lambda data: None if data is None else _read_fields("site", Site, data),
+    "draws": _read_draws,
+    "table": _read_rate_table,
+    "profile": _read_profile,
+}
 
 
-def check_sweep(sweep: Any, keys: Iterable[str]) -> None:
-    """Raise unless `sweep` gives lists of values for some of `keys`."""
-    check_keys("sweep", sweep, keys)
-    for name, values in sweep.items():
-        if not isinstance(values, list | tuple | range | np.ndarray) or not len(values):
-            raise ValueError(f"sweep.{name} must be a list of one or more values")
-    if math.prod(map(len, sweep.values())) > _MAX_POINTS:
-        raise ValueError(f"sweep has more than {_MAX_POINTS:,} points")
+def write_scenario(scenario: Any, kind: str | None = None) -> dict[str, Any]:
+    """The keys and values of a scenario file. Only a scenario with a `kind` writes that key."""
+    return (
+        {"format_version": _FORMAT_VERSION} | ({"kind": kind} if kind else {}) | to_plain(scenario)
+    )
 
 
-def sweep_points(sweep: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """Every combination of the swept values, the last key changing fastest."""
-    swept = to_plain(sweep)
-    return [dict(zip(swept, row, strict=True)) for row in itertools.product(*swept.values())]
+def read_arguments(data: Any, scenario_class: type, kind: str | None = None) -> dict[str, Any]:
+    """The arguments of `scenario_class`, from what `write_scenario` gives or a user has typed."""
+    heading = ["format_version", "kind"] if kind else ["format_version"]
+    check_keys("the scenario", data, [*heading, *field_names(scenario_class)])
+    values = dict(data)
+    check_version(values.pop("format_version", _FORMAT_VERSION), _FORMAT_VERSION)
+    if kind:
+        known_name("kind", values.pop("kind", kind), [kind])
+    return values | {name: read(values[name]) for name, read in _READERS.items() if name in values}

@@ -1,7 +1,6 @@
-"""What a study simulates, as a dataclass and as plain data."""
+"""What a study of single slots simulates."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,15 +9,12 @@ import numpy as np
 from .._allocation.discrete.table import RateTable, resolve
 from .._channel.model import Channel
 from .._channel.ofdm import Numerology, Pilots
-from .._support.checks import check_count, check_finite, check_number
-from .._support.text import check_version, known_name
+from .._support.text import known_name
 from . import plain
 from .schemes import DEFAULT_SCHEMES, SCHEMES
-
-SWEEPS = ("snr_db", "speed_kmh", "weights", "feedback_delay", "backoff_db", "ber")
-_FORMAT_VERSION = 1
-_MAX_DRAWS = 4_000_000_000  # a draw's index is a 32-bit word
-_MAX_CELLS = 2**24
+from .setting import build_channel, channel_and_weights
+from .sweep import changed_fields, sweep_points
+from .validation import check_scenario, known_schemes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,31 +56,14 @@ class Scenario:
 
     def __post_init__(self) -> None:
         vars(self).update(
-            schemes=plain.known_schemes(self.schemes, SCHEMES),
+            schemes=known_schemes(self.schemes, SCHEMES),
             sampler=known_name("sampler", self.sampler, ("independent", "correlated")),
         )
-        check_count("draws", self.draws, most=_MAX_DRAWS)
-        check_count("seed", self.seed, least=0, most=2**32 - 1)
-        check_count("packet_bits", self.packet_bits)
-        check_number("backoff_db", self.backoff_db, least=-200, most=200)
-        if self.sampler == "correlated" and self.pilots.period > 1:
-            raise ValueError('a pilot period needs sampler = "independent", which draws every age')
-        resolve(self.table)
-        if self.precision is not None:
-            check_number("precision", self.precision, above=0)
-        plain.check_sweep(self.sweep, SWEEPS)
-        if self.users is not None:
-            check_count("users", self.users)
-        if (self.users or 2) * self.numerology.subcarriers > _MAX_CELLS:
-            raise ValueError(f"users times subcarriers must be at most {_MAX_CELLS:,}")
-        self.user_weights()
-        if self.sweep:
-            for point in self.points():
-                self.at(point)
+        check_scenario(self)
 
     def points(self) -> list[dict[str, Any]]:
         """Every combination of the swept values, the last key changing fastest."""
-        return plain.sweep_points(self.sweep)
+        return sweep_points(self.sweep)
 
     def at(self, point: Mapping[str, Any]) -> "Scenario":
         """Return the scenario of one point, with no sweep.
@@ -92,51 +71,20 @@ class Scenario:
         Args:
             point: one of `points()`.
         """
-        changes = dict(point)
-        if "feedback_delay" in changes:
-            delay = changes.pop("feedback_delay")
-            changes["pilots"] = dataclasses.replace(self.pilots, feedback_delay=delay)
-        if "ber" in changes:
-            changes["table"] = RateTable(
-                **plain.to_plain(resolve(self.table)) | {"ber": changes.pop("ber")}
-            )
-        return dataclasses.replace(self, sweep={}, **changes)
+        return dataclasses.replace(self, sweep={}, **changed_fields(self, point))
 
     def channel(self) -> Channel:
         """The users' channel."""
-        weighted = np.size(self.weights) if np.ndim(self.weights) else None
-        return Channel(
-            self.users or weighted or None,
-            snr_db=self.snr_db,
-            speed_kmh=self.speed_kmh,
-            profile=self.profile,
-            numerology=self.numerology,
-            pilots=self.pilots,
-        )
+        return build_channel(self)
 
     def user_weights(self) -> np.ndarray:
-        """`[M]` weights, the default filled in."""
-        weights = check_finite("weights", 0 if self.weights is None else self.weights, least=0)
-        users = self.channel().users
-        if self.weights is None:
-            return np.full(users, 1 / users)
-        if weights.shape != (users,):
-            raise ValueError(
-                f"weights must list one number for each of {users} users, not {self.weights}"
-            )
-        if weights.any() and not 1e-30 < weights.max() < 1e30:
-            raise ValueError(
-                f"the largest of weights must be from 1e-30 to 1e30, not {weights.max():g}"
-            )
+        """`[M]` the users' weights, which are 1/M if none were given."""
+        _, weights = channel_and_weights(self)
         return weights
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data with the keys of a scenario file."""
-        return {
-            "format_version": _FORMAT_VERSION,
-            **plain.to_plain(self),
-            "table": plain.to_plain(resolve(self.table)),
-        }
+        return plain.write_scenario(self) | {"table": plain.to_plain(resolve(self.table))}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Scenario":
@@ -145,18 +93,7 @@ class Scenario:
         Args:
             data: the keys and values of a scenario file. Missing keys take their defaults.
         """
-        plain.check_keys("the scenario", data, ["format_version", *plain.field_names(cls)])
-        values = dict(data)
-        check_version(values.pop("format_version", _FORMAT_VERSION), _FORMAT_VERSION)
-        readers: dict[str, Any] = {
-            "numerology": functools.partial(plain.from_table, "numerology", Numerology),
-            "pilots": functools.partial(plain.from_table, "pilots", Pilots),
-            "draws": plain.read_draws,
-            "table": plain.read_table,
-            "profile": plain.read_profile,
-        }
-        values |= {name: read(values[name]) for name, read in readers.items() if name in values}
-        return cls(**values)
+        return cls(**plain.read_arguments(data, cls))
 
 
 def table_two() -> Scenario:

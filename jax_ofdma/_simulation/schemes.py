@@ -32,7 +32,7 @@ def _truth(draw: Draw, margin: Array) -> CSI:
 class Scheme(NamedTuple):
     """An allocator, and what it is told. Schemes that share an allocator compile it once."""
 
-    allocate: Callable[[CSI, Any], Any] | OwnFunction  # of the CSI and a `chunk.Setting`
+    allocate: Callable[[CSI, Any], Any] | OwnFunction  # of the CSI and a `Setting`
     knowledge: Callable[[Draw, Array], CSI] | None = None  # None is the estimate as drawn
     tuned: bool = False  # whether its back-off is chosen for each point
     table: RateTable | None = None  # that it is scored with; None is the scenario's
@@ -47,7 +47,7 @@ def _adapted(allocator: Callable[..., Any], options: dict[str, str], csi: CSI, s
 
 
 def adapt(allocator: Callable[..., Any], **options: str) -> Callable[..., Any]:
-    """`allocator` as a function of the CSI and a `chunk.Setting`."""
+    """`allocator` as a function of the CSI and a `Setting`."""
     return functools.partial(_adapted, allocator, options)  # unlike a closure, it can be pickled
 
 

@@ -4,18 +4,19 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..._channel.model import Channel
 from ..._channel.ofdm import Numerology, Pilots
 from ..._channel.site import Site
 from ..._channel.tdl import tdl
 from ..._coding.link import CodedLink
 from ..._scheduling import policies
-from ..._support.checks import check_count, check_finite, check_number
-from ..._support.text import check_version, known_name
+from ..._support.text import known_name
 from .. import plain
+from ..sweep import sweep_points
+from ..validation import known_schemes
+from .validation import check_cell_scenario
 
 KIND = "cell"
-# What OLLA starts from; the coded allocator has no such choice.
+# Each scheme's value of `OLLA.knows`. The coded allocator has none.
 SCHEMES = {"coded": None, "olla_pilot": "pilot", "olla_estimate": "estimate", "olla_mean": "mean"}
 POLICIES = {
     policy.__name__: policy
@@ -26,11 +27,8 @@ POLICIES = {
         policies.best_cnr,
     )
 }
-_FORMAT_VERSION = 1
 _SYMBOLS_PER_SLOT = 14
-_MAX_RATES = 10**7  # every user's rate in every drop is kept
 _LINK_KEYS = ("mcs_table", "rbg_size", "symbols", "dmrs_per_prb", "gap_db")
-_NOT_SWEPT = ("site", "profile", "link", "schemes", "sweep", "draws", "precision", "seed")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,69 +94,10 @@ class CellScenario:
 
     def __post_init__(self) -> None:
         vars(self).update(
-            schemes=plain.known_schemes(self.schemes, SCHEMES),
+            schemes=known_schemes(self.schemes, SCHEMES),
             policy=known_name("policy", self.policy, POLICIES),
         )
-        if not self.schemes:
-            raise ValueError("schemes is empty: there is nothing to simulate")
-        check_count("users", self.users, most=4096)
-        check_count("draws", self.draws, most=_MAX_RATES // self.users)
-        check_count("seed", self.seed, least=0, most=2**32 - 1)
-        for name, least, most in (
-            *(("slots", 1, 10**9), ("warm_up", 0, 10**9), ("ack_delay", 1, 1024)),
-            *(("pilot_period", 1, 1024), ("pilot_history", 1, 1024)),
-        ):
-            check_count(name, getattr(self, name), least, most)
-        self._check_numbers()
-        if self.site is not None and (self.snr_db is not None or not isinstance(self.site, Site)):
-            raise ValueError("give either a Site or snr_db: each sets the users' SNRs")
-        if self.snr_db is None and self.max_snr_db is not None:
-            raise ValueError("max_snr_db needs snr_db, the low end of its range")
-        self.coded_link()
-        snr_db = 0 if self.snr_db is None else self.snr_db
-        Channel(
-            self.users,
-            snr_db=snr_db,
-            speed_kmh=self.speed_kmh,
-            profile=self.profile,
-            numerology=self.numerology(),
-        )
-        plain.check_sweep(self.sweep, [x for x in plain.field_names(self) if x not in _NOT_SWEPT])
-        for point in self.points() if self.sweep else ():
-            self.at(point)
-
-    def _check_numbers(self) -> None:
-        ranges = {
-            "pilot_boost_db": (-200, 200),
-            "feedback_slots": (0, 1e6),
-            "averaging_slots": (1, 1e9),
-            "activity": (1e-9, 1),
-            "burst_slots": (1, 1e9),
-            "olla_target": (1e-9, 0.9),
-            "olla_step_db": (0, 20),
-        }
-        optional = {
-            "bler": (1e-9, 1),
-            "precision": (1e-9, 1e9),
-            "max_snr_db": (-200, 200),
-            "max_speed_kmh": (0, 1e9),
-        }
-        for name, (least, most) in (ranges | optional).items():
-            if name in ranges or getattr(self, name) is not None:
-                check_number(name, getattr(self, name), least=least, most=most)
-        for name in ("snr_db", "speed_kmh"):
-            if (most := getattr(self, f"max_{name}")) is not None and getattr(
-                self, name
-            ) is not None:
-                check_finite(
-                    f"{name}, which max_{name} must not be under,", getattr(self, name), most=most
-                )
-        if self.load_mbit_per_s is not None:
-            load = check_finite("load_mbit_per_s", self.load_mbit_per_s, least=0, most=1e9)
-            if load.shape not in ((), (self.users,)):
-                raise ValueError(
-                    f"load_mbit_per_s must be one number, or one for each of {self.users} users"
-                )
+        check_cell_scenario(self)
 
     @property
     def slot_ms(self) -> float:
@@ -183,7 +122,7 @@ class CellScenario:
 
     def points(self) -> list[dict[str, Any]]:
         """Every combination of the swept values, the last key changing fastest."""
-        return plain.sweep_points(self.sweep)
+        return sweep_points(self.sweep)
 
     def at(self, point: Mapping[str, Any]) -> "CellScenario":
         """Return the scenario of one point, with no sweep.
@@ -195,7 +134,7 @@ class CellScenario:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data with the keys of a scenario file."""
-        return {"format_version": _FORMAT_VERSION, "kind": KIND, **plain.to_plain(self)}
+        return plain.write_scenario(self, KIND)
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "CellScenario":
@@ -204,13 +143,4 @@ class CellScenario:
         Args:
             data: the keys and values of a scenario file. Missing keys take their defaults.
         """
-        plain.check_keys("the scenario", data, ["format_version", "kind", *plain.field_names(cls)])
-        values = dict(data)
-        check_version(values.pop("format_version", _FORMAT_VERSION), _FORMAT_VERSION)
-        known_name("kind", values.pop("kind", KIND), [KIND])
-        if values.get("site") is not None:
-            values["site"] = plain.from_table("site", Site, values["site"])
-        for name, read in (("profile", plain.read_profile), ("draws", plain.read_draws)):
-            if name in values:
-                values[name] = read(values[name])
-        return cls(**values)
+        return cls(**plain.read_arguments(data, cls, KIND))

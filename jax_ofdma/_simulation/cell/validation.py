@@ -1,0 +1,85 @@
+"""Check a `CellScenario`."""
+
+from typing import TYPE_CHECKING, Any
+
+from ..._channel.model import Channel
+from ..._channel.site import Site
+from ..._support.checks import check_count, check_finite, check_number
+from ..plain import field_names
+from ..sweep import check_points, check_sweep
+from ..validation import check_draws_and_seed
+
+if TYPE_CHECKING:
+    from .scenario import CellScenario
+
+_MAX_RATES = 10**7  # every user's rate in every drop is kept
+_NOT_SWEPT = ("site", "profile", "link", "schemes", "sweep", "draws", "precision", "seed")
+
+# The least and the greatest value of each field.
+_COUNTS = {
+    "slots": (1, 10**9),
+    "warm_up": (0, 10**9),
+    "ack_delay": (1, 1024),
+    "pilot_period": (1, 1024),
+    "pilot_history": (1, 1024),
+}
+_NUMBERS = {
+    "pilot_boost_db": (-200, 200),
+    "feedback_slots": (0, 1e6),
+    "averaging_slots": (1, 1e9),
+    "activity": (1e-9, 1),
+    "burst_slots": (1, 1e9),
+    "olla_target": (1e-9, 0.9),
+    "olla_step_db": (0, 20),
+}
+_OPTIONAL_NUMBERS = {
+    "bler": (1e-9, 1),
+    "precision": (1e-9, 1e9),
+    "max_snr_db": (-200, 200),
+    "max_speed_kmh": (0, 1e9),
+}
+
+
+def _check_ranges(scenario: "CellScenario") -> None:
+    for name, limits in _COUNTS.items():
+        check_count(name, getattr(scenario, name), *limits)
+    for name, (least, most) in (_NUMBERS | _OPTIONAL_NUMBERS).items():
+        if name in _NUMBERS or getattr(scenario, name) is not None:
+            check_number(name, getattr(scenario, name), least=least, most=most)
+    for name in ("snr_db", "speed_kmh"):
+        low, high = getattr(scenario, name), getattr(scenario, f"max_{name}")
+        if low is not None and high is not None:
+            check_finite(f"{name}, which max_{name} must not be under,", low, most=high)
+
+
+def _check_load(load_mbit_per_s: Any, users: int) -> None:
+    load = check_finite("load_mbit_per_s", load_mbit_per_s, least=0, most=1e9)
+    if load.shape not in ((), (users,)):
+        raise ValueError(f"load_mbit_per_s must be one number, or one for each of {users} users")
+
+
+def check_cell_scenario(scenario: "CellScenario") -> None:
+    """Raise a `ValueError` that names the field, unless every point of the study can run."""
+    if not scenario.schemes:
+        raise ValueError("schemes is empty: there is nothing to simulate")
+    check_count("users", scenario.users, most=4096)
+    check_draws_and_seed(scenario.draws, scenario.seed, _MAX_RATES // scenario.users)
+    _check_ranges(scenario)
+    if scenario.load_mbit_per_s is not None:
+        _check_load(scenario.load_mbit_per_s, scenario.users)
+    site, snr_db = scenario.site, scenario.snr_db
+    if site is not None and (snr_db is not None or not isinstance(site, Site)):
+        raise ValueError("give either a Site or snr_db: each sets the users' SNRs")
+    if snr_db is None and scenario.max_snr_db is not None:
+        raise ValueError("max_snr_db needs snr_db, the low end of its range")
+    # Building the link and a channel checks the remaining fields.
+    scenario.coded_link()
+    Channel(
+        scenario.users,
+        snr_db=0 if snr_db is None else snr_db,
+        speed_kmh=scenario.speed_kmh,
+        profile=scenario.profile,
+        numerology=scenario.numerology(),
+    )
+    check_sweep(scenario.sweep, [name for name in field_names(scenario) if name not in _NOT_SWEPT])
+    check_points(scenario)
