@@ -17,7 +17,7 @@ from jax_ofdma._allocation.discrete.objective import resolve_levels
 from jax_ofdma._allocation.problem import gather_inputs
 from jax_ofdma._scheduling.response import smooth_dual
 from jax_ofdma._scheduling.ties import mask_losers
-from jax_ofdma._simulation import chunk, engine
+from jax_ofdma._simulation import chunk, slots
 from jax_ofdma._simulation.cell import drops
 from jax_ofdma._simulation.running import chunk_size
 from jax_ofdma._simulation.schemes import SCHEMES
@@ -161,7 +161,7 @@ def _slot_stage(stage: str, users: int, subcarriers: int, **options: Any) -> Cas
 
     def build(mesh: Mesh) -> tuple[Any, ...]:
         scenario = jo.Scenario(users, numerology=jo.Numerology(subcarriers), **options)
-        setting, most = chunk.Setting.of(scenario), engine._CHUNK_CELLS["accelerator"]
+        setting, most = chunk.Setting.of(scenario), slots.CHUNK_PAIRS["accelerator"]
         size = chunk_size(2**30, users * subcarriers, None, most, most)
         sampler, index = chunk.SAMPLERS[scenario.sampler], _array(dtype="uint32")
         draw = partial(chunk._draw, mesh, sampler, size, setting)

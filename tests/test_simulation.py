@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jax_ofdma as jo
-from jax_ofdma._simulation import checkpoint, engine, statistics
+from jax_ofdma._simulation import checkpoint, slots, statistics
 
 from .commands import numbers_in
 
@@ -133,7 +133,7 @@ def test_an_own_sampler():
 
 
 def test_an_interrupted_run_resumes_to_the_same_result(study, tmp_path, monkeypatch):
-    path, calls, run_chunk = tmp_path / "run.ckpt", [], engine.run_chunk
+    path, calls, run_chunk = tmp_path / "run.ckpt", [], slots.run_chunk
 
     def interrupted(*arguments):
         calls.append(None)
@@ -141,7 +141,7 @@ def test_an_interrupted_run_resumes_to_the_same_result(study, tmp_path, monkeypa
             raise KeyboardInterrupt
         return run_chunk(*arguments)
 
-    monkeypatch.setattr(engine, "run_chunk", interrupted)
+    monkeypatch.setattr(slots, "run_chunk", interrupted)
     with pytest.raises(KeyboardInterrupt):
         simulate(checkpoint=path)
     assert simulate(checkpoint=path).results == study.results
@@ -190,6 +190,13 @@ def test_sweeps_reach_the_channel_and_the_table():
     assert len(scenario.points()) == 4
     assert last.channel().error_variance.mean() > 2 * first.channel().error_variance.mean()
     assert (last.table.ber, list(last.user_weights())) == (1e-5, [1, 2])
+
+
+def test_a_study_resolves_each_point_once(study, tmp_path, monkeypatch):
+    resolved, at = [], jo.Scenario.at
+    monkeypatch.setattr(jo.Scenario, "at", lambda self, x: resolved.append(x) or at(self, x))
+    assert simulate(checkpoint=tmp_path / "run.ckpt").results == study.results
+    assert resolved == OWN.points()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

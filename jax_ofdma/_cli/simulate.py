@@ -12,8 +12,9 @@ import jax
 
 from .._files.plots import plot_study
 from .._files.study import as_scenario, save_study, study_json
-from .._simulation.engine import is_short, simulate
-from .._simulation.scenario import table_two
+from .._simulation.engine import simulate
+from .._simulation.scenario import Scenario, table_two
+from .._simulation.slots import first_setting, is_short
 from .._support.host import naming
 from .cache import Cache
 from .compiler import compiling
@@ -59,11 +60,11 @@ def run(arguments: argparse.Namespace, file: ScenarioFile | None, cache: Cache |
     with naming(file.path) if file else contextlib.nullcontext():
         scenario = as_scenario(file.data) if file else table_two()
     flags = {name: getattr(arguments, name) for name in ("draws", "seed", "precision")}
-    scenario = dataclasses.replace(
-        scenario, **{name: x for name, x in flags.items() if x is not None}
-    )
+    if given := {name: x for name, x in flags.items() if x is not None}:
+        scenario = dataclasses.replace(scenario, **given)
     _join_cluster(arguments)
-    with _running(), compiling(cache, quickly=is_short(scenario)):
+    quickly = isinstance(scenario, Scenario) and is_short(scenario, first_setting(scenario))
+    with _running(), compiling(cache, quickly=quickly):
         study = simulate(
             scenario,
             chunk=arguments.chunk,

@@ -4,7 +4,7 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,9 +16,18 @@ from .._support.memory import memory_limit
 from . import checkpoint as checkpoints
 from .checkpoint import Progress
 from .devices import all_devices
+from .sweep import count_points
 
 _MAX_CHUNK = 2**24  # float32 counts a chunk's draws exactly
 _NUMBERS_PER_CELL = 32  # the working memory of a chunk's statistics, which are not tiled
+
+
+class Reporting(NamedTuple):
+    """Where a running study's progress goes."""
+
+    checkpoint: Path | None
+    checkpoint_seconds: float
+    show_bar: bool
 
 
 def chunk_size(draws: int, cells: int, chunk: int | None, cpu: int, accelerator: int) -> int:
@@ -78,12 +87,10 @@ def run_to_end(
     state: Progress,
     identity: dict[str, Any],
     unit: str,
-    *,
-    path: Path | None,
-    seconds: float,
-    show: bool,
+    reporting: Reporting,
 ) -> list[dict[str, Any]]:
-    """Follow `chunks` from `state`, with a checkpoint every `seconds`; return the results."""
+    """Run the `chunks` that follow `state`, and return the results of all points."""
+    path = reporting.checkpoint
 
     def position(state: Progress) -> int:
         return len(state.results) * scenario.draws + state.draws
@@ -91,10 +98,11 @@ def run_to_end(
     if jax.process_count() > 1:
         place = np.array([len(state.results), state.draws], np.uint32)
         multihost_utils.assert_equal(place, f"every host must see the same checkpoint, {path}")
-    total, show = len(scenario.points()) * scenario.draws, show and jax.process_index() == 0
+    total = count_points(scenario.sweep) * scenario.draws
+    show = reporting.show_bar and jax.process_index() == 0
     with (
         progress_bar(total, unit, position(state), show) as update,
-        _keeper(path, identity, seconds) as note,
+        _keeper(path, identity, reporting.checkpoint_seconds) as note,
     ):
         for following in chunks:
             note(following)

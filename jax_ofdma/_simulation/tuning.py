@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from .chunk import Sampler, Setting, weighted_goodput
+from .chunk import Sampler, weighted_goodput
 from .own import OwnFunction
 from .schemes import SCHEMES
+from .setting import Setting
 from .statistics import Tally, merge
 
 _DRAWS = 4000

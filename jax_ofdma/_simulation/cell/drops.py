@@ -127,11 +127,12 @@ def _drops(mesh: Mesh, layout: _Layout, indices: Array, values: _Values) -> Code
     return everywhere(mesh, on_each_device(mesh, run, SPLIT, WHOLE)(indices, values))
 
 
-def _run_schemes(mesh: Mesh, scenario: CellScenario, start: int, size: int) -> list[CodedReport]:
+def _run_schemes(
+    mesh: Mesh, schemes: list[tuple[_Layout, _Values]], start: int, size: int
+) -> list[CodedReport]:
     indices = np.arange(start, start + size, dtype=np.uint32)
     reports = []
-    for scheme in scenario.schemes:
-        layout, values = _set_up(scenario, scheme)
+    for layout, values in schemes:
         reports.append(_drops(mesh, layout, indices, values))
         if mesh.size > 1:
             jax.block_until_ready(reports[-1])  # CPU collectives must not overtake each other
@@ -140,14 +141,17 @@ def _run_schemes(mesh: Mesh, scenario: CellScenario, start: int, size: int) -> l
 
 def advance(scenario: CellScenario, chunk: int | None, progress: Progress) -> Iterator[Progress]:
     """The progress after each chunk. The tally holds every drop's figures, by scheme and name."""
-    (results, done, tally), mesh = progress, all_devices()
+    results, done, tally = progress.results, progress.draws, progress.tally
+    mesh = all_devices()
     for point in scenario.points()[len(results) :]:
         here = scenario.at(point)
+        schemes = [_set_up(here, scheme) for scheme in here.schemes]
         cells = here.users * here.numerology().subcarriers
         size, end = chunk_size(here.draws, cells, chunk, **_CHUNK_CELLS), None
-        prepare(functools.partial(_run_schemes, mesh, here, done, size))
+        prepare(functools.partial(_run_schemes, mesh, schemes, done, size))
         while end is None:
-            for index, report in enumerate(jax.device_get(_run_schemes(mesh, here, done, size))):
+            reports = jax.device_get(_run_schemes(mesh, schemes, done, size))
+            for index, report in enumerate(reports):
                 new = {f"{index}/{name}": getattr(report, name) for name in KEPT}
                 tally = tally | {
                     key: np.concatenate([tally.get(key, x[:0]), x]) for key, x in new.items()

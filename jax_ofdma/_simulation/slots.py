@@ -1,0 +1,91 @@
+"""Run a study of single slots, a chunk of draws at a time."""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._support.programs import prepare
+from .checkpoint import Progress
+from .chunk import Sampler, run_chunk
+from .own import OwnFunction
+from .running import looks
+from .scenario import Scenario
+from .schemes import DEFAULT_SCHEMES, SCHEMES, Scheme, own_scheme, with_fewer_programs
+from .setting import Setting
+from .statistics import Tally, estimate, merge
+from .study import summarise_point
+from .sweep import count_points
+from .tuning import best_backoff_db
+
+CHUNK_PAIRS = {"cpu": 2**19, "accelerator": 2**24}  # per device
+_FIRST_LOOK = 1024
+_SHORT_STUDY_PAIRS = 2**26  # over all draws, points and schemes
+
+
+def first_setting(scenario: Scenario) -> Setting:
+    """The setting of the first point, which decides the size of a chunk."""
+    return Setting.of(scenario.at(scenario.points()[0]))
+
+
+def is_short(scenario: Scenario, first: Setting) -> bool:
+    """Whether the study takes less time to run than to compile."""
+    if scenario.sampler != "independent" or not set(scenario.schemes) <= set(DEFAULT_SCHEMES):
+        return False  # each draw then takes far longer
+    problems = scenario.draws * count_points(scenario.sweep) * len(scenario.schemes)
+    return first.pairs * problems <= _SHORT_STUDY_PAIRS
+
+
+def gather_schemes(
+    scenario: Scenario, first: Setting, allocators: Mapping[str, Callable[..., Any]]
+) -> dict[str, Scheme]:
+    """The scenario's schemes, followed by those of the user's own `allocators`."""
+    schemes = {name: SCHEMES[name] for name in scenario.schemes}
+    if is_short(scenario, first):
+        schemes = with_fewer_programs(schemes)
+    if taken := [name for name in allocators if name in schemes]:
+        raise ValueError(f"the scenario already has a scheme called {taken[0]!r}")
+    schemes |= {name: own_scheme(allocator) for name, allocator in allocators.items()}
+    if not schemes:
+        raise ValueError("schemes is empty: there is nothing to simulate")
+    return schemes
+
+
+def _is_precise(tally: Tally, schemes: int, precision: float | None) -> bool:
+    rates = [estimate(tally[f"{index}/weighted_rate"]) for index in range(schemes)]
+    return precision is not None and all(
+        rate["ci95"] is not None and rate["ci95"] <= precision * rate["mean"] for rate in rates
+    )
+
+
+def advance(
+    scenario: Scenario,
+    first: Setting,
+    schemes: Mapping[str, Scheme],
+    sampler: Sampler | OwnFunction,
+    size: int,
+    progress: Progress,
+) -> Iterator[Progress]:
+    """Go on from `progress` in chunks of `size` draws, and yield the progress after each."""
+    results, done, tally = progress.results, progress.draws, progress.tally
+    for point in scenario.points()[len(results) :]:
+        setting, finished = Setting.of(scenario.at(point)) if results else first, False
+        prepare(functools.partial(run_chunk, schemes, sampler, setting, size, 0, size))
+        backoffs = {}
+        if tuned := [name for name, scheme in schemes.items() if scheme.tuned]:
+            backoff_db = best_backoff_db(sampler, setting, size)
+            setting = setting._replace(tuned_margin=np.float64(10 ** (backoff_db / 10)))
+            backoffs = dict.fromkeys(tuned, backoff_db)
+        while not finished:
+            look = next(x for x in looks(scenario, _FIRST_LOOK) if x > done)
+            count = min(size, look - done)
+            tally = merge(tally, run_chunk(schemes, sampler, setting, size, done, count))
+            done += count
+            finished = done == look and (
+                done == scenario.draws or _is_precise(tally, len(schemes), scenario.precision)
+            )
+            if finished:
+                result = summarise_point(point, done, list(schemes), tally, backoffs)
+                results, done, tally = [*results, result], 0, {}
+            yield Progress(results, done, tally)
