@@ -12,6 +12,7 @@ import jax
 import jaxlib
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 from numpy.testing import assert_array_equal
 
 import jax_ofdma as jo
@@ -146,6 +147,30 @@ def test_a_file_in_place_of_the_folder_is_left(compiles, folder):
 def test_what_jax_cannot_load_is_compiled(compiles, monkeypatch):
     monkeypatch.setattr(compiler, "_dump", lambda compiled: b"not a program")
     assert compiles() and compiles()
+
+
+def test_no_program_is_taken_from_the_cache_of_jax(compiles, tmp_path):
+    """It could not be saved again whole."""
+    theirs = tmp_path / "jax"
+    settings = {
+        "jax_compilation_cache_dir": str(theirs),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+    }
+    before = {name: jax.config.values[name] for name in settings}
+
+    def use(settings):
+        for name, value in settings.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+
+    use(settings)
+    try:
+        assert compiles(13) and not compiles(13) and not list(theirs.glob("*"))
+        with compiler.compiling(None):
+            scaled(17, X)
+        assert list(theirs.glob("*"))
+    finally:
+        use(before)
 
 
 def test_an_option_that_xla_lacks_is_dropped(compiles, monkeypatch):

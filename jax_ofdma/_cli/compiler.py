@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.experimental.compilation_cache import compilation_cache
 from jax.stages import Compiled, Lowered
 
 from .._support.programs import Program, compiled_by
@@ -108,6 +109,26 @@ class _Compiler:
 
 
 @contextlib.contextmanager
+def _without_jax_cache() -> Iterator[None]:
+    """Switch off the cache of JAX_COMPILATION_CACHE_DIR, if it is on.
+
+    A CPU program that was loaded from there is saved without its machine code. Our copy of it
+    would load in every later command, and then fail to run.
+    """
+    switch, settings = "jax_enable_compilation_cache", jax.config.values
+    if not (settings.get("jax_compilation_cache_dir") and settings.get(switch)):
+        yield
+        return
+    jax.config.update(switch, False)
+    compilation_cache.reset_cache()  # JAX reads the setting only once after a reset
+    try:
+        yield
+    finally:
+        jax.config.update(switch, True)
+        compilation_cache.reset_cache()
+
+
+@contextlib.contextmanager
 def compiling(cache: Cache | None, *, quickly: bool = False) -> Iterator[None]:
     """Take over every `Program`. JAX's settings must be final, and any cluster joined.
 
@@ -119,9 +140,9 @@ def compiling(cache: Cache | None, *, quickly: bool = False) -> Iterator[None]:
     if jax.process_count() > 1 or jax.config.values.get("jax_disable_jit"):
         yield
         return
-    pool = ThreadPoolExecutor()
-    try:
-        with compiled_by(_Compiler(cache, _quick_options() if quickly else {}, pool)):
-            yield
-    finally:
-        pool.shutdown()
+    with (
+        _without_jax_cache() if cache else contextlib.nullcontext(),
+        ThreadPoolExecutor() as pool,
+        compiled_by(_Compiler(cache, _quick_options() if quickly else {}, pool)),
+    ):
+        yield
