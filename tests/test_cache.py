@@ -149,6 +149,14 @@ def test_what_jax_cannot_load_is_compiled(compiles, monkeypatch):
     assert compiles() and compiles()
 
 
+def test_what_loads_but_cannot_run_is_replaced(compiles, monkeypatch):
+    with monkeypatch.context() as patch:
+        other, dump = jax.jit(abs).lower(X[:2]).compile(), compiler._dump
+        patch.setattr(compiler, "_dump", lambda compiled: dump(other))
+        compiles()
+    assert compiles() and not compiles()
+
+
 def test_no_program_is_taken_from_the_cache_of_jax(compiles, tmp_path):
     """It could not be saved again whole."""
     theirs = tmp_path / "jax"

@@ -28,8 +28,11 @@ _QUICK_CPU_OPTIONS = {
 
 
 class _Started(NamedTuple):
+    """A program that is loaded, compiled or being compiled."""
+
     shapes: Any  # of the result
     compiled: Future[Compiled]
+    is_untried: bool = False  # whether it came from the cache, and has not run yet
 
 
 _started: dict[bytes, _Started] = {}
@@ -73,9 +76,18 @@ class _Compiler:
     def run(self, program: Program, arguments: tuple[Any, ...]) -> Any:
         key = self._process + fingerprint.of_call(program, arguments, self._options)
         if key not in _started:
-            _started[key] = self._start(key, program, arguments)
-        shapes, compiled = _started[key]
-        return shapes if self._is_preparing else compiled.result()(*arguments[program.static :])
+            _started[key] = self._find(key) or self._start(key, program, arguments)
+        started, inputs = _started[key], arguments[program.static :]
+        if self._is_preparing:
+            return started.shapes
+        if started.is_untried:
+            with contextlib.suppress(Exception):
+                result = jax.block_until_ready(started.compiled.result()(*inputs))
+                _started[key] = started._replace(is_untried=False)
+                return result
+            # If the entry was not at fault, the new program raises the same error.
+            started = _started[key] = self._start(key, program, arguments)
+        return started.compiled.result()(*inputs)
 
     def prepare(self, work: Callable[[], Any]) -> None:
         if jax.device_count() > 1:  # a result's layout is not known until its program is compiled
@@ -86,12 +98,15 @@ class _Compiler:
         finally:
             self._is_preparing = False
 
-    def _start(self, key: bytes, program: Program, arguments: tuple[Any, ...]) -> _Started:
+    def _find(self, key: bytes) -> _Started | None:
         if self._cache and (content := self._cache.read(key)):
             with contextlib.suppress(Exception):  # whatever JAX cannot load is compiled anew
                 loaded: Future[Compiled] = Future()
                 loaded.set_result(_load(content))
-                return _Started(loaded.result().out_info, loaded)
+                return _Started(loaded.result().out_info, loaded, is_untried=True)
+        return None
+
+    def _start(self, key: bytes, program: Program, arguments: tuple[Any, ...]) -> _Started:
         lowered = program.lower(*arguments)
         return _Started(lowered.out_info, self._pool.submit(self._compile, key, lowered))
 
