@@ -64,7 +64,7 @@ def compiles(folder, monkeypatch):
 
 
 def test_a_program_is_kept_for_its_static_arguments_and_types(compiles):
-    calls = [(2, X), (3, X), (2, X[:2]), (2, X[None])]
+    calls = [(2, X), (3, X), (2, X[:2]), (2, X[None]), (2, np.float32(1)), (2, 1.0)]
     assert all(compiles(*call) for call in calls)
     assert not any(compiles(factor, x + 1) for factor, x in calls)
 
@@ -82,6 +82,12 @@ def test_every_allocator_and_cell_of_a_study_has_a_key_of_its_own():
 
     found = keys()
     assert len(set(found)) == len(found) and found == keys()
+
+
+def test_a_closure_cannot_be_a_program():
+    """What it closes over would not be in its key."""
+    with pytest.raises(ValueError, match="top level"):
+        program(static=0)(lambda x: x * X)
 
 
 def test_the_folder_is_private(compiles, folder):
@@ -189,6 +195,8 @@ def test_an_option_that_xla_lacks_is_dropped(compiles, monkeypatch):
 def test_other_software_hardware_or_settings_compile_anew(compiles, source, monkeypatch):
     compiles()
     with jax.enable_x64(True):
+        assert compiles()
+    with jo.working_memory("1MiB"):
         assert compiles()
     for change in (
         lambda: source.write_text("x = 2"),

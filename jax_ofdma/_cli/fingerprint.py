@@ -15,6 +15,7 @@ import numpy as np
 import scipy
 from jax.sharding import Mesh
 
+from .._support.memory import memory_limit
 from .._support.programs import Program
 from .cache import OFF_SWITCH
 
@@ -68,12 +69,17 @@ class _Pickler(pickle.Pickler):
 
 
 def of_call(program: Program, arguments: tuple[Any, ...], options: dict[str, Any]) -> bytes:
-    """The program, its static arguments, the others' types and places, and XLA's `options`."""
+    """A hash of what `jax.jit` would compile anew for, and of XLA's `options`.
+
+    That is the program, its static arguments, the other arguments' types and devices, and the
+    limit on working memory, which decides the size of tiles.
+    """
     leaves, structure = jax.tree.flatten(arguments[program.static :])
     types = [(x.shape, x.dtype, x.weak_type) for x in map(jax.typeof, leaves)]
     places = [repr(getattr(x, "sharding", None)) for x in leaves if jax.device_count() > 1]
     # Unlike a repr, a pickle leaves nothing out.
     pickler = _Pickler(content := io.BytesIO())
     pickler.fast = True  # equal values then give equal bytes, be they one object or two
-    pickler.dump((program.name, arguments[: program.static], structure, types, places, options))
+    static = arguments[: program.static]
+    pickler.dump((program.name, static, structure, types, places, memory_limit(), options))
     return hashlib.sha256(content.getvalue()).digest()

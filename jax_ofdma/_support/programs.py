@@ -27,12 +27,14 @@ _compiler: contextvars.ContextVar[Compiler | None] = contextvars.ContextVar(
 class Program:
     """`jax.jit(function)`, whose first `static` arguments are static.
 
-    A compiler may know it by its name and arguments alone. So it is a function of a module's top
-    level, its static arguments can be pickled, and no other program calls it.
+    A compiler may know it by its name and arguments alone. So it must be a function of a module's
+    top level, its static arguments must be picklable, and no other program may call it.
     """
 
     def __init__(self, function: Callable[..., Any], static: int) -> None:
         self.name = f"{function.__module__}.{function.__qualname__}"
+        if "<" in self.name:  # a lambda or a closure could share its name with another
+            raise ValueError(f"{self.name} is not a function of a module's top level")
         self.static = static
         self._jitted = jax.jit(function, static_argnums=tuple(range(static)))
         self.trace, self.lower = self._jitted.trace, self._jitted.lower
@@ -50,7 +52,8 @@ def program(static: int) -> Callable[[Callable[..., Any]], Program]:
 def prepare(work: Callable[[], Any]) -> None:
     """Let a compiler start on all the programs that `work` calls, rather than one at a time.
 
-    They then return shapes in place of arrays, which `work` may only pass from one to the next.
+    While `work` runs, programs return shapes in place of arrays. It may pass those on to other
+    programs, but not compute with them. Without a compiler, `work` is not called.
     """
     if compiler := _compiler.get():
         compiler.prepare(work)
@@ -58,7 +61,7 @@ def prepare(work: Callable[[], Any]) -> None:
 
 @contextlib.contextmanager
 def compiled_by(compiler: Compiler) -> Iterator[None]:
-    """Hand every `Program` to `compiler` meanwhile."""
+    """Within the block, `compiler` runs every `Program`."""
     token = _compiler.set(compiler)
     try:
         yield
