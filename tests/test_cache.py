@@ -231,6 +231,15 @@ def test_the_entries_used_longest_ago_make_room(folder, monkeypatch):
     assert len(os.listdir(folder)) == 4
 
 
+def test_an_entry_that_cannot_be_dropped_does_not_stop_others_being_kept(folder, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 1500)
+    store = Cache(folder)
+    store._path(b"old").mkdir(parents=True)
+    for key in (b"a", b"b", b"c"):
+        store.write(key, bytes(1000))
+    assert [key for key in (b"a", b"b", b"c") if store.read(key)] == [b"c"]
+
+
 def test_commands_may_share_the_folder(folder, monkeypatch):
     monkeypatch.setattr(cache, "MOST_BYTES", 250_000)
 

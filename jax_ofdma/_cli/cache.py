@@ -1,4 +1,4 @@
-"""A private folder of checksummed entries, bounded in size. Any fault in it reads as a miss."""
+"""A private folder of checksummed entries, bounded in size. A faulty entry counts as missing."""
 
 import contextlib
 import hashlib
@@ -44,7 +44,10 @@ def _is_own(status: os.stat_result) -> bool:
 
 
 class Cache:
-    """Entries of the library's present source. Make it before importing what is to be compiled."""
+    """The entries made from the library's present source.
+
+    Create it before importing the code to be compiled, so that its hash is of that code.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._source = folder, source_digest()
@@ -84,7 +87,7 @@ class Cache:
             if size > MOST_BYTES or not self._make_folder():
                 return
             self._trim(MOST_BYTES - size)
-            # With the suffix, what a killed command leaves behind is dropped in its turn.
+            # A killed command may leave this file. With the suffix, it is trimmed like an entry.
             handle, partial = tempfile.mkstemp(_SUFFIX, "partial-", self._folder)
             try:
                 with open(handle, "wb") as file:
@@ -113,7 +116,8 @@ class Cache:
         for _, size, path in sorted(entries, reverse=True):
             room -= size
             if room < 0:
-                path.unlink(missing_ok=True)
+                with contextlib.suppress(OSError):  # one that cannot go must not stop the rest
+                    path.unlink()
 
 
 def user_cache(wanted: bool) -> Cache | None:
