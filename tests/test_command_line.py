@@ -74,7 +74,7 @@ def test_large_files_are_solved_in_chunks_with_a_bar(run, monkeypatch):
 
     cnr = np.concatenate([CNR, 2 * CNR, CNR[:2] / 2]).reshape(2, 5, 2, 18)
     np.savez("in.npz", cnr=cnr, error=0.1)
-    monkeypatch.setattr(allocate, "_CHUNK_CELLS", CNR.size)
+    monkeypatch.setattr(allocate, "_CHUNK_PAIRS", CNR.size)
     monkeypatch.setattr(sys, "stderr", Terminal())
     assert run("allocate in.npz --budget 10 --out out.npz --plot out.svg")[0] == 0
     assert "problems" in sys.stderr.getvalue()

@@ -1,4 +1,4 @@
-"""Channels inside structs, cells, groups and objects, in raw files, and in formats not read."""
+"""Channels in structs, cell arrays, groups and objects, in raw files, and in formats not read."""
 
 import gzip
 import io
@@ -29,7 +29,7 @@ KNOWN = {"noise_power": 1, "error_variance": 0}
 VERSIONS = ["v7", "v7.3"]
 
 
-def cell(items, shape=None):
+def cell_array(items, shape=None):
     array = np.empty(len(items), object)
     for place, item in enumerate(items):
         array[place] = item
@@ -66,7 +66,7 @@ def save_nested(folder, container, array):
     value, path = {
         "array": (array, "x"),
         "struct": (records({"H": array, "n": 1.0}), "x.H"),
-        "cell": (cell([records({"H": part}) for part in array]), "x{:}.H"),
+        "cell": (cell_array([records({"H": part}) for part in array]), "x{:}.H"),
         "structs": (records({"H": 0.0}, {"H": array}), "x(2).H"),
     }[kind]
     return save_matlab(folder / "a.mat", version, x=value), {"variable": path}
@@ -102,9 +102,9 @@ def test_a_struct_is_found_with_the_powers_beside_it(version, tmp_path):
 
 
 @pytest.mark.parametrize("version", VERSIONS)
-def test_cells_are_indexed_as_in_matlab(version, tmp_path):
-    ragged = cell([GAINS[0], GAINS[1], GAINS[2, :1], GAINS[3]])
-    path = save_matlab(tmp_path / "a.mat", version, grid=cell(GAINS, (2, 2)), ragged=ragged)
+def test_cell_arrays_are_indexed_as_in_matlab(version, tmp_path):
+    ragged = cell_array([GAINS[0], GAINS[1], GAINS[2, :1], GAINS[3]])
+    path = save_matlab(tmp_path / "a.mat", version, grid=cell_array(GAINS, (2, 2)), ragged=ragged)
 
     def read(variable, axes=None):
         return jo.read_channel(path, variable=variable, axes=axes, **KNOWN).cnr
@@ -175,7 +175,7 @@ def test_size_limits_come_before_reading(tmp_path, monkeypatch):
     monkeypatch.setattr(matlab, "MAX_VALUES", 20)
     monkeypatch.setattr(scipy.io, "loadmat", None)
     for version in VERSIONS:
-        path = save_matlab(tmp_path / "a.mat", version, c=cell(GAINS))
+        path = save_matlab(tmp_path / "a.mat", version, c=cell_array(GAINS))
         with pytest.raises(ValueError, match="over the limit of 20"):
             jo.read_channel(path, variable="c")
 

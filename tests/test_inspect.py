@@ -11,7 +11,7 @@ from jax_ofdma._cli import inputs
 from jax_ofdma._cli.main import _parse, main
 
 from .commands import output_of, start
-from .test_containers import cell
+from .test_containers import cell_array
 
 GAINS = np.random.default_rng(0).normal(size=(70, 3, 30, 2)) @ [1, 1j]
 
@@ -32,7 +32,7 @@ def inspect(tmp_path, monkeypatch, capsys):
 
 
 def test_a_workspace_is_listed_and_its_commands_read_the_channel(inspect):
-    users = cell([{"channel": GAINS[:, m].T, "name": "a"} for m in range(3)])
+    users = cell_array([{"channel": GAINS[:, m].T, "name": "a"} for m in range(3)])
     scipy.io.savemat("my run.mat", {"run": {"user": users}, "nVar": 0.5, "speed": [3, np.nan, 60]})
     output, (measurement, recording) = inspect("my run.mat")
     words = " ".join(output.split())

@@ -120,10 +120,10 @@ def tables(draw):
     random = np.random.default_rng(draw(st.integers(0, 999)))
     values = random.integers(-400, 400, (*shape, 2)) / draw(st.sampled_from([1, 4])) @ [1, 1j]
     spelling, has_titles = draw(st.sampled_from(list(SPELLINGS))), draw(st.booleans())
-    rows = [[cell for z in row for cell in SPELLINGS[spelling](z)] for row in values]
+    rows = [[field for z in row for field in SPELLINGS[spelling](z)] for row in values]
     delimiter = draw(st.sampled_from(",;\t| "))
     if delimiter == ";" and spelling != "c++" and draw(st.booleans()):
-        rows = [[cell.replace(".", ",") for cell in row] for row in rows]
+        rows = [[field.replace(".", ",") for field in row] for row in rows]
     if has_titles or spelling == "pairs":
         parts = ["_re", "_im"] if spelling == "pairs" else [""]
         titles = [f"sc{k}{part}" for k in range(shape[1]) for part in parts]

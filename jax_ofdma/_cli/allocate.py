@@ -23,7 +23,7 @@ from .compiler import compiling
 from .link import budget_and_weights, discrete_link
 from .summary import summarise
 
-_CHUNK_CELLS = 2**23
+_CHUNK_PAIRS = 2**23
 
 
 Allocator = Callable[[np.ndarray, np.ndarray, np.ndarray | None], Allocation]  # of `CSI`'s fields
@@ -53,8 +53,8 @@ def _allocator(arguments: argparse.Namespace) -> tuple[Allocator, str]:
 
 
 def _solve_in_chunks(allocate: Allocator, channel: ChannelFile) -> Allocation:
-    batch, cells = channel.cnr.shape[:-2], math.prod(channel.cnr.shape[-2:])
-    count, size = math.prod(batch), max(1, _CHUNK_CELLS // cells)
+    batch, pairs = channel.cnr.shape[:-2], math.prod(channel.cnr.shape[-2:])
+    count, size = math.prod(batch), max(1, _CHUNK_PAIRS // pairs)
     if count <= size:
         return jax.device_get(allocate(channel.cnr, channel.error, channel.mask))
     whole: Any = None

@@ -8,8 +8,8 @@ from . import units
 
 
 def add_selection(add: Callable[..., Any]) -> None:
-    """The cells to use, and how other arrays lie along the channel."""
-    add("--mask", metavar="NAME", help="an array that is true where a cell may be used")
+    """The users and subcarriers to use, and the axes of the noise power and the mask."""
+    add("--mask", metavar="NAME", help="an array that is true where a user may use a subcarrier")
     add("--skip-users", type=units.indices, default=[], metavar="LIST", help="absent users, from 0")
     add(
         "--skip-subcarriers",

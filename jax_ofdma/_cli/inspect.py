@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._files.csv_cells import list_items, number
+from .._files.csv_fields import list_items, number
 from .._files.csv_grid import read_grid
 from .._files.csv_table import read_table
 from .._files.nested import flatten
@@ -52,12 +52,12 @@ def _array_row(entry: Stored) -> list[str]:
     return [*row, str(entry.kind), ""]
 
 
-def _column_row(name: str, cells: list[str]) -> list[str]:
-    items = list_items(cells[0])
-    numbers = [number(item) for cell in cells for item in list_items(cell) or [cell]]
-    shape = str((len(cells), len(items)) if items else (len(cells),))
+def _column_row(name: str, fields: list[str]) -> list[str]:
+    items = list_items(fields[0])
+    numbers = [number(item) for field in fields for item in list_items(field) or [field]]
+    shape = str((len(fields), len(items)) if items else (len(fields),))
     if None in numbers:
-        return [name, shape, "text", f"such as {cells[numbers.index(None)][:30]!r}"]
+        return [name, shape, "text", f"such as {fields[numbers.index(None)][:30]!r}"]
     values = np.array(numbers)
     return [name, shape, *_describe(values if values.imag.any() else values.real)]
 
@@ -91,7 +91,7 @@ def _list_columns(path: Path, request: Request) -> None:
     shown = list(range(table.width))
     if table.width > _MOST_LISTED // 2:  # metadata stands at the sides
         shown = [*shown[: _MOST_LISTED // 2 - 5], *shown[-5:]]
-    print(f"{path}: a table of {len(table.rows):,} x {table.width:,} cells\n")
+    print(f"{path}: a table of {len(table.rows):,} x {table.width:,} fields\n")
     names = table.titles or [""] * table.width
     _print_table(
         "column", [_column_row(f"{i} {names[i]}", table.column(i)) for i in shown], table.width

@@ -78,15 +78,15 @@ def _warm_up(pilots: np.ndarray, arguments: argparse.Namespace) -> int:
 
 def _tables(result: Replay, start: int, tone_power: float) -> str:
     totals = {name: [x[start:].sum() for x in outcome] for name, outcome in result.schemes.items()}
-    cells, best = result.subcarriers[start:].sum(), totals["perfect CSI"][0]
-    if not cells:
+    scored, best = result.subcarriers[start:].sum(), totals["perfect CSI"][0]
+    if not scored:
         raise ValueError("no slot after the warm-up has a channel to score on")
     schemes = [["knowledge", "goodput", "of perfect CSI's", "bits sent", "BER"]] + [
         [
             name,
-            f"{goodput / cells:.3f}",
+            f"{goodput / scored:.3f}",
             f"{goodput / best:.1%}" if best else "-",
-            f"{bits / cells:.3f}",
+            f"{bits / scored:.3f}",
             f"{wrong / bits:.2e}" if bits else "-",
         ]
         for name, (goodput, bits, wrong) in totals.items()
@@ -94,13 +94,13 @@ def _tables(result: Replay, start: int, tone_power: float) -> str:
     users = [["user", "SNR (dB)", "predicted error (dB)", "realised error (dB)"]]
     power, *errors = (np.nansum(x[start:], 0) for x in result[2:])
     for m, slots in enumerate(np.isfinite(result.power[start:]).sum(0)):
-        levels = ["no channel", "-", "-"]
+        in_db = ["no channel", "-", "-"]
         if power[m]:
-            levels = [
+            in_db = [
                 decibels(power[m] / slots * tone_power),
                 *(decibels(x[m] / power[m]) for x in errors),
             ]
-        users.append([str(m), *levels])
+        users.append([str(m), *in_db])
     return (
         f"{format_table(schemes)}\n"
         "Goodput and bits are per subcarrier and symbol. BER is wrong bits over bits sent.\n\n"

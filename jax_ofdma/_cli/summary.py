@@ -41,16 +41,16 @@ def _usable_tones(channel: ChannelFile) -> np.ndarray:
 
 
 def _user_snrs(channel: ChannelFile, solved: np.ndarray) -> np.ndarray:
-    """`[2, M]`, the known and unknown parts of the mean SNR on usable cells, at a budget of 1."""
-    cells = np.broadcast_to(solved[..., None, None], channel.cnr.shape)
-    cells = cells if channel.mask is None else cells & channel.mask
+    """`[2, M]`, the known and unknown parts of the mean SNR on usable pairs, at a budget of 1."""
+    pairs = np.broadcast_to(solved[..., None, None], channel.cnr.shape)
+    pairs = pairs if channel.mask is None else pairs & channel.mask
     tone_power = 1 / np.maximum(_usable_tones(channel).sum(-1), 1)[..., None]
     batch = tuple(range(solved.ndim))
     totals = [
-        (x.sum(-1, float, where=cells) * tone_power).sum(batch)
+        (x.sum(-1, float, where=pairs) * tone_power).sum(batch)
         for x in (channel.cnr, channel.error)
     ]
-    return np.array(totals) / np.maximum(cells.sum((*batch, -1)), 1)
+    return np.array(totals) / np.maximum(pairs.sum((*batch, -1)), 1)
 
 
 def _user_table(channel: ChannelFile, result: Allocation, solved: np.ndarray, budget: float) -> str:
@@ -66,14 +66,14 @@ def _user_table(channel: ChannelFile, result: Allocation, solved: np.ndarray, bu
     rows = [["user", "SNR (dB)", "CSI error (dB)", "subcarriers", "power", "bit/symbol"]]
     for m in range(min(users, _MOST_USERS_LISTED)):
         mean = known[m] + unknown[m]
-        levels = (
+        in_db = (
             [decibels(mean * budget), decibels(unknown[m] / mean)] if mean else ["no channel", "-"]
         )
         name = channel.labels[m] if channel.labels else str(m)
         rows.append(
             [
                 name,
-                *levels,
+                *in_db,
                 f"{held[m]:.1f}",
                 f"{power[m] / (budget or 1):.1%}",
                 f"{carried[m]:.2f}",
@@ -106,10 +106,10 @@ def _figures(
             f"{per_tone(result.bits):.3f} bit/s/Hz per {tone} sent; "
             f"the objective credits {per_tone(result.rate):.3f}"
         )
-        levels = np.unique(np.asarray(result.bits)[usable])
+        sent = np.unique(np.asarray(result.bits)[usable])
         lines["Modulation"] = ", ".join(
             f"{f'{2**bits:.0f}-QAM' if bits else 'idle'} {per_tone(result.bits == bits):.1%}"
-            for bits in levels
+            for bits in sent
         )
     worst = np.asarray(result.gap)[solved].max()
     lines["Objective"] = (

@@ -29,14 +29,15 @@ def _junk(power: np.ndarray) -> dict[str, np.ndarray]:
     if power.shape[1] < _LEAST_TONES or not heard.any():
         return {}
     rows = rows[heard]
-    level = np.ma.median(rows / typical[heard, None], 0).filled(1)
+    over_median = np.ma.median(rows / typical[heard, None], 0).filled(1)
     signs = {
-        f"up to {10 * np.log10(max(level.max(), 1)):.0f} dB over the median": level > _FAR,
+        f"up to {10 * np.log10(max(over_median.max(), 1)):.0f} dB over the median": over_median
+        > _FAR,
         "zero": (rows.max(0) == 0).filled(False),
     }
     if len(rows) >= _LEAST_ROWS:
         is_fixed = (np.ma.ptp(rows, 0) == 0).filled(False) & (rows.count(0) >= _LEAST_ROWS)
-        signs["over 20 dB under the median"] = (level < 1 / _FAR) & ~signs["zero"]
+        signs["over 20 dB under the median"] = (over_median < 1 / _FAR) & ~signs["zero"]
         if is_fixed.mean() < 0.5:
             signs["constant"] = is_fixed & ~np.any(list(signs.values()), 0)
     return {words: tones for words, tones in signs.items() if tones.any()}

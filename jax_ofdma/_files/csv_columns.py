@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._support.text import format_ranges
-from .csv_cells import all_text, number
+from .csv_fields import all_text, number
 from .csv_table import Table
 from .csv_titles import metadata_columns, series, stem, titled_pairs
 from .request import Question
@@ -58,10 +58,10 @@ def channel_columns(table: Table, first: int) -> list[int]:
 
     def is_remark(index: int) -> bool:
         """A column of bad values is a subcarrier, and leaving it out would shift the rest."""
-        cells = table.column(index)
+        fields = table.column(index)
         if titles and stem(titles[index]) == numbered:
             return False
-        return all_text(cells) and not all(map(_MEANT_AS_NUMBER.fullmatch, cells))
+        return all_text(fields) and not all(map(_MEANT_AS_NUMBER.fullmatch, fields))
 
     if titles or len(table.rows) > 1:
         for end in (0, -1):
@@ -109,7 +109,7 @@ def doubt_columns(table: Table, columns: list[int], trust_first: bool) -> list[s
     if table.list_columns():
         return []
     values = np.array(
-        [[number(row.cells[i]) for i in columns] for row in table.rows[:_SAMPLE_ROWS]]
+        [[number(row.fields[i]) for i in columns] for row in table.rows[:_SAMPLE_ROWS]]
     )
     with np.errstate(all="ignore"):
         is_time, is_odd = _odd_values(np.nan_to_num(values, posinf=0, neginf=0))

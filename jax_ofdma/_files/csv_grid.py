@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .axes import axis_roles
-from .csv_cells import all_text, counts_up
 from .csv_columns import channel_columns, chosen_columns, doubt_columns
+from .csv_fields import all_text, counts_up
 from .csv_table import Table, read_table
 from .csv_titles import (
     LABEL_TITLES,
@@ -78,8 +78,8 @@ def _check_labels(table: Table, role: str) -> None:
             axes="batch,subcarriers",
         )
     for row in table.rows:
-        if row.cells[0].lower().rstrip(":") in _TOTALS:
-            raise ValueError(f"line {row.line} is a {row.cells[0]!r} row, not a user: remove it")
+        if row.fields[0].lower().rstrip(":") in _TOTALS:
+            raise ValueError(f"line {row.line} is a {row.fields[0]!r} row, not a user: remove it")
 
 
 def read_grid(path: Path, request: Request) -> Grid:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .._support.text import EncodingError, read_text
-from .csv_cells import Row, all_text, counts_up, has_pairs, list_items, number, split_rows
+from .csv_fields import Row, all_text, counts_up, has_pairs, list_items, number, split_rows
 from .csv_titles import (
     LABEL_TITLES,
     TONE_TITLES,
@@ -32,40 +32,40 @@ class Table(NamedTuple):
     @property
     def width(self) -> int:
         """The number of columns."""
-        return len(self.rows[0].cells)
+        return len(self.rows[0].fields)
 
     def column(self, index: int) -> list[str]:
-        """The cells of one column."""
-        return [row.cells[index] for row in self.rows]
+        """The fields of one column."""
+        return [row.fields[index] for row in self.rows]
 
     def name(self, index: int) -> str:
         """A column as messages name it."""
         return repr(self.titles[index]) if self.titles else f"column {index} (from 0)"
 
     def list_columns(self) -> list[int]:
-        """Those whose cells each hold a list of numbers."""
-        return [index for index, cell in enumerate(self.rows[0].cells) if list_items(cell)]
+        """Those whose fields each hold a list of numbers."""
+        return [index for index, field in enumerate(self.rows[0].fields) if list_items(field)]
 
 
 def _drop_empty_columns(rows: list[Row]) -> list[Row]:
-    """Trailing delimiters make empty cells at the right."""
-    width = max(max(i for i, cell in enumerate(row.cells) if cell) for row in rows) + 1
-    return [Row(row.line, row.cells[:width]) for row in rows]
+    """Trailing delimiters make empty fields at the right."""
+    width = max(max(i for i, field in enumerate(row.fields) if field) for row in rows) + 1
+    return [Row(row.line, row.fields[:width]) for row in rows]
 
 
 def _is_numeric_header(rows: list[Row], header: bool | None) -> bool:
     if header is not None or len(rows) == 1:
         return bool(header)
-    corner, *rest = rows[0].cells
+    corner, *rest = rows[0].fields
     is_title = bool(LABEL_TITLES.fullmatch(corner) or TONE_TITLES.match(corner))
     if counts_up(rest) and (is_title or not corner):
         return True
-    words = {i for i, cell in enumerate(rows[0].cells) if number(cell) is None}
-    indices = [cell for cell in rows[0].cells if number(cell) is not None]
-    is_over_numbers = not all_text([cell for i, cell in enumerate(rows[1].cells) if i in words])
-    if is_over_numbers and words <= metadata_columns(rows[0].cells) and counts_up(indices):
+    words = {i for i, field in enumerate(rows[0].fields) if number(field) is None}
+    indices = [field for field in rows[0].fields if number(field) is not None]
+    is_over_numbers = not all_text([field for i, field in enumerate(rows[1].fields) if i in words])
+    if is_over_numbers and words <= metadata_columns(rows[0].fields) and counts_up(indices):
         return True  # as in time,rssi,0,1,2
-    if is_title or counts_up(rows[0].cells) or (len(rest) > 1 and counts_up(rest)):
+    if is_title or counts_up(rows[0].fields) or (len(rest) > 1 and counts_up(rest)):
         raise Question(
             f"line {rows[0].line} may number the subcarriers: "
             "say if it is a header with --header yes or no",
@@ -75,37 +75,37 @@ def _is_numeric_header(rows: list[Row], header: bool | None) -> bool:
 
 
 def _split_heading(rows: list[Row], header: bool | None) -> tuple[list[Row], list[str], list[Row]]:
-    """Titles, comments and the header; the header's cells, if there is one; and the data."""
+    """Titles, comments and the header; the header's fields, if there is one; and the data."""
     heading = list(
         itertools.takewhile(
-            lambda row: all_text(row.cells) or re.match(r"#(\s|$)", row.cells[0]), rows
+            lambda row: all_text(row.fields) or re.match(r"#(\s|$)", row.fields[0]), rows
         )
     )
     data = rows[len(heading) :]
     if not data:
         raise ValueError("the file holds no numbers")
     data = _drop_empty_columns(data)
-    width = len(data[-1].cells)
-    above = most_telling([[], *(row.cells for row in heading[-2:] if len(row.cells) == width)])
+    width = len(data[-1].fields)
+    above = most_telling([[], *(row.fields for row in heading[-2:] if len(row.fields) == width)])
     if header is None and (series(above) or titled_pairs(above)):
         header = False  # the line above names the channel's columns
     if _is_numeric_header(data, header):
         if len(data) == 1:
             raise ValueError("the file holds a header and no data")
-        return [*heading, data[0]], data[0].cells, data[1:]
-    if above and above is not heading[-1].cells and len(heading[-1].cells) == width:
+        return [*heading, data[0]], data[0].fields, data[1:]
+    if above and above is not heading[-1].fields and len(heading[-1].fields) == width:
         return heading, above, data  # a line of units follows the titles
-    if not heading or len(heading[-1].cells) < width or not heading[-1].cells[width - 1]:
+    if not heading or len(heading[-1].fields) < width or not heading[-1].fields[width - 1]:
         return heading, [], data
-    if any(heading[-1].cells[width:]):
-        if heading[-1].cells[0].startswith("#"):
+    if any(heading[-1].fields[width:]):
+        if heading[-1].fields[0].startswith("#"):
             return heading, [], data
         raise ValueError(f"line {heading[-1].line} has more titles than the data has columns")
-    return heading, heading[-1].cells[:width], data
+    return heading, heading[-1].fields[:width], data
 
 
 def read_table(path: Path, request: Request) -> Table:
-    """The titles and cells, before any column is chosen."""
+    """The titles and fields, before any column is chosen."""
     notes = []
     try:
         text = read_text(path, _MAX_BYTES, request.encoding)
@@ -116,11 +116,11 @@ def read_table(path: Path, request: Request) -> Table:
         notes.append("names taken as Windows-1252 (see --encoding)")
     rows, delimiter = split_rows(text)
     heading, titles, rows = _split_heading(rows, request.header)
-    width = len(rows[0].cells)
+    width = len(rows[0].fields)
     for row in rows:
-        if len(row.cells) != width:
+        if len(row.fields) != width:
             raise ValueError(
-                f"line {row.line} has {len(row.cells)} values, but line {rows[0].line} has {width}"
+                f"line {row.line} has {len(row.fields)} values, but line {rows[0].line} has {width}"
             )
     titles = titles and (titles + [""] * width)[:width]  # a header of numbers may be shorter
     notes += [f"line {row.line} skipped" for row in heading]

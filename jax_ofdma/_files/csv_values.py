@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._support.text import format_ranges, known_name
-from .csv_cells import Row, check_decimal_marks, list_items, parse
+from .csv_fields import Row, check_decimal_marks, list_items, parse
 from .csv_table import Table
 from .csv_titles import titled_pairs
 from .request import Question
@@ -17,24 +17,24 @@ def _unpack_lists(table: Table, columns: list[int]) -> list[Row]:
             f"{table.name(table.list_columns()[0])} holds a list in each row: "
             "give --columns the one column that is the channel"
         )
-    rows = [Row(row.line, list_items(row.cells[columns[0]]) or []) for row in table.rows]
+    rows = [Row(row.line, list_items(row.fields[columns[0]]) or []) for row in table.rows]
     for row in rows:
-        if len(row.cells) != len(rows[0].cells):
+        if len(row.fields) != len(rows[0].fields):
             raise ValueError(
-                f"line {row.line} has a list of {len(row.cells)} values, but line {rows[0].line} "
-                f"has {len(rows[0].cells)}: keep the whole packets of one kind"
+                f"line {row.line} has a list of {len(row.fields)} values, but line {rows[0].line} "
+                f"has {len(rows[0].fields)}: keep the whole packets of one kind"
             )
     return rows
 
 
 def _check_all_pairs(rows: list[Row]) -> None:
     """Among plain numbers, (4,5) may be a spreadsheet's -4.5."""
-    plain = [(row.line, cell) for row in rows for cell in row.cells if not cell.endswith("j)")]
-    if len(plain) < len(rows) * len(rows[0].cells):
-        for line, cell in plain:
-            if cell.lower() != "nan":
+    plain = [(row.line, field) for row in rows for field in row.fields if not field.endswith("j)")]
+    if len(plain) < len(rows) * len(rows[0].fields):
+        for line, field in plain:
+            if field.lower() != "nan":
                 raise ValueError(
-                    f"line {line}: {cell!r} is not a pair (re,im) like others: write all alike, "
+                    f"line {line}: {field!r} is not a pair (re,im) like others: write all alike, "
                     "or give the channel's --columns"
                 )
 
@@ -63,8 +63,8 @@ def read_values(table: Table, columns: list[int], pairs: str | None) -> tuple[np
     if is_list:
         rows = _unpack_lists(table, columns)
     else:
-        rows = [Row(row.line, [row.cells[i] for i in columns]) for row in table.rows]
-    values = parse(rows, columns * len(rows[0].cells) if is_list else columns)
+        rows = [Row(row.line, [row.fields[i] for i in columns]) for row in table.rows]
+    values = parse(rows, columns * len(rows[0].fields) if is_list else columns)
     check_decimal_marks(rows, table.delimiter)
     if table.in_pairs:
         _check_all_pairs(rows)

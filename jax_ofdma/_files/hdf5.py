@@ -63,7 +63,7 @@ class Hdf5File:
         return values.T if self.is_matlab else values
 
     def _value_count(self) -> int:
-        """Of the datasets in which MATLAB keeps what is inside objects and cells."""
+        """The number of values that MATLAB has stored inside objects and cell arrays."""
         sizes: list[int] = []
         if "#refs#" in self.file:
             self.file["#refs#"].visititems(lambda _, x: sizes.append(getattr(x, "size", 0) or 0))

@@ -11,7 +11,7 @@ from .axes import ask_for_axes, default_roles, doubt_default, fit_roles
 from .layout import Layout
 from .nested import own_name
 from .request import Request
-from .source import Source, choose_variable, open_source, read_power, usable_cells
+from .source import Source, choose_variable, open_source, read_power, usable_pairs
 from .stored import Stored
 from .values import STANDARD_NAMES, UNITS, choose_values, doubt_values, sample
 
@@ -118,9 +118,11 @@ def read_measurement(path: Path, request: Request) -> Measurement:
         if 0 in data.shape[-2:]:
             raise ValueError(f"{entry.name} has no users or no subcarriers")
         notes += grid.notes if grid else []
-        if (usable := usable_cells(source, layout, request, data.shape)) is not None:
+        if (usable := usable_pairs(source, layout, request, data.shape)) is not None:
             usable = np.broadcast_to(usable, data.shape)
-            notes.append(f"{1 - usable.sum() / max(usable.size, 1):.1%} of cells masked")
+            notes.append(
+                f"{1 - usable.sum() / max(usable.size, 1):.1%} of user-subcarrier pairs masked"
+            )
         is_stated = own_name(entry.name) == "cnr" and request.values is None
         if not is_stated and (
             doubt := doubt_values(entry.name, values, sample(data, usable), noise)

@@ -1,4 +1,4 @@
-"""Reach the arrays inside structs, cells and groups, and stack like ones into an axis."""
+"""Reach the arrays inside structs, cell arrays and groups, and stack alike ones into an axis."""
 
 import math
 import re
@@ -21,17 +21,26 @@ def listing(entries: dict[str, Stored]) -> str:
     return ", ".join(shown[:_MOST_NAMED]) + more if shown else "no array"
 
 
-def _indexed(cell: Stored, places: Collection[int]) -> str:
+def _indexed(container: Stored, places: Collection[int]) -> str:
     """The path of the entries at `places`, which count from 0."""
     index = format_ranges(place + 1 for place in places).replace("-", ":")
-    index = ":" if len(places) == math.prod(cell.shape) else f"[{index}]" if "," in index else index
-    return cell.name + (f"{{{index}}}" if cell.kind == "cell" else f"({index})")
+    index = (
+        ":"
+        if len(places) == math.prod(container.shape)
+        else f"[{index}]"
+        if "," in index
+        else index
+    )
+    return container.name + (f"{{{index}}}" if container.kind == "cell" else f"({index})")
 
 
-def _stack(cell: Stored, rest: str, parts: dict[int, Stored]) -> Stored:
-    """Like arrays by their place in `cell` as one. The cell's long axes come first."""
-    first, leading = next(iter(parts.values())), tuple(size for size in cell.shape if size != 1)
-    if len(parts) < math.prod(cell.shape) or not leading:
+def _stack(container: Stored, rest: str, parts: dict[int, Stored]) -> Stored:
+    """Stack `parts`, given by their place in `container`, whose long axes come first."""
+    first, leading = (
+        next(iter(parts.values())),
+        tuple(size for size in container.shape if size != 1),
+    )
+    if len(parts) < math.prod(container.shape) or not leading:
         leading = (len(parts),)
 
     def load() -> np.ndarray:
@@ -39,27 +48,29 @@ def _stack(cell: Stored, rest: str, parts: dict[int, Stored]) -> Stored:
         order = np.arange(len(arrays)).reshape(leading, order="F").ravel()
         return np.stack([arrays[place] for place in order]).reshape(leading + first.shape)
 
-    name, axes = _indexed(cell, parts) + rest, len(leading) + first.stacked_axes
+    name, axes = _indexed(container, parts) + rest, len(leading) + first.stacked_axes
     return Stored(name, leading + first.shape, None, load, stacked_axes=axes)
 
 
-def _missing(cell: Stored, index: str) -> ValueError:
-    return ValueError(f"{cell.name} has shape {cell.shape} and counts from 1, so it has no {index}")
+def _missing(container: Stored, index: str) -> ValueError:
+    return ValueError(
+        f"{container.name} has shape {container.shape} and counts from 1, so it has no {index}"
+    )
 
 
-def _element(cell: Stored, subscripts: str) -> Stored:
+def _element(container: Stored, subscripts: str) -> Stored:
     index = [int(part) - 1 for part in subscripts.split(",")]
-    sizes = cell.shape if len(index) > 1 else (math.prod(cell.shape),)
+    sizes = container.shape if len(index) > 1 else (math.prod(container.shape),)
     if len(index) != len(sizes) or any(
         i not in range(n) for i, n in zip(index, sizes, strict=True)
     ):
-        raise _missing(cell, f"entry {subscripts}")
-    return cell.entries()[np.ravel_multi_index(index, sizes, order="F")]
+        raise _missing(container, f"entry {subscripts}")
+    return container.entries()[np.ravel_multi_index(index, sizes, order="F")]
 
 
-def _places(cell: Stored, index: str) -> list[int]:
-    """From 0, those of ":", "1:10" or "[1:10,15]"."""
-    count, places = len(cell.entries()), list[int]()
+def _places(container: Stored, index: str) -> list[int]:
+    """The places, counted from 0, that an index such as ":", "1:10" or "[1:10,15]" names."""
+    count, places = len(container.entries()), list[int]()
     for span in re.split("[, ]+", f"1:{count}" if index == ":" else index.strip("[]")):
         ends = re.fullmatch(r"(\d+)(?::(\d+))?", span)
         if (
@@ -69,28 +80,30 @@ def _places(cell: Stored, index: str) -> list[int]:
             <= int(ends[2] or ends[1])
             <= count
         ):
-            raise _missing(cell, f"rising entries {span}")
+            raise _missing(container, f"rising entries {span}")
         places.extend(range(int(ends[1]) - 1, int(ends[2] or ends[1])))
     return places
 
 
-def _follow_all(cell: Stored, index: str, rest: str) -> Stored:
-    elements = cell.entries()
+def _follow_all(container: Stored, index: str, rest: str) -> Stored:
+    elements = container.entries()
     if not elements:
-        raise ValueError(f"{cell.name} is empty")
-    parts = {place: _follow(elements[place], rest) for place in _places(cell, index)}
+        raise ValueError(f"{container.name} is empty")
+    parts = {place: _follow(elements[place], rest) for place in _places(container, index)}
     by_shape: dict[tuple[int, ...], list[int]] = {}
     for place, part in parts.items():
         if part.kind:
             part.read()  # raises, and says what it holds
         by_shape.setdefault(part.shape, []).append(place)
     if len(by_shape) > 1:
-        groups = [f"{_indexed(cell, places)}{rest} {shape}" for shape, places in by_shape.items()]
+        groups = [
+            f"{_indexed(container, places)}{rest} {shape}" for shape, places in by_shape.items()
+        ]
         raise ValueError(
-            f"the entries of {cell.name} differ in shape: "
+            f"the entries of {container.name} differ in shape: "
             f"name like ones, as in {', '.join(groups[:4])}"
         )
-    return _stack(cell, part.name[len(elements[place].name) :], parts)
+    return _stack(container, part.name[len(elements[place].name) :], parts)
 
 
 def _follow(entry: Stored, path: str) -> Stored:
@@ -150,7 +163,7 @@ def _leaves(entry: Stored) -> Iterator[Stored]:
 
 
 def flatten(entries: dict[str, Stored]) -> dict[str, Stored]:
-    """Everything at any depth by its path, with like entries of a cell stacked."""
+    """Everything at any depth by its path, with alike entries of a container stacked."""
     return {leaf.name: leaf for entry in entries.values() for leaf in _leaves(entry)}
 
 

@@ -97,9 +97,9 @@ def _plot_user_rates(path: PathLike, study: CellStudy) -> None:
     axes = figure.subplots()
     for result, style in zip(study.results, itertools.cycle(["-", "--", ":", "-."])):
         for index, (scheme, figures) in enumerate(result["schemes"].items()):
-            levels, rates = np.array(list(figures["user_mbit_per_s_quantiles"].items()), float).T
+            fractions, rates = np.array(list(figures["user_mbit_per_s_quantiles"].items()), float).T
             label = ", ".join(filter(None, [scheme, describe_point(result["point"])]))
-            axes.plot(rates, levels, style, color=f"C{index}", label=label)
+            axes.plot(rates, fractions, style, color=f"C{index}", label=label)
     axes.set(
         xlabel="a user's goodput (Mbit/s)",
         ylabel="share of users with less",

@@ -12,7 +12,7 @@ from .axes import ask_for_axes, doubt_default, fit_roles
 from .layout import Layout
 from .nested import find, own_name
 from .request import Request
-from .source import Source, choose_variable, open_source, read_power, usable_cells
+from .source import Source, choose_variable, open_source, read_power, usable_pairs
 from .stored import Stored
 
 PILOT_NAMES, _TRUTH = ("pilots", "h_hat"), "h_true"
@@ -92,7 +92,7 @@ def load_recording(path: Path, request: Request) -> tuple[Recording, list[str]]:
             if len(noise) > 1 or not ((noise > 0) & (noise < np.inf)).all():
                 raise ValueError("the noise power must be positive, and the same in every slot")
             noise = noise[0]
-        usable = usable_cells(source, layout, request, gains[0].shape)
+        usable = usable_pairs(source, layout, request, gains[0].shape)
         notes += source.grid.notes if source.grid else []
     pilots, *h = (_in_slots(x if usable is None else np.where(usable, x, np.nan)) for x in gains)
     return Recording(pilots, h[0] if h else None, noise, ", ".join(notes)), source.doubts

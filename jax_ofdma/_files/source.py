@@ -148,10 +148,10 @@ def _excluded(flag: str, indices: Sequence[int], size: int) -> np.ndarray:
     return np.isin(np.arange(size), indices)
 
 
-def usable_cells(
+def usable_pairs(
     source: Source, layout: Layout, request: Request, shape: tuple[int, ...]
 ) -> np.ndarray | None:
-    """What the mask and the skips leave of `shape` = `[..., M, K]`; None if none is given."""
+    """The pairs of `shape` = `[..., M, K]` that are neither masked nor skipped, or None for all."""
     if not (request.mask or len(request.skip_users) or len(request.skip_subcarriers)):
         return None
     usable = ~_excluded("--skip-users", request.skip_users, shape[-2])[:, None]
@@ -160,5 +160,7 @@ def usable_cells(
         return usable
     mask = find(source.arrays, request.mask).read()
     if not np.isin(mask, (0, 1)).all():
-        raise ValueError(f"the mask {request.mask} must be boolean, True where a cell may be used")
+        raise ValueError(
+            f"the mask {request.mask} must be boolean, True where a user may use a subcarrier"
+        )
     return usable & layout.companion(request.mask, mask != 0, request.mask_axes, "--mask-axes")

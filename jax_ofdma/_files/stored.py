@@ -20,7 +20,7 @@ DAMAGED = "the file is cut short or damaged"
 
 
 class Refusal(ValueError):
-    """A reason not to read that is no sign of damage, so `parsing` lets it through."""
+    """The file is not read for a reason other than damage, so `parsing` keeps this message."""
 
 
 @contextlib.contextmanager
@@ -54,8 +54,8 @@ class Stored(NamedTuple):
         kind: what it is, if that is not numbers.
         load: reads the numbers.
         members: lists the fields of a struct, a group or an object.
-        elements: lists the entries of a cell or a struct array, in MATLAB's order.
-        stacked_axes: how many leading axes come from cells.
+        elements: lists the entries of a cell array or a struct array, in MATLAB's order.
+        stacked_axes: how many leading axes come from cell arrays or struct arrays.
     """
 
     name: str

@@ -60,9 +60,9 @@ def _draw_chunk(
     def draw_one(index: Array, setting: Setting) -> Draw:
         key = jax.random.fold_in(jax.random.key(setting.seed, impl="threefry2x32"), index)
         draw = sampler(key, setting.channel)
-        cells = (setting.channel.users, setting.channel.subcarriers)
-        if not isinstance(draw, Draw) or not draw.csi.cnr.shape == draw.true_cnr.shape == cells:
-            raise ValueError(f"the sampler must return one Draw of the scenario's shape, {cells}")
+        shape = (setting.channel.users, setting.channel.subcarriers)
+        if not isinstance(draw, Draw) or not draw.csi.cnr.shape == draw.true_cnr.shape == shape:
+            raise ValueError(f"the sampler must return one Draw of the scenario's shape, {shape}")
         return Draw(draw.csi, draw.true_cnr)
 
     def draw_all(offset: Array, setting: Setting, start: Array) -> Draw:

@@ -19,7 +19,7 @@ from .devices import all_devices
 from .sweep import count_points
 
 _MAX_CHUNK = 2**24  # float32 counts a chunk's draws exactly
-_NUMBERS_PER_CELL = 32  # the working memory of a chunk's statistics, which are not tiled
+_NUMBERS_PER_PAIR = 32  # the working memory of a chunk's statistics, which are not tiled
 
 
 class Reporting(NamedTuple):
@@ -30,20 +30,21 @@ class Reporting(NamedTuple):
     show_bar: bool
 
 
-def chunk_size(draws: int, cells: int, chunk: int | None, cpu: int, accelerator: int) -> int:
+def chunk_size(draws: int, pairs: int, chunk: int | None, cpu: int, accelerator: int) -> int:
     """The draws held at once, within the limit on working memory.
 
-    By default a device holds up to `cpu` or `accelerator` cells.
+    One draw has `pairs` user-subcarrier pairs. Unless `chunk` is given, a device holds up to `cpu`
+    or `accelerator` pairs.
     """
     devices = all_devices().devices
-    affordable = memory_limit() // (_NUMBERS_PER_CELL * jax.dtypes.result_type(float).itemsize)
+    affordable = memory_limit() // (_NUMBERS_PER_PAIR * jax.dtypes.result_type(float).itemsize)
     if chunk is None:
         usual = cpu if devices[0].platform == "cpu" else accelerator
-        most = devices.size * max(1, min(usual, affordable) // cells)
+        most = devices.size * max(1, min(usual, affordable) // pairs)
         chunk = -(-draws // -(-draws // most))  # equal parts waste nothing
     check_count("chunk", chunk)
     each = -(-min(chunk, draws, _MAX_CHUNK - devices.size) // devices.size)
-    return min(each, max(1, affordable // cells)) * devices.size
+    return min(each, max(1, affordable // pairs)) * devices.size
 
 
 def looks(scenario: Any, first: int) -> Iterator[int]:

@@ -25,7 +25,7 @@ from ..running import chunk_size, looks
 from .scenario import POLICIES, SCHEMES, CellScenario
 from .study import KEPT, is_precise, summarise_point
 
-_CHUNK_CELLS = {"cpu": 2**13, "accelerator": 2**17}  # users × PRBs, per device
+_CHUNK_PAIRS = {"cpu": 2**13, "accelerator": 2**17}  # users × PRBs, per device
 _FIRST_LOOK = 16
 
 
@@ -146,8 +146,8 @@ def advance(scenario: CellScenario, chunk: int | None, progress: Progress) -> It
     for point in scenario.points()[len(results) :]:
         here = scenario.at(point)
         schemes = [_set_up(here, scheme) for scheme in here.schemes]
-        cells = here.users * here.numerology().subcarriers
-        size, end = chunk_size(here.draws, cells, chunk, **_CHUNK_CELLS), None
+        pairs = here.users * here.numerology().subcarriers
+        size, end = chunk_size(here.draws, pairs, chunk, **_CHUNK_PAIRS), None
         prepare(functools.partial(_run_schemes, mesh, schemes, done, size))
         while end is None:
             reports = jax.device_get(_run_schemes(mesh, schemes, done, size))

@@ -87,13 +87,15 @@ def summarise_point(
     }
     schemes = {}
     for name, (rates, figures) in found.items():
-        pooled, levels = rates[np.isfinite(rates)], np.arange(101) / 100
-        quantiles = np.quantile(pooled, levels).tolist() if len(pooled) else [None] * len(levels)
+        pooled, fractions = rates[np.isfinite(rates)], np.arange(101) / 100
+        quantiles = (
+            np.quantile(pooled, fractions).tolist() if len(pooled) else [None] * len(fractions)
+        )
         schemes[name] = {
             "failed": int(np.isnan(rates).any(1).sum()),
             **{figure: _mean(values) for figure, values in figures.items()},
             "edge_mbit_per_s": _edge(rates),
-            "user_mbit_per_s_quantiles": dict(zip(map(str, levels), quantiles, strict=True)),
+            "user_mbit_per_s_quantiles": dict(zip(map(str, fractions), quantiles, strict=True)),
         }
     differences = [
         {
@@ -133,11 +135,11 @@ def _point_table(result: dict[str, Any]) -> str:
             [scheme, *(show(own[name], x, x) for name, x in digits.items()), str(own["failed"])]
         )
     for scheme in others:
-        cells = (
+        differences = (
             show(paired_difference(result, first, scheme, name), f"+{x}", x)
             for name, x in digits.items()
         )
-        rows.append([f"{first} - {scheme}", *cells, ""])
+        rows.append([f"{first} - {scheme}", *differences, ""])
     title = ", ".join(filter(None, [describe_point(result["point"]), f"{result['draws']:,} drops"]))
     return f"{title}\n{format_table(rows)}"
 

@@ -1,4 +1,4 @@
-"""Split a text table into cells, and read the numbers in them."""
+"""Split a text table into fields, and read the numbers in them."""
 
 import csv
 import io
@@ -16,15 +16,15 @@ _LIST = re.compile(r"\[([^][\n]*)\]")
 
 
 class Row(NamedTuple):
-    """The cells of a line, which counts from 1."""
+    """The fields of a line, which counts from 1."""
 
     line: int
-    cells: list[str]
+    fields: list[str]
 
 
-def number(cell: str) -> complex | None:
-    """The cell's value, or None if it is text."""
-    text = re.sub(r"\s*([+-])\s*", r"\1", cell.translate(_INVISIBLE).replace(",", "."))
+def number(field: str) -> complex | None:
+    """The field's value, or None if it is text."""
+    text = re.sub(r"\s*([+-])\s*", r"\1", field.translate(_INVISIBLE).replace(",", "."))
     if "_" in text or text.lower() in ("i", "j"):  # Python would take these
         return None
     if text.startswith("(") and not _IMAGINARY.search(text):  # a spreadsheet's negative number
@@ -35,9 +35,9 @@ def number(cell: str) -> complex | None:
         return None
 
 
-def list_items(cell: str) -> list[str] | None:
-    """The numbers in a cell such as "[3 -1 4 0]", as ESP32 tools write a packet."""
-    found = _LIST.fullmatch(cell)
+def list_items(field: str) -> list[str] | None:
+    """The numbers in a field such as "[3 -1 4 0]", as ESP32 tools write a packet."""
+    found = _LIST.fullmatch(field)
     items = found[1].replace(",", " ").split() if found else []
     return items if len(items) > 1 and number(items[0]) is not None else None
 
@@ -49,12 +49,12 @@ def has_pairs(text: str) -> bool:
 
 def _split(text: str, delimiter: str) -> list[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
-    rows = (Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
-    return [row for row in rows if any(row.cells)]
+    rows = (Row(reader.line_num, [field.strip() for field in fields]) for fields in reader)
+    return [row for row in rows if any(row.fields)]
 
 
 def split_rows(text: str) -> tuple[list[Row], str]:
-    """Split at the first delimiter that gives most rows several cells, with numbers among them."""
+    """Split at the first delimiter that gives most rows several fields, with numbers among them."""
     declared = re.match(r'"?sep=(.)"?\n', text)
     text = text[declared.end() - 1 :] if declared else text
     text = re.sub(r"(?<=[\d.]) +([+-]) *(?=[\d.]+([eE][+-]?\d+)?[ij]\b)", r"\1", text)  # 1 + 2i
@@ -69,8 +69,8 @@ def split_rows(text: str) -> tuple[list[Row], str]:
             continue
         if not rows:
             raise ValueError("the file holds no table")
-        if sum(len(row.cells) > 1 for row in rows) * 2 >= len(rows) and not all(
-            all_text(row.cells[1:]) for row in rows
+        if sum(len(row.fields) > 1 for row in rows) * 2 >= len(rows) and not all(
+            all_text(row.fields[1:]) for row in rows
         ):
             return rows, delimiter
     if failure:
@@ -78,56 +78,56 @@ def split_rows(text: str) -> tuple[list[Row], str]:
     return _split(text, ";"), ";"
 
 
-def counts_up(cells: list[str]) -> bool:
-    """Whether the cells look like indices or a frequency axis rather than measurements."""
-    numbers = [number(cell) for cell in cells]
-    if len(cells) < 2 or None in numbers or not np.isfinite(np.array(numbers)).all():
+def counts_up(fields: list[str]) -> bool:
+    """Whether the fields look like indices or a frequency axis rather than measurements."""
+    numbers = [number(field) for field in fields]
+    if len(fields) < 2 or None in numbers or not np.isfinite(np.array(numbers)).all():
         return False
     steps = np.diff(np.array(numbers))
-    is_whole, is_long = all(cell.lstrip("-").isdigit() for cell in cells), len(cells) > 3
+    is_whole, is_long = all(field.lstrip("-").isdigit() for field in fields), len(fields) > 3
     usual = np.isclose(steps, 1 if is_whole and not is_long else np.median(steps.real), rtol=1e-2)
     # An axis may jump once, over the DC tone.
     return bool((steps.real > 0).all() and (is_whole or is_long) and (~usual).sum() <= is_long)
 
 
-def all_text(cells: list[str]) -> bool:
-    """Whether no cell holds a number or a list of them."""
-    return all(number(cell) is None and not list_items(cell) for cell in cells)
+def all_text(fields: list[str]) -> bool:
+    """Whether no field holds a number or a list of them."""
+    return all(number(field) is None and not list_items(field) for field in fields)
 
 
 def check_decimal_marks(rows: list[Row], delimiter: str) -> None:
     """Raise if a point or a comma could separate thousands."""
     marked = {
-        mark: [(row.line, cell) for row in rows for cell in row.cells if mark in cell]
+        mark: [(row.line, field) for row in rows for field in row.fields if mark in field]
         for mark in ".,"
     }
     if marked["."] and marked[","]:
-        line, cell = marked[","][0]
+        line, field = marked[","][0]
         raise ValueError(
-            f"line {line}: {cell!r} has a comma and other values a point: use one decimal mark, "
+            f"line {line}: {field!r} has a comma and other values a point: use one decimal mark, "
             "and no thousands separator"
         )
     # Only the mark that a spreadsheet with this delimiter would use for thousands is in doubt.
     doubtful = marked["." if delimiter == ";" else ","]
-    if doubtful and all(_LIKE_THOUSANDS.fullmatch(cell) for _, cell in doubtful):
-        line, cell = doubtful[0]
+    if doubtful and all(_LIKE_THOUSANDS.fullmatch(field) for _, field in doubtful):
+        line, field = doubtful[0]
         raise ValueError(
-            f"line {line}: {cell!r} may have a decimal mark or a thousands separator: "
+            f"line {line}: {field!r} may have a decimal mark or a thousands separator: "
             "save it with commas between values and a decimal point"
         )
 
 
 def parse(rows: list[Row], columns: list[int]) -> np.ndarray:
-    """The rows' numbers. `columns` says where in the file, from 0, each cell stood."""
-    numbers = [[number(cell) for cell in row.cells] for row in rows]
+    """The rows' numbers. `columns` says where in the file, from 0, each field stood."""
+    numbers = [[number(field) for field in row.fields] for row in rows]
     for row, parsed in zip(rows, numbers, strict=True):
         if None in parsed:
             index = parsed.index(None)
             hint = ", or --header yes if this line is one" if row is rows[0] else ""
             raise ValueError(
-                f"line {row.line}, column {columns[index] + 1}: {row.cells[index][:40]!r} is not a "
-                "number; write plain numbers, and NaN where one is missing, or give the "
+                f"line {row.line}, column {columns[index] + 1}: {row.fields[index][:40]!r} is not "
+                "a number; write plain numbers, and NaN where one is missing, or give the "
                 f"channel's --columns{hint}"
             )
-    is_complex = any(_IMAGINARY.search(cell) for row in rows for cell in row.cells)
+    is_complex = any(_IMAGINARY.search(field) for row in rows for field in row.fields)
     return np.array(numbers) if is_complex else np.array(numbers).real
