@@ -252,7 +252,7 @@ def test_the_summary_counts_only_usable_tones(run):
     assert "100.0% of usable subcarriers" in output and output.count(" 10.0 ") == 2
 
 
-def test_the_summary_warns_of_junk_and_the_reader_of_doubts(run):
+def test_the_summary_warns_of_junk_and_the_reader_of_ambiguity(run):
     assert "Warning" not in run("allocate in.npz --budget 10")[1]
     np.savez("in.npz", power=CNR * np.r_[1e6, np.ones(16), 0], error=0.1, noise_power=2)
     code, output, errors = run(

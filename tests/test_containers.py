@@ -145,7 +145,7 @@ def test_a_sparse_logical_mask(version, tmp_path):
     assert_array_equal(jo.read_channel(path, mask="used", **KNOWN).mask, used)
 
 
-def test_a_matrix_beside_a_nested_channel_is_doubted(tmp_path):
+def test_a_matrix_beside_a_nested_channel_gets_a_warning(tmp_path):
     scipy.io.savemat(tmp_path / "a.mat", {"sent": GAINS[0], "s": {"h_hat": GAINS[1]}})
     with pytest.warns(UserWarning, match=r"sent was read, but s\.h_hat.*--variable"):
         jo.read_channel(tmp_path / "a.mat", **KNOWN)

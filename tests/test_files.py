@@ -204,12 +204,12 @@ def test_complex_numbers_as_matlab_and_numpy_write_them(tmp_path):
         ("", "no table"),
     ],
 )
-def test_a_doubtful_table_names_the_cause(content, cause, tmp_path):
+def test_an_ambiguous_table_names_the_cause(content, cause, tmp_path):
     with pytest.raises(ValueError, match=cause):
         read_csv(tmp_path, content)
 
 
-def test_flags_settle_a_doubtful_table(tmp_path):
+def test_flags_settle_an_ambiguous_table(tmp_path):
     content = "A title, in, three fields\n0,1,2\n1,9,4\n2,7,8\n"
     assert read_csv(tmp_path, content, header=False, labels=False).cnr.shape == (3, 3)
     assert read_csv(tmp_path, content, header=True, labels=True).labels == ["1", "2"]

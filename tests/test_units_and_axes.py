@@ -52,12 +52,12 @@ def test_an_impossible_unit_is_refused_with_the_right_one(values, array, advice,
         (np.ones((72, 14)), {"values": "linear"}, "--axes subcarriers,batch"),
     ],
 )
-def test_a_doubtful_reading_names_the_flag(array, options, advice, tmp_path):
+def test_an_ambiguous_reading_names_the_flag(array, options, advice, tmp_path):
     with pytest.warns(UserWarning, match=advice):
         assert read(tmp_path, array, **options).cnr.shape == array.shape
 
 
-def test_named_axes_are_not_doubted(tmp_path):
+def test_named_axes_get_no_warning(tmp_path):
     assert read(tmp_path, np.ones((99, 2)), values="db", axes="users,subcarriers").cnr.shape == (
         99,
         2,

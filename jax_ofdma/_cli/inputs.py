@@ -59,9 +59,9 @@ def _check_weights(arguments: argparse.Namespace, users: int) -> None:
         raise ValueError(f"--weights must give {users} numbers, one per user")
 
 
-def _warn(arguments: argparse.Namespace, doubts: list[str]) -> None:
-    for doubt in doubts:
-        print(f"jax-ofdma: warning: {arguments.file}: {doubt}", file=sys.stderr)
+def _warn(arguments: argparse.Namespace, warnings: list[str]) -> None:
+    for warning in warnings:
+        print(f"jax-ofdma: warning: {arguments.file}: {warning}", file=sys.stderr)
 
 
 def for_allocate(arguments: argparse.Namespace) -> Measurement:
@@ -78,7 +78,7 @@ def for_allocate(arguments: argparse.Namespace) -> Measurement:
     if arguments.out:
         check_destination(arguments.out, ALLOCATION_SUFFIXES)
     measurement = read_measurement(arguments.file, request_from(arguments))
-    _warn(arguments, measurement.doubts)
+    _warn(arguments, measurement.warnings)
     _check_weights(arguments, measurement.data.shape[-2])
     return measurement
 
@@ -91,8 +91,8 @@ def for_replay(arguments: argparse.Namespace) -> Recording:
         raise ValueError("--budget must be above 0")
     if arguments.snr_db is not None and not -100 <= arguments.snr_db <= 100:
         raise ValueError(f"--snr-db must be from -100 to 100, not {arguments.snr_db}")
-    recording, doubts = load_recording(arguments.file, request_from(arguments))
-    _warn(arguments, doubts)
+    recording, warnings = load_recording(arguments.file, request_from(arguments))
+    _warn(arguments, warnings)
     _check_weights(arguments, recording.pilots.shape[1])
     if not (arguments.horizon or arguments.add_noise or recording.h is not None):
         raise ValueError(

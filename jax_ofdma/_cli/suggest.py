@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._files.axes import default_roles, doubt_default, fit_roles, likely_roles
+from .._files.axes import default_roles, fit_roles, likely_roles, unusual_axes_warning
 from .._files.measurement import read_measurement
 from .._files.nested import own_name
 from .._files.recording import PILOT_NAMES, load_recording
@@ -51,7 +51,7 @@ def _likely_axes(source: Source, entry: Stored) -> str | None:
         return "subcarriers,users" if rows == "subcarriers" else "batch,subcarriers"
     is_standard = own_name(entry.name) in STANDARD_NAMES and not entry.stacked_axes
     has_default = default_roles(entry.shape, is_standard)
-    if has_default and not doubt_default(entry.name, entry.shape, source.is_matlab):
+    if has_default and not unusual_axes_warning(entry.name, entry.shape, source.is_matlab):
         return None
     roles = likely_roles(entry.shape)
     if entry.stacked_axes and re.search(r"(user|ue)s?[{(]:[})][^:]*$", entry.name, re.IGNORECASE):
@@ -151,7 +151,7 @@ def suggestions(
     if request.axes is None and (axes := _likely_axes(source, entry)):
         request = dataclasses.replace(request, axes=axes)
         guessed.append("axes")
-    lines, doubts, placeholders = list[str](), list[str](), ["--budget"]
+    lines, warnings, placeholders = list[str](), list[str](), ["--budget"]
     for meaning, values, noise in _readings(own_name(entry.name), data):
         tried = _with_powers(
             source, arrays, entry, dataclasses.replace(request, values=values), noise
@@ -159,19 +159,19 @@ def suggestions(
         try:
             found = read_measurement(path, tried)
         except ValueError as error:
-            doubts.append(str(error).removeprefix(f"{path}: "))
+            warnings.append(str(error).removeprefix(f"{path}: "))
             continue
         in_watts = found.noise_power is not None and found.noise_power.max() < 1e-6
         budget = "1W" if in_watts else str(found.data.shape[-1])
         lines.append(f"If it holds {meaning}:" if meaning else "To allocate:")
         lines.append(_command("allocate", path, tried, "--budget", budget))
         lines += _replay(path, entry, tried, source.is_matlab) if np.iscomplexobj(data) else []
-        doubts += found.doubts
+        warnings += found.warnings
         placeholders += ["--noise-power"] * isinstance(tried.noise_power, int | float)
         placeholders += ["--error-variance"] * (tried.error_variance == 0)
     notes = [f"Put in your own {', '.join(dict.fromkeys(placeholders))}."] if lines else []
     if guessed and lines:
         notes.append(f"Check what was guessed: {', '.join(f'--{name}' for name in guessed)}.")
-    notes += [f"Note: {doubt}." for doubt in dict.fromkeys(doubts)]
+    notes += [f"Note: {warning}." for warning in dict.fromkeys(warnings)]
     wrapped = (textwrap.fill(note, 100, break_on_hyphens=False) for note in notes)
     return "\n".join([*lines, *wrapped])

@@ -54,7 +54,7 @@ def default_roles(shape: tuple[int, ...], is_standard: bool) -> list[str] | None
     return None
 
 
-def doubt_default(
+def unusual_axes_warning(
     name: str, shape: tuple[int, ...], is_matlab: bool, batch_role: str = "batch"
 ) -> str | None:
     """A warning, if `shape` is an unlikely `[..., users, subcarriers]`."""

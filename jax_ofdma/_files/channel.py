@@ -112,6 +112,6 @@ def read_channel(
     """
     options = {name: value for name, value in locals().items() if name != "path"}
     measurement = read_measurement(Path(path), Request(**options))
-    for doubt in measurement.doubts:
-        warnings.warn(f"{path}: {doubt}", stacklevel=2)
+    for warning in measurement.warnings:
+        warnings.warn(f"{path}: {warning}", stacklevel=2)
     return as_channel(measurement)

@@ -104,7 +104,7 @@ def _odd_values(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return is_time & at_side, is_odd & at_side
 
 
-def doubt_columns(table: Table, columns: list[int], trust_first: bool) -> list[str]:
+def column_warnings(table: Table, columns: list[int], trust_first: bool) -> list[str]:
     """Warn of `columns` that may not be the channel's, and refuse those that hold times."""
     if table.list_columns():
         return []

@@ -107,10 +107,10 @@ def check_decimal_marks(rows: list[Row], delimiter: str) -> None:
             f"line {line}: {field!r} has a comma and other values a point: use one decimal mark, "
             "and no thousands separator"
         )
-    # Only the mark that a spreadsheet with this delimiter would use for thousands is in doubt.
-    doubtful = marked["." if delimiter == ";" else ","]
-    if doubtful and all(_LIKE_THOUSANDS.fullmatch(field) for _, field in doubtful):
-        line, field = doubtful[0]
+    # Only the mark that a spreadsheet with this delimiter would use for thousands is ambiguous.
+    ambiguous = marked["." if delimiter == ";" else ","]
+    if ambiguous and all(_LIKE_THOUSANDS.fullmatch(field) for _, field in ambiguous):
+        line, field = ambiguous[0]
         raise ValueError(
             f"line {line}: {field!r} may have a decimal mark or a thousands separator: "
             "save it with commas between values and a decimal point"

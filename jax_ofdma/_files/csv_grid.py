@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .axes import axis_roles
-from .csv_columns import channel_columns, chosen_columns, doubt_columns
+from .csv_columns import channel_columns, chosen_columns, column_warnings
 from .csv_fields import all_text, counts_up
 from .csv_table import Table, read_table
 from .csv_titles import (
@@ -32,14 +32,15 @@ class Grid(NamedTuple):
     Attributes:
         values: `[rows, columns]`.
         labels: the rows' names, if they have any.
-        notes, doubts: what was taken as no data, and warnings.
+        notes: what was left out or paired.
+        warnings: what may have been misread.
         rows: "subcarriers" or "time", if the table suggests that its rows are not users.
     """
 
     values: np.ndarray
     labels: list[str] | None
     notes: list[str]
-    doubts: list[str]
+    warnings: list[str]
     rows: str | None
 
 
@@ -95,11 +96,11 @@ def read_grid(path: Path, request: Request) -> Grid:
         if table.width == 1 or 0 in (columns or ()):
             raise ValueError("with --labels yes, the first column cannot be the channel's too")
         _check_labels(table, row_role)
-    notes, doubts = list(table.notes), []
+    notes, warnings = list(table.notes), []
     columns = columns or channel_columns(table, int(labels))
     values, paired = read_values(table, columns, request.pairs)
     if request.columns is None:
-        doubts = doubt_columns(table, columns, request.labels is False)
+        warnings = column_warnings(table, columns, request.labels is False)
     unread = sorted(set(range(table.width)) - set(columns))
     if left := [table.name(i) for i in unread[labels and row_role == "users" :]]:
         more = f" and {len(left) - 6} more" if len(left) > 6 else ""
@@ -113,4 +114,4 @@ def read_grid(path: Path, request: Request) -> Grid:
         paired and values.shape[1] == 1 < len(values)
     ):
         rows = "subcarriers"
-    return Grid(values, table.column(0) if labels else None, notes, doubts, rows)
+    return Grid(values, table.column(0) if labels else None, notes, warnings, rows)

@@ -11,8 +11,8 @@ from .csv_titles import (
     LABEL_TITLES,
     TONE_TITLES,
     metadata_columns,
-    most_telling,
     series,
+    title_line,
     titled_pairs,
 )
 from .request import Question, Request
@@ -86,7 +86,7 @@ def _split_heading(rows: list[Row], header: bool | None) -> tuple[list[Row], lis
         raise ValueError("the file holds no numbers")
     data = _drop_empty_columns(data)
     width = len(data[-1].fields)
-    above = most_telling([[], *(row.fields for row in heading[-2:] if len(row.fields) == width)])
+    above = title_line([[], *(row.fields for row in heading[-2:] if len(row.fields) == width)])
     if header is None and (series(above) or titled_pairs(above)):
         header = False  # the line above names the channel's columns
     if _is_numeric_header(data, header):

@@ -83,7 +83,7 @@ def titled_pairs(titles: list[str]) -> list[tuple[int, int]]:
     )
 
 
-def most_telling(lines: list[list[str]]) -> list[str]:
+def title_line(lines: list[list[str]]) -> list[str]:
     """Of several header lines, the one with the titles, and not their units or a heading."""
 
     def signs(titles: list[str]) -> int:

@@ -16,13 +16,13 @@ class Layout:
 
     Attributes:
         roles, shape: of the channel's axes, in the file's order.
-        doubts: takes a warning for each array that fits in two ways.
+        warnings: a list that gets a message for each array that fits in two ways.
     """
 
     roles: list[str]
     shape: _Shape
     is_matlab: bool
-    doubts: list[str]
+    warnings: list[str]
 
     @property
     def _order(self) -> list[int]:
@@ -80,7 +80,7 @@ class Layout:
             )
         if len(readings) > 1:
             taken, other = map(self._along, readings)
-            self.doubts.append(
+            self.warnings.append(
                 f"{name} {shape} was taken to run along {taken}, but MATLAB drops trailing axes, "
                 f"so it may run along {other}: say which with {flag} {taken} or {flag} {other}"
             )

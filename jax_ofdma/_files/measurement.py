@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.host import naming
-from .axes import ask_for_axes, default_roles, doubt_default, fit_roles
+from .axes import ask_for_axes, default_roles, fit_roles, unusual_axes_warning
 from .layout import Layout
 from .nested import own_name
 from .request import Request
 from .source import Source, choose_variable, open_source, read_power, usable_pairs
 from .stored import Stored
-from .values import STANDARD_NAMES, UNITS, choose_values, doubt_values, sample
+from .values import STANDARD_NAMES, UNITS, choose_values, sample, unit_warning
 
 
 class Measurement(NamedTuple):
@@ -24,7 +24,7 @@ class Measurement(NamedTuple):
         noise_power: broadcasts to `data`; None for CNRs.
         error: broadcasts to `data`; a power gain, or ρ for CNRs.
         usable: like `data`, or None.
-        doubts: warnings about this reading.
+        warnings: what may have been misread.
     """
 
     path: Path
@@ -35,7 +35,7 @@ class Measurement(NamedTuple):
     usable: np.ndarray | None
     labels: list[str] | None
     description: str
-    doubts: list[str]
+    warnings: list[str]
 
 
 def _layout(source: Source, entry: Stored, request: Request) -> Layout:
@@ -43,23 +43,23 @@ def _layout(source: Source, entry: Stored, request: Request) -> Layout:
     if request.axes is not None:
         roles, full = fit_roles(request.axes, shape, source.is_matlab)
         if "subcarriers" in roles[len(shape) :]:
-            source.doubts.append(
+            source.warnings.append(
                 f"{name} {shape} has fewer axes than --axes names, so it has one subcarrier"
             )
-        return Layout(roles, full, source.is_matlab, source.doubts)
+        return Layout(roles, full, source.is_matlab, source.warnings)
     if grid and grid.rows == "subcarriers":
         raise ValueError("the rows seem to be subcarriers: if so, say --axes subcarriers,users")
     usual = default_roles(shape, own_name(name) in STANDARD_NAMES)
     if usual is None or entry.stacked_axes:
         raise ask_for_axes(name, shape)
     if grid and grid.rows == "time" and shape[0] > 1:
-        source.doubts.append(
+        source.warnings.append(
             "each row was read as a user, but the rows seem to be packets: if so, say "
             "--axes batch,subcarriers, and if not, --axes users,subcarriers"
         )
-    elif doubt := doubt_default(name, shape, source.is_matlab):
-        source.doubts.append(doubt)
-    return Layout(usual, shape, source.is_matlab, source.doubts)
+    elif warning := unusual_axes_warning(name, shape, source.is_matlab):
+        source.warnings.append(warning)
+    return Layout(usual, shape, source.is_matlab, source.warnings)
 
 
 def _noise_source(
@@ -76,12 +76,12 @@ def _noise_source(
     if given is not None and name == "cnr" and request.values is None:
         raise ValueError("CNRs are already divided by the noise power: leave out --noise-power")
     if given is not None and is_ratio:
-        source.doubts.append(
+        source.warnings.append(
             f"{entry.name} was divided by the noise power: "
             "if it holds CNRs, leave out --noise-power"
         )
     if given is None and stored and not is_ratio:
-        source.doubts.append(
+        source.warnings.append(
             f"{entry.name} was read as CNRs, so {stored} was not used: "
             f"if it holds gains, add --noise-power {stored}"
         )
@@ -125,11 +125,13 @@ def read_measurement(path: Path, request: Request) -> Measurement:
             )
         is_stated = own_name(entry.name) == "cnr" and request.values is None
         if not is_stated and (
-            doubt := doubt_values(entry.name, values, sample(data, usable), noise)
+            warning := unit_warning(entry.name, values, sample(data, usable), noise)
         ):
-            source.doubts.append(doubt)
+            source.warnings.append(warning)
     meaning = UNITS[values].without_noise if noise is None else UNITS[values].with_noise
     meaning = "complex gains" if np.iscomplexobj(data) else meaning
     description = ", ".join([f"{entry.name} {entry.shape} as {meaning}", *notes])
     labels = grid.labels if grid and layout.roles[0] == "users" else None
-    return Measurement(path, data, values, noise, error, usable, labels, description, source.doubts)
+    return Measurement(
+        path, data, values, noise, error, usable, labels, description, source.warnings
+    )

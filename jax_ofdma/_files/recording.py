@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from .._support.host import PathLike, naming
-from .axes import ask_for_axes, doubt_default, fit_roles
+from .axes import ask_for_axes, fit_roles, unusual_axes_warning
 from .layout import Layout
 from .nested import find, own_name
 from .request import Request
@@ -39,8 +39,8 @@ def _layout(source: Source, entry: Stored, request: Request) -> Layout:
     if request.axes is None:
         if own_name(entry.name) not in PILOT_NAMES or len(entry.shape) != 3 or entry.stacked_axes:
             raise ask_for_axes(entry.name, entry.shape, "time")
-        if doubt := doubt_default(entry.name, entry.shape, source.is_matlab, "time"):
-            source.doubts.append(doubt)
+        if warning := unusual_axes_warning(entry.name, entry.shape, source.is_matlab, "time"):
+            source.warnings.append(warning)
     roles, shape = fit_roles(
         request.axes or "time,users,subcarriers", entry.shape, source.is_matlab
     )
@@ -48,7 +48,7 @@ def _layout(source: Source, entry: Stored, request: Request) -> Layout:
         raise ValueError("--axes must name one axis as time")
     if any(size > 1 for role, size in zip(roles, shape, strict=True) if role == "batch"):
         raise ValueError("a replay takes one recording: its batch axes must have size 1")
-    return Layout(roles, shape, source.is_matlab, source.doubts)
+    return Layout(roles, shape, source.is_matlab, source.warnings)
 
 
 def _in_slots(array: np.ndarray) -> np.ndarray:
@@ -95,7 +95,7 @@ def load_recording(path: Path, request: Request) -> tuple[Recording, list[str]]:
         usable = usable_pairs(source, layout, request, gains[0].shape)
         notes += source.grid.notes if source.grid else []
     pilots, *h = (_in_slots(x if usable is None else np.where(usable, x, np.nan)) for x in gains)
-    return Recording(pilots, h[0] if h else None, noise, ", ".join(notes)), source.doubts
+    return Recording(pilots, h[0] if h else None, noise, ", ".join(notes)), source.warnings
 
 
 def read_recording(
@@ -135,7 +135,7 @@ def read_recording(
         A `Recording`.
     """
     options = {name: value for name, value in locals().items() if name != "path"}
-    recording, doubts = load_recording(Path(path), Request(**options))
-    for doubt in doubts:
-        warnings.warn(f"{path}: {doubt}", stacklevel=2)
+    recording, messages = load_recording(Path(path), Request(**options))
+    for warning in messages:
+        warnings.warn(f"{path}: {warning}", stacklevel=2)
     return recording

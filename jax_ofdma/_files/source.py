@@ -20,12 +20,12 @@ _TEXT = (".csv", ".tsv", ".txt")
 
 @dataclasses.dataclass(frozen=True)
 class Source:
-    """An open file. `doubts` collects warnings about how it is being read."""
+    """An open file. While it is read, `warnings` collects what may have been misread."""
 
     format: str
     arrays: dict[str, Stored]
     grid: Grid | None = None
-    doubts: list[str] = dataclasses.field(default_factory=list)
+    warnings: list[str] = dataclasses.field(default_factory=list)
 
     @property
     def is_matlab(self) -> bool:
@@ -59,7 +59,7 @@ def _table(path: Path, request: Request) -> Source:
             raise ValueError(foreign) from error
         raise
     table = Stored("table", grid.values.shape, None, lambda: grid.values)
-    return Source("table", {"table": table}, grid, list(grid.doubts))
+    return Source("table", {"table": table}, grid, list(grid.warnings))
 
 
 @contextlib.contextmanager
@@ -111,7 +111,7 @@ def choose_variable(
     if len(found) == 1 and found[0] not in usual and entries[found[0]].load:
         containers = {k: x for k, x in entries.items() if x.kind in ("struct", "cell", "group")}
         if rivals := candidates(flatten(containers)):
-            source.doubts.append(
+            source.warnings.append(
                 f"{found[0]} was read, but {rivals[0]} could be the channel too: give --variable"
             )
     elif len(found) != 1 or entries[found[0]].elements:

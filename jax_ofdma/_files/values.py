@@ -53,7 +53,7 @@ def sample(data: np.ndarray, usable: np.ndarray | None = None) -> np.ndarray:
     return values[kept if usable is None else kept & usable.flat[chosen]]
 
 
-def doubt_values(path: str, values: str, some: np.ndarray, noise: np.ndarray | None) -> str | None:
+def unit_warning(path: str, values: str, some: np.ndarray, noise: np.ndarray | None) -> str | None:
     """A warning if `some` values are unlikely in their unit; an error if they are impossible."""
     if np.iscomplexobj(some) or not some.size:
         return None
