@@ -40,7 +40,8 @@ from ._coding.link import CodedLink
 from ._environments.make import gymnasium_env, gymnasium_vector_env, gymnax_env
 from ._files.allocation import load_allocation, save_allocation
 from ._files.channel import ChannelFile, read_channel
-from ._files.plots import plot_allocation, plot_study
+from ._files.plots.allocation import plot_allocation
+from ._files.plots.study import plot_study
 from ._files.recording import Recording, read_recording
 from ._files.study import load_study, read_scenario, save_study
 from ._forecasting.forecaster import Forecaster, forecast_from_pilots

@@ -16,6 +16,7 @@ from .._channel.csi import CSI
 from .._files.allocation import save_allocation
 from .._files.channel import ChannelFile, as_channel
 from .._files.measurement import Measurement
+from .._files.plots.allocation import plot_allocation
 from .._support.host import progress_bar
 from .._support.programs import program
 from .cache import Cache
@@ -85,8 +86,6 @@ def run(arguments: argparse.Namespace, measurement: Measurement, cache: Cache | 
     if arguments.out:
         save_allocation(arguments.out, result, labels=channel.labels)
     if arguments.plot:
-        from .._files.plots import plot_allocation  # it imports the whole simulator
-
         plot_allocation(arguments.plot, result, labels=channel.labels)
     written = [str(path) for path in (arguments.out, arguments.plot) if path]
     print(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._files.plots import plot_replay
+from .._files.plots.replay import plot_replay
 from .._files.recording import Recording
 from .._forecasting.forecaster import Forecaster
 from .._simulation.replay import Replay, forecast_recording, has_phase_jumps, replay

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import jax
 
-from .._files.plots import plot_study
+from .._files.plots.study import plot_study
 from .._files.study import as_scenario, save_study, study_json
 from .._simulation.engine import simulate
 from .._simulation.scenario import Scenario, table_two
