@@ -15,7 +15,7 @@ from .scenario import Scenario
 from .schemes import DEFAULT_SCHEMES, SCHEMES, Scheme, own_scheme, with_fewer_programs
 from .setting import Setting
 from .statistics import Tally, estimate, merge
-from .study import summarise_point
+from .summary import summarise_point
 from .sweep import count_points
 from .tuning import best_backoff_db
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..._simulation.cell.study import CellStudy
-from ..._simulation.study import Study, describe_point
+from ..._simulation.report import describe_point
+from ..._simulation.study import Study
 from ..._support.host import PathLike
 from .figure import new_figure, save_figure
 

@@ -23,7 +23,7 @@ from ..checkpoint import Progress
 from ..devices import SPLIT, WHOLE, all_devices, everywhere, on_each_device
 from ..running import chunk_size, looks
 from .scenario import POLICIES, SCHEMES, CellScenario
-from .study import KEPT, is_precise, summarise_point
+from .summary import KEPT, is_precise, summarise_point
 
 _CHUNK_PAIRS = {"cpu": 2**13, "accelerator": 2**17}  # users × PRBs, per device
 _FIRST_LOOK = 16

@@ -1,0 +1,58 @@
+"""Turn the tally of a finished point into its results, as plain data."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .chunk import PAIRED
+from .statistics import BIT_COUNTS, Tally, estimate, estimate_ber, estimate_pooled_ber, quantiles
+
+
+def summarise_point(
+    point: dict[str, Any],
+    draws: int,
+    names: Sequence[str],
+    tally: Tally,
+    backoffs_db: dict[str, float],
+) -> dict[str, Any]:
+    """One entry of `Study.results`."""
+    schemes = {}
+    for index, name in enumerate(names):
+        prefix = f"{index}/"
+        own = {key.removeprefix(prefix): x for key, x in tally.items() if key.startswith(prefix)}
+        *per_user, summed = own.pop("histogram")
+        pooled = own.pop(BIT_COUNTS, None)
+        schemes[name] = {
+            "failed": draws - int(own["rate"][0]),
+            **{
+                figure: (estimate_ber if figure.endswith("ber") else estimate)(own[figure])
+                for figure in sorted(own)
+            },
+            **({} if pooled is None else {"pooled_ber": estimate_pooled_ber(pooled)}),
+            "rate_quantiles": quantiles(summed),
+            "pooled_user_rate_quantiles": quantiles(np.sum(per_user, 0)),
+            "user_rate_quantiles": [quantiles(counts) for counts in per_user],
+        }
+        if name in backoffs_db:
+            schemes[name]["backoff_db"] = {"mean": backoffs_db[name], "ci95": None}
+    differences = [
+        {"first": first, "second": second}
+        | {name: estimate(tally["differences"][:, pair, i]) for i, name in enumerate(PAIRED)}
+        for pair, (first, second) in enumerate(itertools.combinations(names, 2))
+    ]
+    return {"point": point, "draws": draws, "schemes": schemes, "differences": differences}
+
+
+def paired_difference(
+    result: dict[str, Any], first: str, second: str, figure: str
+) -> dict[str, Any] | None:
+    """`first` minus `second` at one point, or None if they were not compared."""
+    for pair in result["differences"]:
+        if {pair["first"], pair["second"]} == {first, second}:
+            mean = pair[figure]["mean"]
+            return pair[figure] | {
+                "mean": mean if mean is None or pair["first"] == first else -mean
+            }
+    return None
