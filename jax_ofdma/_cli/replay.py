@@ -8,7 +8,7 @@ import numpy as np
 from .._files.plots.replay import plot_replay
 from .._files.recording import Recording
 from .._forecasting.forecaster import Forecaster
-from .._simulation.replay import Replay, forecast_recording, has_phase_jumps, replay
+from .._simulation.replay import Outcome, Replay, forecast_recording, has_phase_jumps, replay
 from .._support.text import format_table
 from .cache import Cache
 from .compiler import compiling
@@ -77,8 +77,11 @@ def _warm_up(pilots: np.ndarray, arguments: argparse.Namespace) -> int:
 
 
 def _tables(result: Replay, start: int, tone_power: float) -> str:
-    totals = {name: [x[start:].sum() for x in outcome] for name, outcome in result.schemes.items()}
-    scored, best = result.subcarriers[start:].sum(), totals["perfect CSI"][0]
+    totals = {
+        name: Outcome(*(x[start:].sum() for x in outcome))
+        for name, outcome in result.schemes.items()
+    }
+    scored, best = result.subcarriers[start:].sum(), totals["perfect CSI"].goodput
     if not scored:
         raise ValueError("no slot after the warm-up has a channel to score on")
     schemes = [["knowledge", "goodput", "of perfect CSI's", "bits sent", "BER"]] + [
@@ -92,7 +95,10 @@ def _tables(result: Replay, start: int, tone_power: float) -> str:
         for name, (goodput, bits, wrong) in totals.items()
     ]
     users = [["user", "SNR (dB)", "predicted error (dB)", "realised error (dB)"]]
-    power, *errors = (np.nansum(x[start:], 0) for x in result[2:])
+    power, *errors = (
+        np.nansum(x[start:], 0)
+        for x in (result.power, result.predicted_error, result.realised_error)
+    )
     for m, slots in enumerate(np.isfinite(result.power[start:]).sum(0)):
         in_db = ["no channel", "-", "-"]
         if power[m]:

@@ -12,7 +12,7 @@ from .own import OwnFunction
 from .scenario import Scenario
 from .schemes import Scheme
 from .setting import Setting
-from .statistics import Tally, merge
+from .statistics import Moments, Tally, merge
 
 _TRIAL_DRAWS = 256
 _TRIAL_FIGURES = ("rate", "weighted_rate", "goodput", "power_used")
@@ -36,7 +36,8 @@ def _trial(
     for done in range(0, _TRIAL_DRAWS, size):
         count = min(size, _TRIAL_DRAWS - done)
         tally = merge(tally, run_chunk(schemes, sampler, setting, size, done, count))
-    return [float(tally[f"{i}/{name}"][1]) for i in range(len(schemes)) for name in _TRIAL_FIGURES]
+    keys = [f"{index}/{name}" for index in range(len(schemes)) for name in _TRIAL_FIGURES]
+    return [float(Moments(*tally[key]).mean) for key in keys]
 
 
 def describe_run(

@@ -14,7 +14,7 @@ from .running import looks
 from .scenario import Scenario
 from .schemes import DEFAULT_SCHEMES, SCHEMES, Scheme, own_scheme, with_fewer_programs
 from .setting import Setting
-from .statistics import Tally, estimate, merge
+from .statistics import Tally, estimate, is_within, merge
 from .summary import summarise_point
 from .sweep import count_points
 from .tuning import best_backoff_db
@@ -54,9 +54,7 @@ def gather_schemes(
 
 def _is_precise(tally: Tally, schemes: int, precision: float | None) -> bool:
     rates = [estimate(tally[f"{index}/weighted_rate"]) for index in range(schemes)]
-    return precision is not None and all(
-        rate["ci95"] is not None and rate["ci95"] <= precision * rate["mean"] for rate in rates
-    )
+    return precision is not None and all(is_within(rate, precision) for rate in rates)
 
 
 def advance(

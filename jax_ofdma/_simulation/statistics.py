@@ -1,15 +1,16 @@
 """Means and quantiles of a stream: reduced per chunk on the device, merged in float64."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy import special
 
-Tally = dict[str, np.ndarray]  # moments are [3, ...]: count, mean, summed squared deviation
+Tally = dict[str, np.ndarray]  # histograms, and `Moments` stacked into arrays [3, ...]
 QUANTILES = (0.05, 0.5, 0.95)
-BIT_COUNTS = "bit_counts"  # per draw: wrong bits over a unit, bits sent, their difference, the unit
+# Four numbers for each draw: wrong bits divided by a unit, bits sent, their difference, the unit.
+BIT_COUNTS = "bit_counts"
 
 # A draw in a deep fade has a BER near 0.2, so this is the sum of ten such draws.
 _LEAST_BER_SUM = 2.0
@@ -18,6 +19,14 @@ _LEAST_BER_SUM = 2.0
 _DROPPED_BITS = 15
 _FIRST_BIN = (127 - 16) << 8
 _BINS = 24 << 8
+
+
+class Moments(NamedTuple):
+    """What is kept of a figure's values over all draws so far."""
+
+    draws: Any
+    mean: Any
+    squares: Any  # the sum of squared deviations from the mean
 
 
 def chunk_sums(values: Array, valid: Array) -> Array:
@@ -66,6 +75,11 @@ def estimate(moments: np.ndarray) -> dict[str, Any]:
         "mean": np.where(count > 0, mean, missing).tolist(),
         "ci95": np.where(count > 1, half_width, missing).tolist(),
     }
+
+
+def is_within(found: dict[str, Any], fraction: float) -> bool:
+    """Whether the interval of an `estimate` is at most that fraction of its mean."""
+    return found["ci95"] is not None and found["ci95"] <= fraction * found["mean"]
 
 
 def estimate_ber(moments: np.ndarray) -> dict[str, Any]:

@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 
 from .chunk import PAIRED
-from .statistics import BIT_COUNTS, Tally, estimate, estimate_ber, estimate_pooled_ber, quantiles
+from .statistics import (
+    BIT_COUNTS,
+    Moments,
+    Tally,
+    estimate,
+    estimate_ber,
+    estimate_pooled_ber,
+    quantiles,
+)
 
 
 def summarise_point(
@@ -25,7 +33,7 @@ def summarise_point(
         *per_user, summed = own.pop("histogram")
         pooled = own.pop(BIT_COUNTS, None)
         schemes[name] = {
-            "failed": draws - int(own["rate"][0]),
+            "failed": draws - int(Moments(*own["rate"]).draws),
             **{
                 figure: (estimate_ber if figure.endswith("ber") else estimate)(own[figure])
                 for figure in sorted(own)

@@ -6,7 +6,7 @@ from .chunk import Sampler, weighted_goodput
 from .own import OwnFunction
 from .schemes import SCHEMES
 from .setting import Setting
-from .statistics import Tally, merge
+from .statistics import Moments, Tally, merge
 
 _DRAWS = 4000
 _FIRST_DRAW = 2**32 - 2**26  # beyond any study's own draws
@@ -25,7 +25,7 @@ def best_backoff_db(sampler: Sampler | OwnFunction, setting: Setting, size: int)
             count = min(size, _DRAWS - done)
             sums = weighted_goodput(SCHEMES["mfi"], sampler, trial, size, _FIRST_DRAW + done, count)
             tally = merge(tally, {"goodput": sums})
-        found[backoff_db] = tally["goodput"][1]
+        found[backoff_db] = Moments(*tally["goodput"]).mean
 
     for backoff_db in _COARSE_DB.tolist():
         measure(backoff_db)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..statistics import Tally, estimate
+from ..statistics import Tally, estimate, is_within
 from .scenario import CellScenario
 
 KEPT = ("throughput", "mean_delay", "fairness", "bler", "failed")  # of each drop's `CodedReport`
@@ -72,7 +72,7 @@ def is_precise(scenario: CellScenario, tally: Tally, drops: int) -> bool:
         _mean(_figures(scenario, tally, index, drops)[1]["mbit_per_s"])
         for index in range(len(scenario.schemes))
     )
-    return all(x["ci95"] is not None and x["ci95"] <= scenario.precision * x["mean"] for x in found)
+    return scenario.precision is not None and all(is_within(x, scenario.precision) for x in found)
 
 
 def summarise_point(
