@@ -26,8 +26,8 @@ from .summary import summarise
 
 _CHUNK_PAIRS = 2**23
 
-
-Allocator = Callable[[np.ndarray, np.ndarray, np.ndarray | None], Allocation]  # of `CSI`'s fields
+# It takes the `cnr`, `error` and `mask` of a `CSI`.
+Allocator = Callable[[np.ndarray, np.ndarray, np.ndarray | None], Allocation]
 
 
 @program(static=2)

@@ -16,7 +16,7 @@ from .._files.toml import read_toml
 from .._support.host import check_destination, optional_import
 from . import EXAMPLES
 
-LEAST_PILOTS = 64  # that a replay learns a forecast from
+LEAST_PILOTS = 64  # a replay cannot learn a forecast from fewer
 
 
 class ScenarioFile(NamedTuple):

@@ -71,7 +71,7 @@ def _print_table(heading: str, rows: Sequence[list[str]], count: int) -> None:
 
 
 def _answer_questions(path: Path, request: Request) -> tuple[Request, list[str]]:
-    """Take the likeliest answer to each question about a table; and the options so guessed."""
+    """Give each `Question` about a table its likeliest answer, and list the options guessed."""
     guessed: list[str] = []
     while True:
         try:

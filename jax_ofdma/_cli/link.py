@@ -16,7 +16,7 @@ _OBJECTIVES = {
 
 
 def budget_and_weights(budget: float, weights: list[float] | None) -> tuple[Any, Any]:
-    """Both as arrays. Inside a program, a value beyond float32's range could not be refused."""
+    """Convert both to arrays now, while a value beyond float32's range can still be refused."""
     dtype = jax.dtypes.canonicalize_dtype(float)
     return (
         as_real("budget", budget, dtype),

@@ -18,7 +18,7 @@ from .summary import decibels, labelled_lines
 from .tones import junk_warning, sample_rows
 
 _LONGEST_WARM_UP = 400
-_NOISE_FREE = 1e-4  # of the channel's power
+_NOISE_FREE = 1e-4  # a noise power below this share of the channel's counts as none
 
 
 class _Experiment(NamedTuple):
@@ -26,8 +26,8 @@ class _Experiment(NamedTuple):
 
     pilots: np.ndarray
     truth: np.ndarray
-    noise_power: np.ndarray | None  # None is to be estimated, like the next
-    pilot_noise: np.ndarray | None
+    noise_power: np.ndarray | None  # None if it is to be estimated
+    pilot_noise: np.ndarray | None  # likewise
     scored_on: str
 
 

@@ -6,6 +6,7 @@ import re
 import shlex
 import textwrap
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,11 +20,18 @@ from .._files.stored import Stored
 from .._files.values import STANDARD_NAMES, sample
 from .inputs import LEAST_PILOTS
 
-_Reading = tuple[str, str | None, float | None]
 _NOISE_NAMES = re.compile(r"noise_?(power|var(iance)?)|n_?var|n0|no|sigma2", re.IGNORECASE)
 _ERROR_NAMES = re.compile(r"err(or)?_?var(iance)?|mse", re.IGNORECASE)
 _CHANNEL_NAMES = re.compile(r"^h($|_|est)|csi|chan|cfr|[cs]nr|gain|loss|pilots", re.IGNORECASE)
 _NOISE_WATTS = 1e-13  # -100 dBm, to stand in for the real one
+
+
+class _Reading(NamedTuple):
+    """One thing that a channel's numbers may be."""
+
+    meaning: str
+    values: str | None  # as `--values` takes it
+    noise_power: float | None  # to stand in if the file has none; None for CNRs
 
 
 def _likely_channel(source: Source, arrays: dict[str, Stored], request: Request) -> Stored | None:
@@ -45,7 +53,7 @@ def _likely_channel(source: Source, arrays: dict[str, Stored], request: Request)
 
 
 def _likely_axes(source: Source, entry: Stored) -> str | None:
-    """None where the reader's own default will do."""
+    """A guess at `--axes`, or None where the reader's own default will do."""
     rows = source.grid.rows if source.grid else None
     if rows:
         return "subcarriers,users" if rows == "subcarriers" else "batch,subcarriers"
@@ -62,26 +70,28 @@ def _likely_axes(source: Source, entry: Stored) -> str | None:
 
 
 def _readings(name: str, data: np.ndarray) -> list[_Reading]:
-    """What the numbers may be: in words, as `--values`, and with what noise power if unknown."""
+    """What the numbers may be, the likeliest first."""
     some = sample(data)
     size = float(np.median(abs(some))) if some.size else 1.0
     if name == "cnr":
-        return [("", None, None)]
+        return [_Reading("", None, None)]
     if np.iscomplexobj(data) or name == "h_hat":
-        return [("", None, _NOISE_WATTS if size < 1e-2 else 1)]
+        return [_Reading("", None, _NOISE_WATTS if size < 1e-2 else 1)]
     if some.size and np.median(some) < -40:
-        return [("path gains in dB", "db", _NOISE_WATTS)]
+        return [_Reading("path gains in dB", "db", _NOISE_WATTS)]
     if some.size and some.min() < 0:
-        return [("CNRs in dB", "db", None)]
+        return [_Reading("CNRs in dB", "db", None)]
     if size < 1e-2:
         return [
-            ("power gains |h|²", "linear", _NOISE_WATTS),
-            ("amplitudes |h|", "gain", _NOISE_WATTS),
+            _Reading("power gains |h|²", "linear", _NOISE_WATTS),
+            _Reading("amplitudes |h|", "gain", _NOISE_WATTS),
         ]
     in_decibels = (
-        ("path losses in dB", "loss-db", _NOISE_WATTS) if size > 50 else ("CNRs in dB", "db", None)
+        _Reading("path losses in dB", "loss-db", _NOISE_WATTS)
+        if size > 50
+        else _Reading("CNRs in dB", "db", None)
     )
-    linear: list[_Reading] = [("linear CNRs", "linear", None), ("amplitudes |h|", "gain", 1)]
+    linear = [_Reading("linear CNRs", "linear", None), _Reading("amplitudes |h|", "gain", 1)]
     return [in_decibels, *linear] if size < 250 else linear
 
 

@@ -41,7 +41,7 @@ def _usable_tones(channel: ChannelFile) -> np.ndarray:
 
 
 def _user_snrs(channel: ChannelFile, solved: np.ndarray) -> np.ndarray:
-    """`[2, M]`, the known and unknown parts of the mean SNR on usable pairs, at a budget of 1."""
+    """`[2, M]` the estimate's and the error's parts of each user's mean SNR, at a budget of 1."""
     pairs = np.broadcast_to(solved[..., None, None], channel.cnr.shape)
     pairs = pairs if channel.mask is None else pairs & channel.mask
     tone_power = 1 / np.maximum(_usable_tones(channel).sum(-1), 1)[..., None]

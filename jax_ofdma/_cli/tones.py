@@ -22,7 +22,7 @@ def sample_rows(array: np.ndarray) -> np.ndarray:
 
 
 def _junk(power: np.ndarray) -> dict[str, np.ndarray]:
-    """Which tones show each sign, by the words for it."""
+    """For each sign of junk that is found, its description and the `[K]` tones that show it."""
     rows = np.ma.masked_invalid(power)
     typical = np.ma.median(rows, 1)
     heard = typical.filled(0) > 0

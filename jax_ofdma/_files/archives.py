@@ -1,4 +1,7 @@
-"""The arrays in binary files, known by their content. Sizes come first; nothing is unpickled."""
+"""The arrays in binary files, whose format is found from their content.
+
+An array's size is checked before it is read, and nothing is unpickled.
+"""
 
 import contextlib
 import functools

@@ -6,7 +6,7 @@ from .request import Roles
 PLACES = {"batch": 0, "time": 0, "users": 1, "subcarriers": 2}
 _SIONNA_AXES = 7
 _SYMBOLS_PER_SLOT = 14
-_MOST_USERS = 32  # that an axis is guessed to hold
+_MOST_USERS = 32  # a longer axis is not guessed to be users
 _USUAL_TONES = {30, 48, 51, 52, 56, 64, 72, 114, 128, 234, 242, 256, 512, 1024, 2048}
 
 
@@ -17,7 +17,7 @@ def axis_roles(axes: Roles, flag: str = "--axes") -> list[str]:
 
 
 def likely_roles(shape: tuple[int, ...], batch: str = "batch") -> list[str]:
-    """A guess from the sizes alone, to show and never to act on."""
+    """Guess each axis's role from the sizes alone. The guess is only ever shown as advice."""
     roles = ["batch"] * len(shape)
     long = [axis for axis, size in enumerate(shape) if size > 1] or [len(shape) - 1]
     usual = [axis for axis in long if shape[axis] in _USUAL_TONES]

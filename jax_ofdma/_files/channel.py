@@ -41,7 +41,10 @@ class ChannelFile:
 
 
 def as_channel(measurement: Measurement) -> ChannelFile:
-    """Convert to linear CNR and ρ, in slices: float64 cannot overflow, but doubles the memory."""
+    """Convert to the linear CNR and its error.
+
+    The work is done in float64, which cannot overflow, and in slices, which saves memory.
+    """
     data, error, usable = measurement.data, measurement.error, measurement.usable
     unit, dtype = UNITS[measurement.values], jax.dtypes.canonicalize_dtype(float)
     noise = np.ones(()) if measurement.noise_power is None else measurement.noise_power

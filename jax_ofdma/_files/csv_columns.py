@@ -50,7 +50,7 @@ def chosen_columns(table: Table, columns: str | Sequence[str | int]) -> list[int
 
 
 def channel_columns(table: Table, first: int) -> list[int]:
-    """The columns from `first` on, but for metadata by its title, and text at either side."""
+    """The columns from `first` on, without those titled as metadata and any text at the sides."""
     if lists := table.list_columns():
         return lists
     titles, columns = table.titles, list(range(first, table.width))
@@ -71,7 +71,7 @@ def channel_columns(table: Table, first: int) -> list[int]:
 
 
 def _odd_titles(table: Table, columns: list[int]) -> list[int]:
-    """Those outside the run of numbered titles, or of real and imaginary parts."""
+    """The columns outside the run of numbered titles, or of real and imaginary parts."""
     titles, numbered = [table.titles[index] for index in columns], series(table.titles)
     if set(columns) <= metadata_columns(table.titles):
         return columns
@@ -105,7 +105,7 @@ def _odd_values(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def column_warnings(table: Table, columns: list[int], trust_first: bool) -> list[str]:
-    """Warn of `columns` that may not be the channel's, and refuse those that hold times."""
+    """Warnings about `columns` that may not be the channel's. It raises if some hold times."""
     if table.list_columns():
         return []
     values = np.array(

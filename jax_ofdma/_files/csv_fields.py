@@ -16,7 +16,7 @@ _LIST = re.compile(r"\[([^][\n]*)\]")
 
 
 class Row(NamedTuple):
-    """The fields of a line, which counts from 1."""
+    """The fields of one line, and its number counted from 1."""
 
     line: int
     fields: list[str]

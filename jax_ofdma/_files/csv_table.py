@@ -21,7 +21,7 @@ _MAX_BYTES = 64 * 2**20
 
 
 class Table(NamedTuple):
-    """Rows of equal width. `titles` may be empty; `in_pairs` tells of (re,im) in the text."""
+    """Rows of equal width. `titles` may be empty. `in_pairs` is true if the text has (re,im)."""
 
     titles: list[str]
     rows: list[Row]
@@ -43,7 +43,7 @@ class Table(NamedTuple):
         return repr(self.titles[index]) if self.titles else f"column {index} (from 0)"
 
     def list_columns(self) -> list[int]:
-        """Those whose fields each hold a list of numbers."""
+        """The columns whose fields each hold a list of numbers."""
         return [index for index, field in enumerate(self.rows[0].fields) if list_items(field)]
 
 
@@ -75,7 +75,7 @@ def _is_numeric_header(rows: list[Row], header: bool | None) -> bool:
 
 
 def _split_heading(rows: list[Row], header: bool | None) -> tuple[list[Row], list[str], list[Row]]:
-    """Titles, comments and the header; the header's fields, if there is one; and the data."""
+    """Return the rows above the data, the columns' titles (if any), and the rows of data."""
     heading = list(
         itertools.takewhile(
             lambda row: all_text(row.fields) or re.match(r"#(\s|$)", row.fields[0]), rows

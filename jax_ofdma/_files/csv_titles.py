@@ -46,7 +46,7 @@ def series(titles: list[str]) -> str | None:
 
 
 def metadata_columns(titles: list[str]) -> set[int]:
-    """Those whose titles name something other than a channel."""
+    """The columns whose titles name something other than a channel."""
     numbered = series(titles)
 
     def is_short(title: str) -> bool:
@@ -84,7 +84,7 @@ def titled_pairs(titles: list[str]) -> list[tuple[int, int]]:
 
 
 def title_line(lines: list[list[str]]) -> list[str]:
-    """Of several header lines, the one with the titles, and not their units or a heading."""
+    """The one of several header lines that holds the titles, and not their units or a heading."""
 
     def signs(titles: list[str]) -> int:
         return bool(series(titles)) + bool(titled_pairs(titles)) + bool(metadata_columns(titles))

@@ -39,7 +39,7 @@ def foreign_format(path: Path) -> str | None:
 
 
 def foreign_archive(archive: zipfile.ZipFile) -> str:
-    """The same for a ZIP file that holds no NumPy array."""
+    """What a ZIP file with no NumPy array is, and how to convert it."""
     names = archive.namelist()
     if any(name.endswith("data.pkl") for name in names):
         return f"this is a PyTorch file: load it with torch.load, {_SAVE}"

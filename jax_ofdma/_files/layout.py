@@ -15,7 +15,7 @@ class Layout:
     """Brings the channel, and every array that goes with it, to `[..., M, K]`.
 
     Attributes:
-        roles, shape: of the channel's axes, in the file's order.
+        roles, shape: the roles and sizes of the channel's axes, in the file's order.
         warnings: a list that gets a message for each array that fits in two ways.
     """
 
@@ -29,11 +29,11 @@ class Layout:
         return sorted(range(len(self.roles)), key=lambda axis: PLACES[self.roles[axis]])
 
     def channel(self, array: np.ndarray) -> np.ndarray:
-        """An array of the channel's own shape, with batch axes, then users, then subcarriers."""
+        """Reorder an array of the channel's own shape to batch axes, users and subcarriers."""
         return self._transpose(array.reshape(self.shape))
 
     def companion(self, name: str, array: np.ndarray, axes: Roles | None, flag: str) -> np.ndarray:
-        """The same for a power or a mask, whose axes may have size 1. `flag` gave its `axes`."""
+        """Reorder a power or a mask, whose axes may have size 1. `flag` names `axes` in errors."""
         if array.size == 1:
             shape = (1,) * len(self.shape)
         elif axes is None:

@@ -90,7 +90,7 @@ def _in_memory(name: str, value: Any) -> Stored:
 
 
 def object_entry(path: Path, name: str, size: Callable[[], int]) -> Stored:
-    """An object. They are all read at once, so `size` bounds the values of all in the file."""
+    """A MATLAB object. A file's objects are read together, so `size` counts the values of all."""
 
     @functools.cache
     def members() -> dict[str, Stored]:

@@ -22,7 +22,7 @@ class Measurement(NamedTuple):
     Attributes:
         data: `[..., M, K]`, in the unit `UNITS[values]`.
         noise_power: broadcasts to `data`; None for CNRs.
-        error: broadcasts to `data`; a power gain, or ρ for CNRs.
+        error: broadcasts to `data`; a power gain, or for CNRs the `error` of a `CSI`.
         usable: like `data`, or None.
         warnings: what may have been misread.
     """

@@ -32,7 +32,7 @@ class Request:
 
 
 class Question(ValueError):
-    """A table can be read in several ways. `likely` holds the options of the likeliest."""
+    """The user must say how to read a table. `likely` holds the options of the likeliest way."""
 
     def __init__(self, message: str, **likely: Any) -> None:
         super().__init__(message)

@@ -15,7 +15,7 @@ class Unit(NamedTuple):
     """One choice of `--values`."""
 
     with_noise: str  # what the numbers are, when a noise power goes with them
-    without_noise: str | None  # None if one is needed
+    without_noise: str | None  # what they are without one; None if one is needed
     to_power: Callable[[np.ndarray], np.ndarray]
 
 

@@ -11,7 +11,8 @@ from .statistics import Tally
 from .study import current_versions
 
 _FORMAT, _VERSION = "jax-ofdma checkpoint", 1
-TRIAL = "results of its own functions"  # the entry of an identity that may differ by rounding
+# The key of the one entry of an identity that may differ by rounding: a short trial's results.
+TRIAL = "results of its own functions"
 
 
 class Progress(NamedTuple):
@@ -63,7 +64,7 @@ def load(path: Path) -> tuple[dict[str, Any], Progress]:
 def check_identity(path: Path, stored: dict[str, Any], identity: dict[str, Any]) -> None:
     """Raise unless the run is the stored one, as far as that was recorded."""
     changed = [key for key in stored if not _is_same(key, stored[key], identity.get(key))]
-    if len(changed) > 1 and TRIAL in changed:  # it follows from the others
+    if len(changed) > 1 and TRIAL in changed:  # the other changes explain that one
         changed.remove(TRIAL)
     if changed:
         raise ValueError(

@@ -26,7 +26,7 @@ from .statistics import BIT_COUNTS, chunk_histogram, chunk_sums
 Sampler = Callable[[Array, Channel], Draw]
 PAIRED = ("rate", "weighted_rate", "goodput")
 
-_OVERSPENT = 1 + 1e-4
+_MOST_POWER_USED = 1 + 1e-4  # of the budget; a draw that uses more has failed
 
 
 def _independent(key: Array, channel: Channel) -> Draw:
@@ -86,7 +86,9 @@ def _draw(
 
 
 @program(static=2)
-def _inform(mesh: Mesh, knowledge: Callable[[Draw, Array], CSI], draw: Draw, margin: Array) -> CSI:
+def _known_csi(
+    mesh: Mesh, knowledge: Callable[[Draw, Array], CSI], draw: Draw, margin: Array
+) -> CSI:
     return on_each_device(mesh, knowledge, SPLIT, WHOLE)(draw, margin)
 
 
@@ -135,15 +137,16 @@ def _outcomes(
     if decision.level is not None:
         figures["ber"] = total(scored.ber) / total(active.astype(dtype))
         figures["subcarrier_ber"] = jnp.where(active, scored.ber, jnp.nan)
-        # In units of the target, errors and bits are alike enough for float32 to subtract.
+        # Divided by the BER target, wrong bits are near enough to bits sent to subtract in float32.
         unit = jnp.maximum(setting.table.ber, 1e-12).astype(dtype)
         wrong, sent = total(scored.ber * scored.rate) / unit, total(scored.rate)
         figures[BIT_COUNTS] = jnp.stack([wrong, sent, wrong - sent, jnp.full_like(sent, unit)], 1)
     for name, divisor in (("objective", subcarriers), ("gap", 1), ("iterations", 1)):
         if (values := getattr(decision, name)) is not None:
             figures[name] = values.astype(dtype) / divisor
+    # 0 * snr is NaN where the SNR is not finite, which fails the draw too.
     faults = total(((decision.power < 0) | (decision.user >= users)).astype(dtype) + 0 * scored.snr)
-    solved = (faults == 0) & (figures["power_used"] <= _OVERSPENT)
+    solved = (faults == 0) & (figures["power_used"] <= _MOST_POWER_USED)
     return figures, solved if decision.status is None else solved & (decision.status == 0)
 
 
@@ -178,7 +181,7 @@ def _compare(mesh: Mesh, paired: list[Array]) -> Array:
 
 def _decide(mesh: Mesh, scheme: Scheme, draw: Draw, setting: Setting) -> _Decision:
     margin = setting.tuned_margin if scheme.tuned else setting.margin
-    csi = _inform(mesh, scheme.knowledge, draw, margin) if scheme.knowledge else draw.csi
+    csi = _known_csi(mesh, scheme.knowledge, draw, margin) if scheme.knowledge else draw.csi
     if isinstance(scheme.allocate, OwnFunction):
         return scheme.allocate.run(_allocate_own, (mesh,), csi, setting)
     if scheme.credits_sent_bits:

@@ -11,17 +11,17 @@ SPLIT, WHOLE = PartitionSpec("draws"), PartitionSpec()
 
 
 def all_devices() -> Mesh:
-    """Those of every process."""
+    """The devices of every process, along one axis of draws."""
     return Mesh(np.array(jax.devices()), ("draws",))
 
 
 def on_each_device(
     mesh: Mesh, function: Callable[..., Any], *specs: PartitionSpec
 ) -> Callable[..., Any]:
-    """`function` on each device's own draws; `specs` says which arguments are split."""
+    """Run `function` on each device's own draws. `specs` says which arguments are split."""
     return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=SPLIT, check_vma=False)
 
 
 def everywhere(mesh: Mesh, values: Any) -> Any:
-    """`values`, whole on every device, so that each process can read them."""
+    """Copy all of `values` to every device, so that each process can read them."""
     return jax.lax.with_sharding_constraint(values, NamedSharding(mesh, WHOLE))

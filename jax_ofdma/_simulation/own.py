@@ -17,12 +17,12 @@ _KEPT_PROGRAMS = 16
 _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 
 
-def _open(function: Any) -> tuple[Any, Callable[[Any], Any]]:
+def _take_apart(function: Any) -> tuple[Any, Callable[[Any], Any]]:
     """A pytree of what `function` holds, and how to rebuild it from such a tree."""
     if not jax.tree_util.all_leaves([function]):
         return function, lambda tree: tree
     if type(function) is functools.partial:
-        inner, rebuild = _open(function.func)
+        inner, rebuild = _take_apart(function.func)
         held = (inner, function.args, function.keywords)
         return held, lambda tree: functools.partial(rebuild(tree[0]), *tree[1], **tree[2])
     if dataclasses.is_dataclass(function):
@@ -60,17 +60,18 @@ def _compile(function: Callable[..., Any], arguments: list[Any]) -> Any:
 
 
 class OwnFunction:
-    """One study's view of a user's function.
+    """A user's function, traced anew for each study.
 
-    JAX's cache would know the function by identity, and repeat its first result after what it
-    reads has changed. Parameters that it holds become arguments, so new values compile nothing.
+    `jax.jit` knows a function by its identity, so it would keep the old program after a value that
+    the function reads has changed. The parameters that the function holds are passed as arguments,
+    so new values of those compile nothing.
     """
 
     def __init__(self, function: Any) -> None:
         if not callable(function):
             raise ValueError(f"an allocator or sampler must be callable, not {function!r}")
         self.function = function
-        tree, self._rebuild = _open(function)
+        tree, self._rebuild = _take_apart(function)
         self._leaves, self._structure = jax.tree.flatten(tree, lambda x: isinstance(x, RateTable))
         self._passed = {i: x for i, x in enumerate(self._leaves) if _is_parameter(x)}
         self._compiled: dict[Any, Any] = {}
@@ -107,7 +108,7 @@ class OwnFunction:
         if key not in self._compiled:
             try:
                 self._compiled[key] = _compile(program, [*flat, *self._passed.values()])
-            except Exception:  # it needs concrete values; any other fault is raised again
+            except Exception:  # retry with constant parameters; any other fault then comes again
                 if not self._passed:
                     raise
                 self._passed, self._compiled = {}, {}

@@ -1,4 +1,4 @@
-"""Forecast, allocate and score a recorded channel, beside two references."""
+"""Forecast, allocate and score a recorded channel, and compare with two other kinds of CSI."""
 
 from typing import Any, NamedTuple
 
@@ -20,12 +20,12 @@ _CHUNK_SLOTS = 50
 
 
 class Forecasts(NamedTuple):
-    """`[T, M, K]` on the host; entry t was made in slot t."""
+    """A recording's forecasts, as `[T, M, K]` NumPy arrays. Entry t was made in slot t."""
 
     h_hat: np.ndarray
     error_variance: np.ndarray
     known: np.ndarray
-    noise_power: np.ndarray  # [T, M, 1] of the pilots, as learned
+    noise_power: np.ndarray  # [T, M, 1] the pilots' noise power, as learned so far
 
 
 class Outcome(NamedTuple):
@@ -40,10 +40,10 @@ class Replay(NamedTuple):
     """What happened in each slot that could be forecast; the first is slot `horizon`."""
 
     schemes: dict[str, Outcome]
-    subcarriers: np.ndarray  # [slots] on which some user could be scored
+    subcarriers: np.ndarray  # [slots] how many of them some user could be scored on
     power: np.ndarray  # [slots, M] mean CNR
-    predicted_error: np.ndarray  # [slots, M] over the noise power, like the next
-    realised_error: np.ndarray
+    predicted_error: np.ndarray  # [slots, M] the error's variance over the noise power
+    realised_error: np.ndarray  # [slots, M] likewise
 
 
 def has_phase_jumps(pilots: np.ndarray) -> bool:
@@ -76,7 +76,7 @@ def _forecast_chunk(forecaster: Forecaster, state: Any, pilots: Array, pilot_noi
 
 
 def forecast_recording(forecaster: Forecaster, pilots: np.ndarray, pilot_noise: Any) -> Forecasts:
-    """Run `forecaster` over `pilots` `[T, M, K]`; `pilot_noise` None is learned."""
+    """Run `forecaster` over `pilots` `[T, M, K]`; a `pilot_noise` of None is learned."""
     state, parts = _first_state(forecaster, pilots.shape[1:]), []
     padded = np.pad(pilots, ((0, -len(pilots) % _CHUNK_SLOTS), (0, 0), (0, 0))).astype("complex64")
     with progress_bar(len(padded), "slots") as update:

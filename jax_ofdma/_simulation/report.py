@@ -12,7 +12,7 @@ def describe_point(point: dict[str, Any]) -> str:
 
 
 def format_estimate(figure: dict[str, Any] | None, value: str = ".4f", width: str = ".4f") -> str:
-    """A mean and its interval in those formats."""
+    """A mean in the format `value`, and the half-width of its interval in the format `width`."""
     if figure is None or figure["mean"] is None:
         return "-"
     return f"{figure['mean']:{value}}" + (
@@ -26,17 +26,21 @@ def point_title(result: dict[str, Any], unit: str) -> str:
     return ", ".join(filter(None, parts))
 
 
+def _as_percent(figure: dict[str, Any], base: float) -> str:
+    return format_estimate({key: x and x / base for key, x in figure.items()}, "+.1%", ".1%")
+
+
 def _gains_over_tuned(result: dict[str, Any]) -> list[str]:
     """A line that compares every other discrete scheme with the tuned back-off."""
     lines = []
-    for rival, figures in result["schemes"].items():
+    for tuned, figures in result["schemes"].items():
         if "backoff_db" in figures and (base := figures["goodput"]["mean"]):
             gains = [
-                f"{name} {format_estimate({key: x and x / base for key, x in gain.items()}, '+.1%', '.1%')}"
+                f"{name} {_as_percent(gain, base)}"
                 for name, own in result["schemes"].items()
-                if "ber" in own and (gain := paired_difference(result, name, rival, "goodput"))
+                if "ber" in own and (gain := paired_difference(result, name, tuned, "goodput"))
             ]
-            backoff = f"{rival} backs off by {figures['backoff_db']['mean']:g} dB."
+            backoff = f"{tuned} backs off by {figures['backoff_db']['mean']:g} dB."
             lines.append(f"{backoff} Goodput over it:\n  {', '.join(gains)}" if gains else backoff)
     return lines
 
@@ -72,16 +76,16 @@ def _point_table(result: dict[str, Any]) -> str:
             "failed",
         ]
     ]
-    leaders: dict[bool, str] = {}
+    first_of_kind: dict[bool, str] = {}
     for name, figures in result["schemes"].items():
-        leader = leaders.setdefault("ber" in figures, name)
+        baseline = first_of_kind.setdefault("ber" in figures, name)
         edges = [figures[f"{kind}rate_quantiles"]["0.05"] for kind in ("", "pooled_user_")]
         objective = figures.get("objective", {}).get("mean")
         rows.append(
             [
                 name,
                 format_estimate(figures["rate"]),
-                format_estimate(paired_difference(result, name, leader, "rate"), "+.4f"),
+                format_estimate(paired_difference(result, name, baseline, "rate"), "+.4f"),
                 format_estimate(figures["goodput"]),
                 *("-" if edge is None else f"{edge:.3f}" for edge in edges),
                 format_estimate(figures.get("ber"), ".2e", ".0e"),

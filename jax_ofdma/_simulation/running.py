@@ -1,4 +1,4 @@
-"""What every study does while it runs: chunks, looks at its precision, checkpoints and a bar."""
+"""What every study does while it runs: size its chunks, save checkpoints and draw a bar."""
 
 import contextlib
 import time
@@ -47,17 +47,20 @@ def chunk_size(draws: int, pairs: int, chunk: int | None, cpu: int, accelerator:
     return min(each, max(1, affordable // pairs)) * devices.size
 
 
-def looks(scenario: Any, first: int) -> Iterator[int]:
-    """The counts at which a point may end. They are fixed, so that no chunk size changes that."""
-    look = scenario.draws if scenario.precision is None else first
-    while look < scenario.draws:
-        yield look
-        look += look // 4
+def stopping_counts(scenario: Any, first: int) -> Iterator[int]:
+    """The numbers of draws after which a point may end.
+
+    They do not depend on the size of a chunk, so neither does the result.
+    """
+    stop = scenario.draws if scenario.precision is None else first
+    while stop < scenario.draws:
+        yield stop
+        stop += stop // 4
     yield scenario.draws
 
 
 @contextlib.contextmanager
-def _keeper(
+def _saving(
     path: Path | None, identity: dict[str, Any], seconds: float
 ) -> Iterator[Callable[[Progress], None]]:
     """Yield a function that notes progress; it is saved every `seconds`, and on any exit."""
@@ -103,7 +106,7 @@ def run_to_end(
     show = reporting.show_bar and jax.process_index() == 0
     with (
         progress_bar(total, unit, position(state), show) as update,
-        _keeper(path, identity, reporting.checkpoint_seconds) as note,
+        _saving(path, identity, reporting.checkpoint_seconds) as note,
     ):
         for following in chunks:
             note(following)

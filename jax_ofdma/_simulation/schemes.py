@@ -15,6 +15,7 @@ from .._allocation.discrete.table import RateTable, resolve
 from .._channel.csi import CSI
 from .._channel.model import Draw
 from .own import OwnFunction
+from .setting import Setting
 
 
 def _trusted_estimate(draw: Draw, margin: Array) -> CSI:
@@ -30,16 +31,18 @@ def _truth(draw: Draw, margin: Array) -> CSI:
 
 
 class Scheme(NamedTuple):
-    """An allocator, and what it is told. Schemes that share an allocator compile it once."""
+    """An allocator, and the CSI that it gets. Schemes that share an allocator compile it once."""
 
-    allocate: Callable[[CSI, Any], Any] | OwnFunction  # of the CSI and a `Setting`
+    allocate: Callable[[CSI, Setting], Any] | OwnFunction
     knowledge: Callable[[Draw, Array], CSI] | None = None  # None is the estimate as drawn
     tuned: bool = False  # whether its back-off is chosen for each point
-    table: RateTable | None = None  # that it is scored with; None is the scenario's
+    table: RateTable | None = None  # the table that scores it; None is the scenario's
     credits_sent_bits: bool = False  # whether it is given the table of `crediting_sent_bits`
 
 
-def _adapted(allocator: Callable[..., Any], options: dict[str, str], csi: CSI, setting: Any) -> Any:
+def _adapted(
+    allocator: Callable[..., Any], options: dict[str, str], csi: CSI, setting: Setting
+) -> Any:
     extra = {}
     if allocator is allocate_discrete:
         extra = {"table": setting.table, "packet_bits": setting.packet_bits}
@@ -62,7 +65,7 @@ def _own_table(allocator: Any) -> RateTable | None:
 
 def own_scheme(allocator: Callable[[CSI, Array, Array], Any]) -> Scheme:
     """The scheme of a user's `allocator(csi, budget, weights)`."""
-    if allocator is allocate_discrete:  # as it stands, it is given the scenario's table
+    if allocator is allocate_discrete:  # passed bare, it is given the scenario's table
         return Scheme(OwnFunction(allocator))
     return Scheme(OwnFunction(allocator), table=_own_table(allocator))
 
@@ -87,7 +90,10 @@ DEFAULT_SCHEMES = tuple(SCHEMES)[:7]
 
 
 def crediting_sent_bits(table: RateTable) -> RateTable:
-    """`table` with each level's own bits in place of (34), which makes "expected" "nominal"."""
+    """A copy of `table` in which a level's average rate (equation 34) is just the bits it sends.
+
+    With it, the objective "expected" gives the same allocation as "nominal".
+    """
     pieces = np.zeros_like(table._credit)
     pieces[-1] = table.bits[:, None]  # the cubics' constant terms
     changed = copy.copy(table)

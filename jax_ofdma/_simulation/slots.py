@@ -10,7 +10,7 @@ from .._support.programs import prepare
 from .checkpoint import Progress
 from .chunk import Sampler, run_chunk
 from .own import OwnFunction
-from .running import looks
+from .running import stopping_counts
 from .scenario import Scenario
 from .schemes import DEFAULT_SCHEMES, SCHEMES, Scheme, own_scheme, with_fewer_programs
 from .setting import Setting
@@ -20,7 +20,7 @@ from .sweep import count_points
 from .tuning import best_backoff_db
 
 CHUNK_PAIRS = {"cpu": 2**19, "accelerator": 2**24}  # per device
-_FIRST_LOOK = 1024
+_FIRST_STOP = 1024
 _SHORT_STUDY_PAIRS = 2**26  # over all draws, points and schemes
 
 
@@ -76,11 +76,11 @@ def advance(
             setting = setting._replace(tuned_margin=np.float64(10 ** (backoff_db / 10)))
             backoffs = dict.fromkeys(tuned, backoff_db)
         while not finished:
-            look = next(x for x in looks(scenario, _FIRST_LOOK) if x > done)
-            count = min(size, look - done)
+            stop = next(x for x in stopping_counts(scenario, _FIRST_STOP) if x > done)
+            count = min(size, stop - done)
             tally = merge(tally, run_chunk(schemes, sampler, setting, size, done, count))
             done += count
-            finished = done == look and (
+            finished = done == stop and (
                 done == scenario.draws or _is_precise(tally, len(schemes), scenario.precision)
             )
             if finished:

@@ -9,7 +9,7 @@ from .setting import Setting
 from .statistics import Moments, Tally, merge
 
 _DRAWS = 4000
-_FIRST_DRAW = 2**32 - 2**26  # beyond any study's own draws
+_FIRST_DRAW = 2**32 - 2**26  # the index is beyond those of any study's own draws
 _COARSE_DB = np.arange(-4.0, 21, 2)
 _REFINEMENTS_DB = (1.0, 0.5, 0.25)
 

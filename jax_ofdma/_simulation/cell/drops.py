@@ -21,12 +21,12 @@ from ..._scheduling.traffic import Traffic
 from ..._support.programs import prepare, program
 from ..checkpoint import Progress
 from ..devices import SPLIT, WHOLE, all_devices, everywhere, on_each_device
-from ..running import chunk_size, looks
+from ..running import chunk_size, stopping_counts
 from .scenario import POLICIES, SCHEMES, CellScenario
 from .summary import KEPT, is_precise, summarise_point
 
-_CHUNK_PAIRS = {"cpu": 2**13, "accelerator": 2**17}  # users × PRBs, per device
-_FIRST_LOOK = 16
+_CHUNK_PAIRS = {"cpu": 2**13, "accelerator": 2**17}  # users × resource blocks, per device
+_FIRST_STOP = 16
 
 
 class _Layout(NamedTuple):
@@ -47,8 +47,8 @@ class _Values(NamedTuple):
     """What can change without compiling."""
 
     seed: Any
-    snr_db: Any  # [2, M] the ends of each user's range, like the next
-    speed_kmh: Any
+    snr_db: Any  # [2, M] the low and the high end of each user's range
+    speed_kmh: Any  # [2, M] likewise
     link: CodedLink
     traffic: Traffic | None
     averaging_slots: Any
@@ -98,7 +98,7 @@ def _drop(layout: _Layout, index: Array, values: _Values) -> CodedReport:
     )
     if layout.site is not None:
         snr_db = layout.site.drop(place_key, layout.users, layout.numerology).snr_db
-    with warnings.catch_warnings(action="ignore"):  # the scenario has warned of its profile
+    with warnings.catch_warnings(action="ignore"):  # the scenario gave any warning already
         channel = Channel(
             snr_db=snr_db,
             speed_kmh=speed_kmh,
@@ -156,7 +156,9 @@ def advance(scenario: CellScenario, chunk: int | None, progress: Progress) -> It
                 tally = tally | {
                     key: np.concatenate([tally.get(key, x[:0]), x]) for key, x in new.items()
                 }
-            due = (look for look in looks(here, _FIRST_LOOK) if done < look <= done + size)
+            due = (
+                stop for stop in stopping_counts(here, _FIRST_STOP) if done < stop <= done + size
+            )
             end = next((x for x in due if x == here.draws or is_precise(here, tally, x)), None)
             done += size
             if end is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from ..statistics import Tally, estimate, is_within
 from .scenario import CellScenario
 
-KEPT = ("throughput", "mean_delay", "fairness", "bler", "failed")  # of each drop's `CodedReport`
+KEPT = ("throughput", "mean_delay", "fairness", "bler", "failed")  # fields of `CodedReport`
 PAIRED = (
     "mbit_per_s",
     "geometric_mean_mbit_per_s",
@@ -22,7 +22,7 @@ _RESAMPLES = 400
 
 
 def _mean(values: np.ndarray) -> dict[str, Any]:
-    """Over the drops that did not fail."""
+    """The mean and its interval, over the drops that did not fail."""
     values = values[np.isfinite(values)]
     mean = values.mean() if len(values) else 0
     return estimate(np.array([len(values), mean, ((values - mean) ** 2).sum()]))
@@ -35,22 +35,24 @@ def _figures(
     bits, delay, fairness, bler, failed = (
         tally[f"{index}/{name}"][:drops].astype(float) for name in KEPT
     )
-    void = np.where(failed > 0, np.nan, 0)
-    rates = bits / (1e3 * scenario.slot_ms) + void[:, None]
+    nan_if_failed = np.where(failed > 0, np.nan, 0)
+    rates = bits / (1e3 * scenario.slot_ms) + nan_if_failed[:, None]
     with np.errstate(divide="ignore"):
         figures = {
             "mbit_per_s": rates.sum(1),
             "geometric_mean_mbit_per_s": np.exp(np.log(rates).mean(1)),
         }
-    figures |= {"fairness": fairness + void, "bler": bler + void}
+    figures |= {"fairness": fairness + nan_if_failed, "bler": bler + nan_if_failed}
     if scenario.load_mbit_per_s is not None:
-        figures["delay_ms"] = delay * scenario.slot_ms + void
+        figures["delay_ms"] = delay * scenario.slot_ms + nan_if_failed
     return rates, figures
 
 
 def _edge(*rates: np.ndarray) -> dict[str, Any]:
-    """The 5% quantile over all users, or its difference between two schemes, with a bootstrap
-    interval over whole drops."""
+    """The 5% quantile of all users' rates, or its difference between two schemes.
+
+    Its interval comes from a bootstrap over whole drops.
+    """
     kept = np.flatnonzero(np.isfinite(sum(rates)).all(1))
 
     def statistic(drops: np.ndarray) -> float:
