@@ -26,6 +26,21 @@ def _add_link(add: Callable[..., Any]) -> None:
     add("--ber", type=float, help="average BER target (default: 1e-3)")
 
 
+def _add_weights(add: Callable[..., Any]) -> None:
+    add("--weights", type=units.numbers, metavar="W,W,...", help="one per user (default: 1/M)")
+
+
+def _add_plot(add: Callable[..., Any], subject: str, default: str) -> None:
+    add(
+        "--plot",
+        type=Path,
+        nargs="?",
+        const=Path(default),
+        metavar="FILE",
+        help=f"draw {subject} (default: {default})",
+    )
+
+
 def _add_cache(add: Callable[..., Any]) -> None:
     add(
         "--no-cache",
@@ -50,16 +65,9 @@ def add_allocate(parser: argparse.ArgumentParser) -> None:
         metavar="POWER",
         help="total power: 1, 200mW, 1W, 30dBm",
     )
-    add("--weights", type=units.numbers, metavar="W,W,...", help="one per user (default: 1/M)")
+    _add_weights(add)
     add("--out", type=Path, metavar="FILE", help="write the result as .npz, .mat or .csv")
-    add(
-        "--plot",
-        type=Path,
-        nargs="?",
-        const=Path("allocation.png"),
-        metavar="FILE",
-        help="draw owners and power (default: allocation.png)",
-    )
+    _add_plot(add, "owners and power", "allocation.png")
     _add_cache(add)
 
     add = parser.add_argument_group("rates").add_argument
@@ -132,14 +140,7 @@ def add_replay(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="slots that are not scored (default: half, up to 400 pilots)",
     )
-    add(
-        "--plot",
-        type=Path,
-        nargs="?",
-        const=Path("replay.png"),
-        metavar="FILE",
-        help="draw goodput, BER and error over time (default: replay.png)",
-    )
+    _add_plot(add, "goodput, BER and error over time", "replay.png")
     _add_cache(add)
 
     add = parser.add_argument_group("the link").add_argument
@@ -149,7 +150,7 @@ def add_replay(parser: argparse.ArgumentParser) -> None:
         metavar="POWER",
         help="total power (default: 1 per subcarrier)",
     )
-    add("--weights", type=units.numbers, metavar="W,W,...", help="one per user (default: 1/M)")
+    _add_weights(add)
     add(
         "--objective",
         choices=["nominal", "goodput"],
@@ -226,14 +227,7 @@ def add_simulate(parser: argparse.ArgumentParser) -> None:
     add("--chunk", type=units.count, metavar="N", help="draws held in memory at once")
     add("--json", action="store_true", help="print JSON instead of a table")
     add("--out", type=Path, metavar="FILE", help="write the results as .json or .csv")
-    add(
-        "--plot",
-        type=Path,
-        nargs="?",
-        const=Path("study.png"),
-        metavar="FILE",
-        help="draw the results (default: study.png)",
-    )
+    _add_plot(add, "the results", "study.png")
     add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and resume from it")
     add(
         "--checkpoint-seconds",
