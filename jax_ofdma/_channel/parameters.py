@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._support.checks import as_real, check_count, check_finite, is_traced
+from .._support.checks import as_real, check_count, check_finite, check_per_user, is_traced
 from .ofdm import Numerology, Pilots, Profile, resolve_profile
 from .predictor import Predictor, design, design_traced, eigenmodes
 
@@ -29,22 +29,24 @@ class Parameters(NamedTuple):
 
 
 def _numbers(name: str, values: Any, **limits: float) -> Any:
-    """A list or a number on the host, or an array if it is traced."""
-    if not is_traced(values):
-        return check_finite(name, values, **limits).tolist()
-    values = as_real(name, values, jax.dtypes.canonicalize_dtype(float))
-    if values.ndim > 1:
-        raise ValueError(f"{name} must be one number, or one per user: use vmap for several cells")
-    return list(values) if values.ndim else values
+    """Return one checked number or a list of them. Those that are not traced become floats."""
+    if is_traced(values):
+        array: Any = as_real(name, values, jax.dtypes.canonicalize_dtype(float))
+    else:
+        array = check_finite(name, values, **limits)
+    if array.ndim > 1:
+        raise ValueError(
+            f"{name} has batch axes, in shape {array.shape}: use vmap for several cells"
+        )
+    if not is_traced(array):
+        return array.tolist()
+    return list(array) if array.ndim else array
 
 
-def _per_user(name: str, values: Any, users: int) -> list[Any]:
+def _for_each_user(name: str, values: Any, users: int) -> list[Any]:
     if not isinstance(values, list):
         return [values] * users
-    if len(values) != users or any(isinstance(entry, list) for entry in values):
-        raise ValueError(
-            f"{name} has {np.size(values)} entries for {users} users: give one, or one each"
-        )
+    check_per_user(name, (len(values),), users)
     return values
 
 
@@ -80,7 +82,7 @@ def build(
     if users is None:
         users = max((len(x) for x in given.values() if isinstance(x, list) and x), default=2)
     check_count("users", users)
-    snr, speed, profiles = (_per_user(name, values, users) for name, values in given.items())
+    snr, speed, profiles = (_for_each_user(name, values, users) for name, values in given.items())
     profiles = [resolve_profile(entry) for entry in profiles]
     _warn_of_interference(numerology, profiles)
 

@@ -16,7 +16,7 @@ from .._allocation.priced import allocate_at_price
 from .._allocation.problem import gather_inputs
 from .._allocation.result import Allocation, raise_for_status
 from .._channel.csi import CSI, compact_fields
-from .._support.checks import check_finite, check_number
+from .._support.checks import check_finite, check_number, check_per_user
 from .._support.memory import explains_memory
 from .goal import Goal
 from .prices import ACCEPTED_MISS, Response, find_prices
@@ -166,10 +166,7 @@ def _plan(csi: CSI, goal: Goal, served: np.ndarray, options: dict[str, Any]) -> 
 
 def _user_values(name: str, values: Any, users: int, default: float) -> np.ndarray:
     array = check_finite(name, default if values is None else values, least=0)
-    if array.shape not in ((), (users,)):
-        raise ValueError(
-            f"{name} must be one number or one for each of {users} users, not {array.shape}"
-        )
+    check_per_user(name, array.shape, users)
     return np.broadcast_to(array, users)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._support.checks import check_finite, is_traced
+from .._support.checks import check_finite, check_per_user, is_traced
 
 
 @jax.tree_util.register_dataclass
@@ -44,8 +44,7 @@ class Traffic:
             value = getattr(self, name)
             if not is_traced(value):
                 check_finite(name, value, least=least, most=most)
-            if jnp.asarray(value).shape not in ((), (users,)):
-                raise ValueError(f"{name} must be one number, or one for each of {users} users")
+            check_per_user(name, jnp.asarray(value).shape, users)
         return jax.random.uniform(key, (users,), jnp.float32) < jnp.asarray(
             self.activity, jnp.float32
         )

@@ -113,6 +113,17 @@ def check_per_cell(name: str, shape: tuple[int, ...], cells: tuple[int, ...]) ->
         raise ValueError(f"{name} has shape {shape}, which does not broadcast to {cells}")
 
 
+def check_per_user(name: str, shape: tuple[int, ...], users: int, *, batched: bool = False) -> None:
+    """Raise unless `shape` is that of one value, or of one value for each user.
+
+    A `batched` argument may also have batch axes, so that it is `[..., M]` or `[..., 1]`.
+    """
+    if shape in ((), (users,)) or (batched and shape[-1] in (1, users)):
+        return
+    found = f"{shape[0]} entries" if len(shape) == 1 else f"shape {shape}"
+    raise ValueError(f"{name} has {found} for {users} users: give one value, or one for each user")
+
+
 def as_mask(mask: Any, cells: tuple[int, ...]) -> Any:
     """A boolean array that broadcasts to `cells`."""
     mask = as_numbers("mask", mask)

@@ -11,7 +11,7 @@ from ..._coding.link import CodedLink, check_link
 from ..._numerics.complexes import squared
 from ..._numerics.fusion import stored
 from ..._numerics.reductions import total
-from ..._support.checks import as_real, check_finite, is_traced
+from ..._support.checks import as_real, check_finite, check_per_user, is_traced
 from ..problem import as_weights, is_valid, line_up
 from ..result import Status
 
@@ -44,12 +44,11 @@ class Problem(NamedTuple):
     status: Array
 
 
-def _per_user(name: str, value: Any, users: int, dtype: Any) -> Array | None:
+def _as_limit(name: str, value: Any, users: int, dtype: Any) -> Array | None:
     if value is None:
         return None
     value = as_real(name, value, dtype)
-    if value.shape[-1:] not in ((), (1,), (users,)):
-        raise ValueError(f"{name} must be one number or [..., {users}], not of shape {value.shape}")
+    check_per_user(name, value.shape, users, batched=True)
     return value
 
 
@@ -71,8 +70,8 @@ def gather_inputs(
             mask=(mask, 2),
             budget=(as_real("budget", budget, dtype), 0),
             weights=(as_weights(weights, users, dtype), 1),
-            bler=(_per_user("bler", bler, users, dtype), 1),
-            max_bits=(_per_user("max_bits", max_bits, users, dtype), 1),
+            bler=(_as_limit("bler", bler, users, dtype), 1),
+            max_bits=(_as_limit("max_bits", max_bits, users, dtype), 1),
         )
     ), link
 
