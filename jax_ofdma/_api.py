@@ -22,13 +22,13 @@ from ._allocation.result import (
     OptionAllocation,
     SoftAllocation,
     SoftGrant,
-    Status,
     raise_for_status,
 )
 from ._allocation.scoring import Score, score
 from ._allocation.soft.allocate import soft_allocate_continuous, soft_allocate_discrete
 from ._allocation.soft.result import SoftDiscreteAllocation
 from ._allocation.soft.straight_through import straight_through
+from ._allocation.status import Status
 from ._channel.csi import CSI
 from ._channel.forecast import Forecast
 from ._channel.model import Channel, Draw

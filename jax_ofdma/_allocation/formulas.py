@@ -19,6 +19,7 @@ from .._numerics.tiling import map_in_tiles, with_rank
 from .._support.checks import as_real, check_option
 from .continuous.cells import BITS_PER_NAT
 from .discrete.table import RateTable, cast, resolve, snr_and_rate
+from .problem import is_valid
 
 
 def _arrays(cnr: Any, **others: Any) -> list[Array]:
@@ -32,9 +33,7 @@ def _each_cell(formula: Callable[..., Any], *arrays: Array) -> Any:
 
 
 def _mean_and_spread(cnr: Array, error: Array, *others: Array) -> tuple[Array, Array]:
-    valid = functools.reduce(
-        jnp.logical_and, [(x >= 0) & (x < jnp.inf) for x in (cnr, error, *others)]
-    )
+    valid = functools.reduce(jnp.logical_and, map(is_valid, (cnr, error, *others)))
     mean = jnp.where(valid, cnr + error, jnp.nan)
     return mean, ratio(error, jnp.where(mean == 0, 1, mean))
 

@@ -12,7 +12,8 @@ from . import driver
 from .discrete.knapsack import CAPACITY, Knapsack
 from .discrete.methods import solve_knapsack
 from .problem import certificate, is_valid, line_up
-from .result import OptionAllocation, Status
+from .result import OptionAllocation
+from .status import Status, first_fault
 
 
 class _Options(NamedTuple):
@@ -40,8 +41,8 @@ class _OptionSolver:
         power, value, mask, budget = options
         if mask is not None:
             power, value = jnp.where(mask, power, 0), jnp.where(mask, value, 0)
-        status = jnp.where(((power >= 0) & (value < jnp.inf)).all(), 0, Status.BAD_OPTION.value)
-        status = jnp.where(is_valid(budget), status, Status.BAD_BUDGET.value).astype(jnp.int32)
+        is_sound = (power >= 0) & (value < jnp.inf)
+        status = first_fault({Status.BAD_BUDGET: ~is_valid(budget), Status.BAD_OPTION: ~is_sound})
         power_unit = jnp.where(budget > 0, budget, 1)
         useful = (power <= budget * CAPACITY) & (value > 0) & (status == 0)
         value = jnp.where(useful, value, 0)

@@ -17,7 +17,8 @@ from .discrete.knapsack import Knapsack, describe_choice
 from .discrete.objective import OBJECTIVES, Levels, resolve_levels
 from .discrete.table import RateTable, cast
 from .problem import Inputs, Problem, gather_inputs, normalise, summarise
-from .result import Allocation, DiscreteAllocation, Status
+from .result import Allocation, DiscreteAllocation
+from .status import Status, first_fault, is_positive
 
 _DEAREST_OPTION = 1e6  # in cost over the largest weight, far beyond any rate
 
@@ -48,8 +49,8 @@ class _PricedSolver:
 
     def solve(self, inputs: Inputs, levels: Levels | None) -> tuple[Allocation, None]:
         multiplier = inputs.budget
-        valid = (multiplier > 0) & (multiplier < jnp.inf)
-        status = jnp.where(valid, 0, Status.BAD_MULTIPLIER.value).astype(jnp.int32)
+        valid = is_positive(multiplier)
+        status = first_fault({Status.BAD_MULTIPLIER: ~valid})
         if levels is not None:
             levels = cast(levels, multiplier.dtype)
             status = jnp.maximum(status, levels.status)

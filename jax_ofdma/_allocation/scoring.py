@@ -73,7 +73,7 @@ def _score_one(arguments: tuple[Any, ...], table: RateTable, packet_bits: Array)
     user, power, level, true_cnr = arguments
     active = user >= 0
     cnr = jnp.where(active, pick(true_cnr, jnp.maximum(user, 0)), 0)
-    snr = jnp.where((cnr >= 0) & (cnr < jnp.inf), power * cnr, jnp.nan)
+    snr = jnp.where(is_valid(cnr), power * cnr, jnp.nan)
     if level is None:
         rate, ber = jnp.log1p(snr) * BITS_PER_NAT, jnp.zeros_like(snr)
         goodput = rate

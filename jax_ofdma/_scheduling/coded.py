@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._allocation.coded.allocate import allocate_coded
-from .._allocation.result import Grant, Status
+from .._allocation.result import Grant
+from .._allocation.status import Status, first_fault
 from .._channel.model import Channel, Observation
 from .._channel.trace import Trace
 from .._coding.link import CodedLink, check_link
@@ -258,7 +259,7 @@ class CodedScheduler:
         """Which blocks are decoded. A true channel that cannot be scored loses the slot."""
         used = grant.user == jnp.arange(len(grant.mcs), dtype=jnp.int32)[:, None]
         bler = self.link.bler(grant.mcs, seen.true_cnr * self._power(seen.true_cnr.dtype), used)
-        status = jnp.where(jnp.isnan(bler).any(), Status.BAD_CNR.value, grant.status)
+        status = first_fault({Status.BAD_CNR: jnp.isnan(bler)}, otherwise=grant.status)
         decoded = (
             (grant.mcs >= 0)
             & (status == 0)

@@ -12,7 +12,8 @@ from jax.scipy.special import ndtr, ndtri
 from .._allocation.coded.owners import best_owners
 from .._allocation.coded.problem import by_group
 from .._allocation.problem import is_valid
-from .._allocation.result import Grant, Status
+from .._allocation.result import Grant
+from .._allocation.status import Status, first_fault
 from .._coding import information
 from .._coding.link import CodedLink, modulations, tables_of
 from .._numerics.fusion import stored
@@ -71,8 +72,7 @@ def adjust(olla: OLLA, offset_db: Array, acknowledged: Array, lost: Array) -> Ar
 def grant(olla: OLLA, link: CodedLink, snr: Array, weights: Array, waiting: Array | None) -> Grant:
     """One slot's blocks for the trusted `snr` `[M, K]`, which is 0 where a PRB may not be used."""
     tables, users = tables_of(link, snr.dtype), jnp.arange(len(snr), dtype=jnp.int32)
-    status = jnp.where(is_valid(weights).all(), 0, Status.BAD_WEIGHTS.value)
-    status = jnp.where(is_valid(snr).all(), status, Status.BAD_CNR.value).astype(jnp.int32)
+    status = first_fault({Status.BAD_CNR: ~is_valid(snr), Status.BAD_WEIGHTS: ~is_valid(weights)})
     snr, weights = stored([jnp.where(status == 0, x, 0) for x in (snr, weights)])
     top = float((link.bits_per_symbol * link.code_rate).max())
     rate = stored(jnp.minimum(jnp.log2(1 + snr / _RANKING_GAP), top) * link.elements_per_prb)

@@ -14,10 +14,11 @@ from .._allocation.discrete.allocate import allocate_discrete
 from .._allocation.discrete.table import RateTable
 from .._allocation.priced import check_rates
 from .._allocation.problem import is_valid
-from .._allocation.result import Allocation, Status
+from .._allocation.result import Allocation
 from .._allocation.scoring import score
 from .._allocation.soft.allocate import soft_allocate_continuous, soft_allocate_discrete
 from .._allocation.soft.straight_through import with_gradient_of
+from .._allocation.status import Status, first_fault
 from .._channel.csi import CSI
 from .._numerics.tiling import tiled_under_vmap
 from .._support.checks import as_real, check_count, check_positive, is_traced
@@ -239,7 +240,7 @@ class Scheduler:
         link: Any = {"table": self.table, "packet_bits": self.packet_bits}
         carried = score(allocation, true_cnr, **link).user_goodput
         unscored = ~jnp.isfinite(carried).all()
-        status = jnp.where(unscored, Status.BAD_CNR.value, allocation.status)
+        status = first_fault({Status.BAD_CNR: unscored}, otherwise=allocation.status)
         carried = jnp.where(unscored, 0, carried)
         if self.temperature is not None:
             smooth = soft(*problem, temperature=self.temperature, **options)

@@ -12,8 +12,8 @@ from ..._numerics.complexes import squared
 from ..._numerics.fusion import stored
 from ..._numerics.reductions import total
 from ..._support.checks import as_real, check_finite, check_per_user, is_traced
-from ..problem import as_weights, is_valid, line_up
-from ..result import Status
+from ..problem import GREATEST_GAIN, as_weights, is_valid, line_up
+from ..status import Status, first_fault
 
 
 class Inputs(NamedTuple):
@@ -96,12 +96,11 @@ def normalise(inputs: Inputs, status: Array | int = 0) -> Problem:
         Status.BAD_ERROR: ~is_valid(unknown),
         Status.BAD_BUDGET: ~is_valid(budget),
         Status.BAD_WEIGHTS: ~is_valid(weights),
-        Status.OUT_OF_RANGE: (known + unknown) * budget > 1e30,
+        Status.OUT_OF_RANGE: (known + unknown) * budget > GREATEST_GAIN,
         Status.BAD_LIMIT: (False if cap is None else ~((cap > 0) & (cap <= 1)))
         | (False if max_bits is None else ~(max_bits >= 0)),
     }
-    for code, found in reversed(faults.items()):
-        status = jnp.where(jnp.any(found), code.value, status)
+    status = first_fault(faults, otherwise=status)
     is_solved = status == 0
     power, weights = jnp.where(is_solved, budget / prbs, 0), jnp.where(is_solved, weights, 0)
     mean, factor = jnp.where(is_solved, mean, 0), jnp.where(is_valid(unknown)[..., None], factor, 0)
@@ -112,18 +111,7 @@ def normalise(inputs: Inputs, status: Array | int = 0) -> Problem:
     if max_bits is not None:
         max_bits = jnp.where(is_solved, max_bits, 0)
         usable &= (max_bits > 0)[:, None]
-    return Problem(
-        mean,
-        factor,
-        power,
-        known,
-        unknown,
-        usable,
-        weights,
-        cap,
-        max_bits,
-        jnp.asarray(status, jnp.int32),
-    )
+    return Problem(mean, factor, power, known, unknown, usable, weights, cap, max_bits, status)
 
 
 def by_group(values: Array, size: int) -> Array:

@@ -13,7 +13,8 @@ from ..._coding.link import CodedLink
 from ..._support.memory import explains_memory
 from ..batching import map_problems
 from ..problem import as_temperature
-from ..result import SoftGrant, Status
+from ..result import SoftGrant
+from ..status import Status, first_fault, is_positive
 from . import estimate
 from .estimate import Groups, Moments
 from .problem import Inputs, Problem, gather_inputs, normalise
@@ -46,8 +47,8 @@ def _goodput(
 
 
 def _solve(inputs: Inputs, link: CodedLink, temperature: Array) -> SoftGrant:
-    is_valid = (temperature > 0) & (temperature < jnp.inf)
-    problem = normalise(inputs, jnp.where(is_valid, 0, Status.BAD_TEMPERATURE.value))
+    is_valid = is_positive(temperature)
+    problem = normalise(inputs, first_fault({Status.BAD_TEMPERATURE: ~is_valid}))
     temperature = jnp.where(is_valid, jnp.maximum(temperature, 1e-4), 1)
     groups = Groups.of(problem, link)
     usable = groups.prbs > 0

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ..._numerics import packets
 from ..._support.checks import as_real, check_number, check_option, is_traced
-from ..result import Status
+from ..status import Status, first_fault, is_positive
 from .table import RateTable, is_sound, resolve
 
 OBJECTIVES = ("expected", "nominal", "goodput")
@@ -26,11 +26,11 @@ class Levels(NamedTuple):
     @property
     def status(self) -> Array:
         """The status that traced values, which could not be checked, give their problems."""
-        status = jnp.where(is_sound(self.table), 0, Status.BAD_TABLE.value)
-        if self.packet_bits is not None:
-            is_valid = (self.packet_bits >= 1) & (self.packet_bits < jnp.inf)
-            status = jnp.where(is_valid, status, Status.BAD_PACKET_BITS.value)
-        return status.astype(jnp.int32)
+        length = self.packet_bits
+        is_bad_length = False if length is None else ~((length >= 1) & (length < jnp.inf))
+        return first_fault(
+            {Status.BAD_PACKET_BITS: is_bad_length, Status.BAD_TABLE: ~is_sound(self.table)}
+        )
 
     def curve_of(self, index: Array) -> Array | int:
         """The entry of `curves` for zero-based levels."""
@@ -80,5 +80,5 @@ def resolve_levels(table: RateTable | None, objective: str, packet_bits: Any) ->
         raise ValueError(f"packet_bits must be one number, not of shape {packet_bits.shape}")
     # Bad values get a status, and must not leave NaN in the curves.
     length = jnp.nan_to_num(jnp.clip(packet_bits, 1, 1e9), nan=1)
-    safe = lax.stop_gradient((jnp.where((a > 0) & (a < jnp.inf), a, 1), length))
+    safe = lax.stop_gradient((jnp.where(is_positive(a), a, 1), length))
     return Levels(table, packet_bits, jax.vmap(packets.tabulate, (0, None))(*safe))

@@ -22,7 +22,8 @@ from ..problem import (
     normalise,
     summarise,
 )
-from ..result import SoftAllocation, Status
+from ..result import SoftAllocation
+from ..status import Status, first_fault, is_positive
 from .options import OptionCurve, continuous_options, discrete_options
 from .result import SoftDiscreteAllocation
 from .shares import Shares, Smoothing, find_level, power_spent, share_out
@@ -41,8 +42,8 @@ class _SoftSolver:
         self, inputs: Inputs, settings: Any
     ) -> tuple[Problem, OptionCurve, Callable[[Array], Shares]]:
         temperature, levels = settings
-        valid = (temperature > 0) & (temperature < jnp.inf)
-        status = jnp.where(valid, 0, Status.BAD_TEMPERATURE.value).astype(jnp.int32)
+        valid = is_positive(temperature)
+        status = first_fault({Status.BAD_TEMPERATURE: ~valid})
         if levels is not None:
             levels = cast(levels, inputs.cnr.dtype)
             status = jnp.maximum(status, levels.status)
