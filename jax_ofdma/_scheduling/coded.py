@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._allocation.coded.allocate import allocate_coded
+from .._allocation.coded.resources import ownership
 from .._allocation.result import Grant
 from .._allocation.status import Status, first_fault
 from .._channel.model import Channel, Observation
@@ -257,7 +258,7 @@ class CodedScheduler:
 
     def _transmit(self, key: Array, grant: Grant, seen: Observation) -> tuple[Grant, Array]:
         """Which blocks are decoded. A true channel that cannot be scored loses the slot."""
-        used = grant.user == jnp.arange(len(grant.mcs), dtype=jnp.int32)[:, None]
+        used = ownership(grant.user, len(grant.mcs))
         bler = self.link.bler(grant.mcs, seen.true_cnr * self._power(seen.true_cnr.dtype), used)
         status = first_fault({Status.BAD_CNR: jnp.isnan(bler)}, otherwise=grant.status)
         decoded = (

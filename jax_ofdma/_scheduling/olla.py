@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
 from .._allocation.coded.owners import best_owners
-from .._allocation.coded.problem import by_group
+from .._allocation.coded.resources import by_group, by_prb, count_owned, ownership
 from .._allocation.problem import is_valid
 from .._allocation.result import Grant
 from .._allocation.status import Status, first_fault
@@ -71,19 +71,19 @@ def adjust(olla: OLLA, offset_db: Array, acknowledged: Array, lost: Array) -> Ar
 
 def grant(olla: OLLA, link: CodedLink, snr: Array, weights: Array, waiting: Array | None) -> Grant:
     """One slot's blocks for the trusted `snr` `[M, K]`, which is 0 where a PRB may not be used."""
-    tables, users = tables_of(link, snr.dtype), jnp.arange(len(snr), dtype=jnp.int32)
+    tables = tables_of(link, snr.dtype)
     status = first_fault({Status.BAD_CNR: ~is_valid(snr), Status.BAD_WEIGHTS: ~is_valid(weights)})
     snr, weights = stored([jnp.where(status == 0, x, 0) for x in (snr, weights)])
     top = float((link.bits_per_symbol * link.code_rate).max())
     rate = stored(jnp.minimum(jnp.log2(1 + snr / _RANKING_GAP), top) * link.elements_per_prb)
     worth = stored(weights[:, None] * by_group(rate, link.rbg_size))
     owner = best_owners(worth, None if waiting is None else weights * waiting)
-    user = jnp.repeat(owner, link.rbg_size)[: link.prbs]
+    user = by_prb(owner, link)
     own_snr = stored(pick(snr, jnp.maximum(user, 0)))
     user = jnp.where(own_snr > 0, user, -1)
 
-    owned = users[:, None] == user
-    prbs = owned.sum(1, dtype=jnp.int32)
+    owned = ownership(user, len(snr))
+    prbs = count_owned(owned)
     _, modulation, constants = modulations(link)
     constants = constants[..., None].astype(snr.dtype)
     missing = jnp.dot(

@@ -13,6 +13,7 @@ from ..result import Grant
 from . import blocks
 from .owners import choose_owners
 from .problem import Inputs, Problem, gather_inputs, normalise
+from .resources import by_prb, count_owned, ownership
 
 
 def _worth(problem: Problem, size: Array, bler: Array) -> dict[str, Array]:
@@ -33,11 +34,11 @@ class _CodedSolver:
     def solve(self, inputs: Inputs, link: CodedLink) -> tuple[Grant, None]:
         problem, tables = normalise(inputs), tables_of(link, inputs.budget.dtype)
         owner, guess = choose_owners(problem, link)
-        user = jnp.repeat(owner, link.rbg_size)[: link.prbs]
+        user = by_prb(owner, link)
         user = jnp.where(problem.usable[user, jnp.arange(link.prbs, dtype=jnp.int32)], user, -1)
         mcs, bler = blocks.choose_mcs(problem, link, tables, user, guess)
         user = jnp.where(mcs[user] >= 0, user, -1)
-        prbs = (jnp.arange(len(mcs), dtype=jnp.int32)[:, None] == user).sum(1, dtype=jnp.int32)
+        prbs = count_owned(ownership(user, len(mcs)))
         size = link.block_size(mcs, prbs)
         return Grant(user, mcs, size, status=problem.status, **_worth(problem, size, bler)), None
 

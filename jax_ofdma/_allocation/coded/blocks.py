@@ -16,6 +16,7 @@ from ..._numerics.complexes import scale, squared
 from ..._numerics.fusion import stored
 from ..._numerics.reductions import best_row, pick, ratio, total
 from .problem import Problem
+from .resources import count_owned, ownership
 
 _DRAWS, _DRAWS_UNDER_A_CAP = 128, 1024
 _SMOOTHING = 0.5  # the part of the quality's deviation that is taken as Gaussian
@@ -100,7 +101,7 @@ def expected_blers(
 ) -> Array:
     """`[count, M]` for the MCSs from `lowest` `[M]` up, if PRB k belongs to `user[k]`."""
     owner, prb = jnp.maximum(user, 0), jnp.arange(len(user), dtype=jnp.int32)
-    owned = jnp.arange(len(lowest), dtype=jnp.int32)[:, None] == user
+    owned = ownership(user, len(lowest))
     mean, factor, weights = problem.mean[owner, prb], problem.factor[owner, prb], None
     draws = _fixed_draws(factor.shape[-1], _DRAWS if problem.cap is None else _DRAWS_UNDER_A_CAP, 1)
     if problem.cap is not None:
@@ -112,7 +113,7 @@ def expected_blers(
     orders, of_mcs, constants = modulations(link)
     mcs = lowest + jnp.arange(count, dtype=jnp.int32)[:, None]
     modulation = jnp.asarray(of_mcs)[mcs]
-    prbs = owned.sum(1, dtype=jnp.int32)
+    prbs = count_owned(owned)
     shares = stored(owned.astype(snr.dtype) / jnp.maximum(prbs, 1).astype(snr.dtype)[:, None])
     exact = information.ricean_moments(
         problem.known[owner, prb], problem.unknown[owner, prb], orders
@@ -161,7 +162,7 @@ def choose_mcs(
     tried = _TRIED if problem.cap is None else _TRIED_UNDER_A_CAP
     lowest = jnp.clip(guess + tried[0], 0, tables.width.shape[1] - len(tried))
     bler = expected_blers(problem, link, tables, user, lowest, len(tried))
-    prbs = (jnp.arange(len(guess), dtype=jnp.int32)[:, None] == user).sum(1, dtype=jnp.int32)
+    prbs = count_owned(ownership(user, len(guess)))
     mcs = lowest + jnp.arange(len(tried), dtype=jnp.int32)[:, None]
     goodput = carried(problem, tables.block_size[prbs, mcs]) * (1 - bler)
     if problem.cap is not None:

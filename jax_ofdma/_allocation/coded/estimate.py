@@ -16,7 +16,8 @@ from ..._coding.link import CodedLink, modulations
 from ..._numerics.complexes import scale
 from ..._numerics.fusion import stored
 from ..._numerics.reductions import total
-from .problem import Problem, by_group
+from .problem import Problem
+from .resources import by_group
 
 _PROBES = 24  # about this many PRBs stand for the band when correlations are computed
 _FADE_SHARPNESS = 0.45  # deep fades are less alike than the powers around them

@@ -14,6 +14,7 @@ from ..._numerics.reductions import best_row, largest, largest_along_last, pick,
 from . import estimate
 from .estimate import Groups, Moments
 from .problem import Problem
+from .resources import ownership
 
 _ROUNDS = 4
 
@@ -106,11 +107,11 @@ def choose_owners(problem: Problem, link: CodedLink) -> tuple[Array, Array]:
     """The owners `[G]`, -1 where idle, and a guess `[M]` of each user's MCS."""
     dtype, groups = problem.known.dtype, Groups.of(problem, link)
     valuation = _Valuation(problem, link, groups, estimate.thresholds(link, dtype))
-    users = jnp.arange(len(problem.weights), dtype=jnp.int32)[:, None]
+    users = len(problem.weights)
     owner = repeat(
-        lambda _, owner: _move(valuation.toggled(users == owner), owner),
+        lambda _, owner: _move(valuation.toggled(ownership(owner, users)), owner),
         valuation.first_owners(),
         _ROUNDS,
     )
-    chosen = groups.together((users == owner).astype(dtype))[0]
+    chosen = groups.together(ownership(owner, users).astype(dtype))[0]
     return owner, best_row(valuation.goodput(chosen)[:, 0].T)

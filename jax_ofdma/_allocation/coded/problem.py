@@ -112,10 +112,3 @@ def normalise(inputs: Inputs, status: Array | int = 0) -> Problem:
         max_bits = jnp.where(is_solved, max_bits, 0)
         usable &= (max_bits > 0)[:, None]
     return Problem(mean, factor, power, known, unknown, usable, weights, cap, max_bits, status)
-
-
-def by_group(values: Array, size: int) -> Array:
-    """Sum `[..., K]` over each group's PRBs, into `[..., G]`."""
-    prbs = values.shape[-1]
-    member = (np.arange(prbs)[:, None] // size == np.arange(-(-prbs // size))).astype(values.dtype)
-    return jnp.dot(stored(values), member, precision="highest")

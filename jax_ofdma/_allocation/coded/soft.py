@@ -18,6 +18,7 @@ from ..status import Status, first_fault, is_positive
 from . import estimate
 from .estimate import Groups, Moments
 from .problem import Inputs, Problem, gather_inputs, normalise
+from .resources import by_prb
 
 
 def _goodput(
@@ -73,7 +74,7 @@ def _solve(inputs: Inputs, link: CodedLink, temperature: Array) -> SoftGrant:
         :, 0
     ]
     objective = jnp.where(problem.status == 0, (problem.weights * goodput).sum(), jnp.nan)
-    per_prb = jnp.where(problem.usable, jnp.repeat(share, link.rbg_size, 1)[:, : link.prbs], 0)
+    per_prb = jnp.where(problem.usable, by_prb(share, link), 0)
     return SoftGrant(
         per_prb, jnp.where(is_served, bler, 0)[:, 0], goodput, objective, problem.status
     )
