@@ -57,7 +57,9 @@ from ._scheduling.policies import (
     queue_over_rate,
     round_robin,
 )
-from ._scheduling.scheduler import Scheduler, ScheduleReport, SlotInfo, SlotState
+from ._scheduling.runs import ScheduleReport
+from ._scheduling.scheduler import Scheduler
+from ._scheduling.slots import SlotInfo, SlotState
 from ._scheduling.traffic import Traffic
 from ._simulation.cell.scenario import CellScenario
 from ._simulation.cell.study import CellStudy

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import spaces, vector
 from jax import Array
 
-from .._scheduling.scheduler import SlotState
+from .._scheduling.slots import SlotState
 from .._support.checks import check_count
 from .interface import LARGEST_OBSERVATION, advance, check_arguments, observe
 

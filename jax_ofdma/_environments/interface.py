@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._scheduling.scheduler import SlotState
+from .._scheduling.slots import SlotState
 from .._support.checks import check_count, check_number
 
 LARGEST_OBSERVATION = 128.0  # no float32 has a larger logarithm

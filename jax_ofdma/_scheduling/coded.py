@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._allocation.coded.allocate import allocate_coded
 from .._allocation.coded.resources import ownership
@@ -19,15 +19,15 @@ from .._coding.link import CodedLink, check_link
 from .._support.checks import check_count
 from . import olla as outer_loop
 from .olla import OLLA
-from .scheduler import (
+from .runs import follow_policy, quotient
+from .slots import (
     Policy,
     SlotInfo,
     SlotState,
     backlogged_weights,
     check_settings,
-    jain_index,
-    quotient,
-    run_cells,
+    first_state,
+    record_service,
 )
 from .traffic import Traffic
 
@@ -63,7 +63,7 @@ class _Feedback(NamedTuple):
 
 
 class _Hidden(NamedTuple):
-    source: Any
+    channel_state: Any
     observation: Observation
     bursts: Array | None
     feedback: _Feedback
@@ -116,7 +116,7 @@ class CodedScheduler:
                 f"channel must be a Channel or a Trace, not {type(self.channel).__name__}"
             )
         start_key, step_key, traffic_key = jax.random.split(key, 3)
-        source, seen = self.channel._observe_slot(step_key, self.channel.init(start_key))
+        channel_state, seen = self.channel._observe_slot(step_key, self.channel.init(start_key))
         users, prbs = seen.true_cnr.shape
         check_link(self.link, prbs)
         if self.olla is not None:
@@ -128,8 +128,8 @@ class CodedScheduler:
         nothing = jnp.zeros(users, seen.true_cnr.dtype)
         bursts = None if self.traffic is None else self.traffic.init(traffic_key, users)
         unheard = jnp.tile(nothing, (self.ack_delay - 1, 1))
-        hidden = _Hidden(source, seen, bursts, _Feedback(unheard > 0, unheard), nothing)
-        return SlotState(seen.csi, nothing + (self.traffic is None) * 1.0, nothing, nothing, hidden)
+        hidden = _Hidden(channel_state, seen, bursts, _Feedback(unheard > 0, unheard), nothing)
+        return first_state(seen.csi, nothing, hidden, full_buffers=self.traffic is None)
 
     def step(self, key: Array, state: SlotState, weights: Any) -> tuple[SlotState, SlotInfo]:
         """Serve one slot.
@@ -163,30 +163,24 @@ class CodedScheduler:
                 self.olla, offset_db, heard.acknowledged, heard.lost_bits > 0
             )
 
-        bursts, arrived, queue, undelivered, reward = (
-            hidden.bursts,
-            0 * served,
-            state.queue,
-            state.queue,
-            served.sum(),
-        )
-        if self.traffic is not None:
-            bursts, arrived = self.traffic.step(traffic_key, bursts)
+        if self.traffic is None:
+            bursts, arrived, undelivered = None, 0 * served, state.queue
+            queue, reward = state.queue, served.sum()
+        else:
+            bursts, arrived = self.traffic.step(traffic_key, hidden.bursts)
             arrived, undelivered = arrived.astype(dtype), _undelivered(state)
-            queue, reward = (
-                state.queue - sent + heard.lost_bits + arrived,
-                (served - undelivered).sum(),
-            )
-        source, seen = self.channel._observe_slot(channel_key, hidden.source)
-        # Acknowledged bits would keep raising the weight of a user whose forecast is wrong.
-        average = state.average_rate + (grant.goodput - state.average_rate) / jnp.asarray(
-            self.averaging_slots, dtype
+            queue = state.queue - sent + heard.lost_bits + arrived
+            reward = (served - undelivered).sum()
+        channel_state, seen = self.channel._observe_slot(channel_key, hidden.channel_state)
+        pending = _Feedback(*(x[1:] for x in feedback))
+        # The average counts expected bits. If it counted acknowledged ones, a fair policy would
+        # keep raising the weight of a user whose forecast is wrong.
+        following = record_service(state, weights, grant.goodput, self.averaging_slots)._replace(
+            csi=seen.csi,
+            queue=queue,
+            hidden=_Hidden(channel_state, seen, bursts, pending, offset_db),
         )
-        following = _Hidden(source, seen, bursts, _Feedback(*(x[1:] for x in feedback)), offset_db)
-        waited = jnp.where(weights > 0, 0, state.waited + 1)
-        return SlotState(seen.csi, queue, average, waited, following), SlotInfo(
-            grant, served, arrived, undelivered, reward
-        )
+        return following, SlotInfo(grant, served, arrived, undelivered, reward)
 
     def run(self, key: Array, policy: Policy, slots: int, *, warm_up: int = 0) -> CodedReport:
         """Follow a policy from the start, and average what happens.
@@ -200,42 +194,16 @@ class CodedScheduler:
         Returns:
             A `CodedReport`.
         """
-        check_count("slots", slots)
-        check_count("warm_up", warm_up, least=0)
-        return run_cells(self, key, lambda: self._run(key, policy, slots, warm_up))
-
-    def _run(self, key: Array, policy: Policy, slots: int, warm_up: int) -> CodedReport:
-        start_key, key = jax.random.split(key)
-        start = self.init(start_key)
-        dtype = start.queue.dtype
-
-        def advance(carry: tuple[SlotState, Array, Array], slot: Array) -> tuple[Any, None]:
-            state, means, failed = carry
-            state, info = self.step(jax.random.fold_in(key, slot), state, policy(state))
-            grant = info.allocation
-            is_sent = grant.mcs >= 0
-            blocks = (x.astype(dtype) for x in (is_sent, is_sent & (info.served == 0), grant.bler))
-            latest = jnp.stack([info.served, info.arrived, info.queue, *blocks])
-            means += (latest - means) / jnp.maximum(slot + 1 - warm_up, 1).astype(dtype)
-            return (state, means, failed + (grant.status != 0).astype(jnp.int32)), None
-
-        carry = (start, jnp.zeros((6, *start.queue.shape), dtype), jnp.zeros((), jnp.int32))
-        (end, means, failed), _ = lax.scan(
-            advance, carry, jnp.arange(warm_up + slots, dtype=jnp.int32)
+        report, (blocks, lost, expected_lost) = follow_policy(
+            self,
+            key,
+            policy,
+            slots,
+            warm_up,
+            backlog=_undelivered,
+            extra_figures=(_is_sent, _is_lost, _expected_bler),
         )
-        served, arrived, queue, blocks, lost, expected_lost = means
-        return CodedReport(
-            throughput=served,
-            delay=quotient(queue, arrived),
-            mean_delay=quotient(queue.sum(), arrived.sum()),
-            fairness=jain_index(served),
-            backlog=jnp.zeros_like(queue) if self.traffic is None else _undelivered(end),
-            failed=failed,
-            blocks=blocks,
-            lost=lost,
-            expected_lost=expected_lost,
-            bler=quotient(lost.sum(), blocks.sum()),
-        )
+        return CodedReport(*report, blocks, lost, expected_lost, quotient(lost.sum(), blocks.sum()))
 
     def _decide(self, state: SlotState, weights: Array) -> Grant:
         seen, waiting = state.hidden.observation, None if self.traffic is None else state.queue
@@ -274,3 +242,15 @@ class CodedScheduler:
 
 def _undelivered(state: SlotState) -> Array:
     return state.queue + state.hidden.feedback.lost_bits.sum(0)
+
+
+def _is_sent(info: SlotInfo) -> Array:
+    return info.allocation.mcs >= 0
+
+
+def _is_lost(info: SlotInfo) -> Array:
+    return _is_sent(info) & (info.served == 0)
+
+
+def _expected_bler(info: SlotInfo) -> Array:
+    return info.allocation.bler

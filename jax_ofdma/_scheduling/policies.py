@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .scheduler import SlotState
+from .slots import SlotState
 
 _WIDEST_GAP = math.log(1e8)  # between users next to each other in rank: strict priority already
 _WIDEST_RANGE = math.log(1e20)
