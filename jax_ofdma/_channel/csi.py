@@ -183,3 +183,8 @@ def compact_fields(csi: CSI) -> tuple[Array, Array, Array | None]:
     check_cells("cnr", cnr.shape)
     error, mask = csi._compact
     return cnr, as_argument("error", error, cnr.dtype, group_axes=2), mask
+
+
+def zero_where_masked(csi: CSI, values: Array) -> Array:
+    """Return `values` `[..., M, K]` with 0 for each pair that the mask of `csi` rules out."""
+    return values if csi.mask is None else jnp.where(csi.mask, values, 0)

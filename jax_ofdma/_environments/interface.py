@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._channel.csi import zero_where_masked
 from .._scheduling.slots import SlotState
 from .._support.checks import check_count, check_number
 
@@ -29,8 +30,8 @@ def check_arguments(scheduler: Any, slots: int, range_db: float) -> tuple[int, i
 def observe(state: SlotState) -> Array:
     """`[M·(2K + 3)]` log₂(1 + x) of each user's CNRs, errors, queue, average rate and wait."""
     csi = state.csi
-    cells = [x if csi.mask is None else jnp.where(csi.mask, x, 0) for x in (csi.cnr, csi.error)]
-    columns = (*cells, state.queue, state.average_rate, state.waited)
+    channel = [zero_where_masked(csi, x) for x in (csi.cnr, csi.error)]
+    columns = (*channel, state.queue, state.average_rate, state.waited)
     values = jnp.column_stack([x.astype(jnp.float32) for x in columns]).ravel()
     # A bad channel value shows in the slot's status.
     return jnp.clip(jnp.nan_to_num(jnp.log1p(values) / math.log(2)), 0, LARGEST_OBSERVATION)

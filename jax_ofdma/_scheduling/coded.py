@@ -13,6 +13,7 @@ from .._allocation.coded.allocate import allocate_coded
 from .._allocation.coded.resources import ownership
 from .._allocation.result import Grant
 from .._allocation.status import Status, first_fault
+from .._channel.csi import zero_where_masked
 from .._channel.model import Channel, Observation
 from .._channel.trace import Trace
 from .._coding.link import CodedLink, check_link
@@ -217,10 +218,8 @@ class CodedScheduler:
                 max_bits=waiting,
             )
         csi = seen.csi
-        cnr = {"pilot": seen.last_pilot, "estimate": csi.cnr, "mean": csi.cnr + csi.error}[
-            self.olla.knows
-        ]
-        cnr = cnr if csi.mask is None else jnp.where(csi.mask, cnr, 0)
+        known = {"pilot": seen.last_pilot, "estimate": csi.cnr, "mean": csi.cnr + csi.error}
+        cnr = zero_where_masked(csi, known[self.olla.knows])
         power = self._power(cnr.dtype) * jnp.exp(state.hidden.offset_db * -math.log(10**0.1))
         return outer_loop.grant(self.olla, self.link, cnr * power[:, None], weights, waiting)
 

@@ -15,7 +15,7 @@ from .._allocation.discrete.table import RateTable
 from .._allocation.priced import allocate_at_price
 from .._allocation.problem import gather_inputs
 from .._allocation.result import Allocation, raise_for_status
-from .._channel.csi import CSI, compact_fields
+from .._channel.csi import CSI, compact_fields, zero_where_masked
 from .._support.checks import check_finite, check_number, check_per_user
 from .._support.memory import explains_memory
 from .goal import Goal
@@ -229,10 +229,7 @@ def plan_long_run(
         _user_values("weights", weights, users, 1),
         _user_values("ratios", ratios, users, 1),
     )
-    strength = (
-        csi.cnr + csi.error if csi.mask is None else jnp.where(csi.mask, csi.cnr + csi.error, 0)
-    )
-    heard = np.asarray((strength > 0).any((0, 2)))
+    heard = np.asarray((zero_where_masked(csi, csi.cnr + csi.error) > 0).any((0, 2)))
     if not (heard & (preference * scale > 0)).any():
         raise ValueError("no user has both a channel and a positive weight or ratio")
     alpha = alpha if ratios is None else math.inf

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._channel.csi import zero_where_masked
 from .slots import SlotState
 
 _WIDEST_GAP = math.log(1e8)  # between users next to each other in rank: strict priority already
@@ -101,9 +102,7 @@ def queue_over_rate(
         `[M]` weights, scaled so that the largest is 1.
     """
     csi, waiting = state.csi, state.queue > 0
-    mean_cnr = csi.cnr + csi.error
-    if csi.mask is not None:
-        mean_cnr = jnp.where(csi.mask, mean_cnr, 0)
+    mean_cnr = zero_where_masked(csi, csi.cnr + csi.error)
     rate = jnp.maximum(jnp.log1p(power * mean_cnr).mean(1) / math.log(2), 1e-20)
     queue = jnp.where(waiting, state.queue, 1) / mean_cnr.shape[1]
     return _from_logarithms(-jnp.log1p(half_queue / queue) - exponent * jnp.log(rate), waiting)
