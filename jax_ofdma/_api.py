@@ -48,8 +48,9 @@ from ._forecasting.forecaster import Forecaster, forecast_from_pilots
 from ._forecasting.recording import trace_from_pilots
 from ._numerics.loops import bisect, golden_section
 from ._scheduling.coded import CodedReport, CodedScheduler
-from ._scheduling.long_run import LongRunPlan, plan_long_run
+from ._scheduling.long_run import plan_long_run
 from ._scheduling.olla import OLLA
+from ._scheduling.plan import LongRunPlan
 from ._scheduling.policies import (
     best_cnr,
     max_weight,

@@ -1,120 +1,34 @@
 """Weights and a multiplier that meet constraints on average over many slots."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._allocation.discrete.objective import Levels, resolve_levels
 from .._allocation.discrete.table import RateTable
-from .._allocation.priced import allocate_at_price
 from .._allocation.problem import gather_inputs
-from .._allocation.result import Allocation, raise_for_status
+from .._allocation.result import raise_for_status
 from .._channel.csi import CSI, compact_fields, zero_where_masked
 from .._support.checks import check_finite, check_number, check_per_user
 from .._support.memory import explains_memory
 from .goal import Goal
+from .plan import LongRunPlan, RateModel
 from .prices import ACCEPTED_MISS, Response, find_prices
 from .response import smooth_dual
-from .ties import mask_losers
 
 _DITHER = 1e-3  # costs at most twice this part of the surplus
 # Cold stages need float64. It is slower, which matters only beyond this many cells.
 _COLD, _FEW_CELLS = 1e-4, 2**16
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=[
-        "weights",
-        "multiplier",
-        "user_rate",
-        "rate_error",
-        "power",
-        "miss",
-        "reachable",
-        "table",
-        "packet_bits",
-        "dither",
-    ],
-    meta_fields=["rates", "objective"],
-)
-@dataclasses.dataclass(frozen=True)
-class LongRunPlan:
-    """Weights and a price of power that meet a goal on average; a pytree.
-
-    Attributes:
-        weights: `[M]` the users' weights, which add up to 1.
-        multiplier: the price of power λ that goes with these weights.
-        user_rate: `[M]` the mean rates on the draws given, in bit/s/Hz summed over subcarriers.
-        rate_error: `[M]` their standard errors, if the draws are independent.
-        power: the mean total power on those draws.
-        miss: the largest relative distance from the budget, from an optimality condition, or from
-            the reachable part of a minimum rate.
-        reachable: the largest fraction, up to 1, of `min_rates` that all users can have at once. If
-            it is below 1, the plan gives everyone that fraction.
-        table, rates, objective, packet_bits: as they were given to `plan_long_run`.
-        dither: None, or the relative size of the pseudo-random changes by which `allocate` breaks
-            ties between users.
-    """
-
-    weights: Array
-    multiplier: Array
-    user_rate: Array
-    rate_error: Array
-    power: Array
-    miss: Array
-    reachable: Array
-    table: RateTable | None
-    rates: str
-    objective: str
-    packet_bits: Any = 100
-    dither: Any = None
-
-    @property
-    def status(self) -> str:
-        """One of "met", "unreachable" and "not converged" (as with few or identical draws)."""
-        if self.reachable < 1:
-            return "unreachable"
-        return "met" if self.miss <= ACCEPTED_MISS else "not converged"
-
-    def allocate(self, csi: CSI) -> Allocation:
-        """Allocate slots by the plan. Each slot spends the power that suits its channel.
-
-        Args:
-            csi: `[..., M, K]` the estimated CNRs and their errors, as a `CSI`.
-
-        Returns:
-            An `Allocation`, or for discrete rates a `DiscreteAllocation`.
-        """
-        options = {
-            name: getattr(self, name) for name in ("rates", "table", "objective", "packet_bits")
-        }
-        return _allocate(csi, self.multiplier, self.weights, self.dither, options)
-
-
-def _levels(options: dict[str, Any]) -> Levels:
-    return resolve_levels(options["table"], options["objective"], options["packet_bits"])
-
-
-def _allocate(
-    csi: CSI, multiplier: Any, weights: Any, dither: Any, options: dict[str, Any]
-) -> Allocation:
-    if dither is not None:
-        csi = mask_losers(csi, multiplier, weights, dither, _levels(options), options["objective"])
-    return allocate_at_price(csi, multiplier, weights, **options)
-
-
-def _plan(csi: CSI, goal: Goal, served: np.ndarray, options: dict[str, Any]) -> LongRunPlan:
+def _plan(csi: CSI, goal: Goal, served: np.ndarray, model: RateModel) -> LongRunPlan:
     """Meet the goal of the `served` users; the others get no weight."""
     dtype, subcarriers = csi.cnr.dtype, csi.cnr.shape[-1]
     kept = np.append(served, True)
-    levels = _levels(options) if options["rates"] == "discrete" else None
+    levels = model.levels() if model.rates == "discrete" else None
     dither = None if levels is None else _DITHER
 
     def unpack(prices: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:
@@ -124,7 +38,7 @@ def _plan(csi: CSI, goal: Goal, served: np.ndarray, options: dict[str, Any]) -> 
 
     def outcome(prices: np.ndarray, dither: float | None) -> np.ndarray:
         multiplier, weights = (x.astype(dtype) for x in unpack(prices, prices[:-1].sum()))
-        result = _allocate(csi, multiplier, weights, dither, options)
+        result = model.allocate(csi, multiplier, weights, dither)
         return np.column_stack([result.user_rate, np.asarray(result.power).sum(-1)]).astype(float)
 
     def smooth(prices: np.ndarray, temperature: float) -> tuple[np.ndarray, np.ndarray]:
@@ -134,9 +48,7 @@ def _plan(csi: CSI, goal: Goal, served: np.ndarray, options: dict[str, Any]) -> 
         with jax.enable_x64(bool(is_wide)):
             draws = CSI(csi.cnr.astype(float), csi.error, csi.mask)
             inputs = gather_inputs(draws, 1 / multiplier, weights)
-            found = smooth_dual(
-                inputs, float(temperature / unit), dither, levels, options["objective"]
-            )
+            found = smooth_dual(inputs, float(temperature / unit), dither, levels, model.objective)
         gradient, hessian = (unit * np.asarray(x, float) for x in found)
         return gradient[kept], hessian[kept][:, kept]
 
@@ -161,7 +73,7 @@ def _plan(csi: CSI, goal: Goal, served: np.ndarray, options: dict[str, Any]) -> 
         "reachable": 1,
     }
     fields: dict[str, Any] = {name: jnp.asarray(x, dtype) for name, x in figures.items()}
-    return LongRunPlan(**fields, **options, dither=dither)
+    return LongRunPlan(**fields, **model._asdict(), dither=dither)
 
 
 def _user_values(name: str, values: Any, users: int, default: float) -> np.ndarray:
@@ -211,18 +123,13 @@ def plan_long_run(
         raise ValueError(
             "ratios fix the rates' proportions: give neither weights nor alpha with them"
         )
-    options: Any = {
-        "rates": rates,
-        "table": table,
-        "objective": objective,
-        "packet_bits": packet_bits,
-    }
+    model = RateModel(rates, table, objective, packet_bits)
     cnr, _, _ = compact_fields(csi)
     users, subcarriers = cnr.shape[-2:]
     if not cnr.size:
         raise ValueError("csi holds no draws")
     csi = jax.tree.map(lambda leaf: leaf.reshape(-1, users, subcarriers), csi)
-    raise_for_status(allocate_at_price(csi, subcarriers / budget, np.ones(users), **options))
+    raise_for_status(model.allocate(csi, subcarriers / budget, np.ones(users)))
 
     floor = _user_values("min_rates", min_rates, users, 0)
     preference, scale = (
@@ -237,14 +144,12 @@ def plan_long_run(
 
     claimed, plan, reachable = heard & (floor > 0), None, 1.0
     if claimed.any():  # first, how much of the floors can everyone have at once?
-        plan = _plan(
-            csi, Goal(budget, 0 * floor, floor, np.ones(users), math.inf), claimed, options
-        )
+        plan = _plan(csi, Goal(budget, 0 * floor, floor, np.ones(users), math.inf), claimed, model)
         weights, user_rate = np.asarray(plan.weights, float), np.asarray(plan.user_rate, float)
         unspent = float(plan.multiplier) * (budget - float(plan.power))
         reachable = min(1, (weights @ user_rate + unspent) / (weights @ floor))  # weak duality
     if plan is None or reachable == 1:
-        plan = _plan(csi, goal, claimed | heard & (preference * scale > 0), options)
+        plan = _plan(csi, goal, claimed | heard & (preference * scale > 0), model)
     if (~heard & ((floor > 0) | (ratios is not None) & (scale > 0))).any():
         reachable = 0
     return dataclasses.replace(plan, reachable=jnp.asarray(reachable, cnr.dtype))
