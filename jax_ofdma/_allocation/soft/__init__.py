@@ -1,4 +1,4 @@
-"""Smooth surrogates: a softmax in place of each maximum of (18) and (38).
+"""Smooth allocators, in which a softmax replaces each subcarrier's choice of the largest surplus.
 
-With N options per subcarrier, the objective lies within τK ln N under the dual optimum.
+With N options on each of K subcarriers, the objective is at most τK ln N below the dual optimum.
 """

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,14 @@ from ..result import SoftAllocation
 from ..status import Status, first_fault, is_positive
 from .options import OptionCurve, continuous_options, discrete_options
 from .result import SoftDiscreteAllocation
-from .shares import Shares, Smoothing, find_level, power_spent, share_out
+from .shares import Shares, Smoothing, find_water_level, power_spent, share_out
+
+
+class _Notes(NamedTuple):
+    """What the derivative needs to know of the search."""
+
+    water_level: Array
+    binding: Array  # whether the whole budget is spent
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,8 +42,8 @@ class _SoftSolver:
 
     objective: str | None
 
-    def working_cells(self, cells: int, settings: Any) -> int:
-        return cells * 4
+    def working_cells(self, pairs: int, settings: Any) -> int:
+        return pairs * 4
 
     def _set_up(
         self, inputs: Inputs, settings: Any
@@ -46,7 +53,7 @@ class _SoftSolver:
         status = first_fault({Status.BAD_TEMPERATURE: ~valid})
         if levels is not None:
             levels = cast(levels, inputs.cnr.dtype)
-            status = jnp.maximum(status, levels.status)
+            status = jnp.maximum(status, levels.status)  # the higher code is reported
         problem = normalise(inputs, status)
         # The problem's gains are 0 where they are masked.
         usable = (problem.budget > 0) & (problem.weights[:, None] * problem.gain > LEAST_GAIN)
@@ -77,33 +84,35 @@ class _SoftSolver:
             **summarise(problem, user_rate, bound, price, steps),
         }
 
-    def solve(self, inputs: Inputs, settings: Any) -> tuple[SoftAllocation, tuple[Array, Array]]:
+    def solve(self, inputs: Inputs, settings: Any) -> tuple[SoftAllocation, _Notes]:
         problem, curve, shares_at = self._set_up(inputs, settings)
-        (low, high, level, _), steps = find_level(shares_at, curve)
-        # Near zero temperature the power can jump between neighbouring floats: blend the two.
-        ends = jax.vmap(shares_at)(jnp.stack([low, high]))
+        bracket, steps = find_water_level(shares_at, curve)
+        # Near zero temperature the power can jump within the bracket, so its ends are blended.
+        ends = jax.vmap(shares_at)(jnp.stack([bracket.low, bracket.high]))
         under, over = power_spent(ends)
         blend = jnp.clip(jnp.where(over > under, (1 - under) / (over - under), 0), 0, 1)
         mix = jax.tree.map(lambda x: x[0] + blend * (x[1] - x[0]), ends)
         fit = 1 / jnp.maximum(exact_total(mix.power.sum((0, 1))), 1)
         mix = mix._replace(share=fit * mix.share, rate=fit * mix.rate, power=fit * mix.power)
-        fields, notes = self._fields(problem, mix, steps), (level, over > 1 - 1e-4)
+        fields = self._fields(problem, mix, steps)
+        notes = _Notes(bracket.water_level, binding=over > 1 - 1e-4)
         if self.objective is None:
             return SoftAllocation(**fields), notes
-        bits = settings[1].table.bits.astype(level.dtype)
+        _, levels = settings
+        bits = levels.table.bits.astype(inputs.cnr.dtype)
         return SoftDiscreteAllocation(**fields, level_bits=bits), notes
 
     def linearise(
-        self, inputs: Inputs, settings: Any, result: SoftAllocation, notes: tuple[Array, Array]
+        self, inputs: Inputs, settings: Any, result: SoftAllocation, notes: _Notes
     ) -> dict[str, Array]:
-        """Move the level so that the budget, if it binds, is still met."""
-        level, binding = notes
+        """Move the water level so that the budget, if it binds, is still met."""
+        water_level, binding = notes
         problem, _, shares_at = self._set_up(inputs, settings)
-        mix, per_level = jax.jvp(shares_at, (level,), (level,))
-        per_level = lax.stop_gradient(per_level)
-        spent, slope = power_spent(mix), power_spent(per_level)
+        mix, change = jax.jvp(shares_at, (water_level,), (water_level,))
+        change = lax.stop_gradient(change)
+        spent, slope = power_spent(mix), power_spent(change)
         rise = (lax.stop_gradient(spent) - spent) / jnp.where(binding & (slope > 0), slope, jnp.inf)
-        mix = jax.tree.map(lambda x, change: x + rise * change, mix, per_level)
+        mix = jax.tree.map(lambda x, dx: x + rise * dx, mix, change)
         fields = self._fields(problem, mix, result.iterations)
         return {name: x for name, x in fields.items() if name not in ("iterations", "status")}
 

@@ -15,25 +15,31 @@ from ..discrete.objective import Levels
 from ..discrete.table import RateTable, snr_and_rate
 from ..problem import Problem
 
-_DEAREST = 1e12  # budgets; a dearer option has no share at any price that is searched
-_PRICE_RANGE = 1e15  # of the discrete search; the users who can be served may have tiny weights
+_MOST_POWER = 1e12  # in budgets; an option that needs more has no share at any price searched
+# The discrete search spans this ratio of prices, as the only usable users may have tiny weights.
+_PRICE_RANGE = 1e15
 
 
 class PricedOptions(NamedTuple):
-    """The options `[L, M, K]` at one λ; continuous rates have L = 1. Power is in budgets."""
+    """The options `[L, M, K]` at one price. Continuous rates have L = 1. Power is in budgets."""
 
     price: Array
     surplus: Array
     rate: Array
     power: Array
     allowed: Array
-    # `[M, K]` a use of each cell that has a rate at any λ: the first level, or an SNR of 1.
+    # `[M, K]` each pair's basic option, which has a rate at any price. For discrete rates it is
+    # the first level, and for continuous rates it has an SNR of 1.
     basic_rate: Array
     basic_power: Array
 
 
 class OptionCurve(NamedTuple):
-    """The options as a function of a water level, with which the power rises."""
+    """The options as a function of the water level, and the range in which to search for that.
+
+    The power rises with the water level, whose scale is free. Continuous rates use the scale of the
+    ordinary allocator, and discrete rates use 1/λ.
+    """
 
     at: Callable[[Array], PricedOptions]
     lowest: Array
@@ -42,19 +48,19 @@ class OptionCurve(NamedTuple):
 
 
 def continuous_options(problem: Problem, usable: Array) -> OptionCurve:
-    """One option per cell that is `usable` `[M, K]`: its power (17)."""
-    cells = Cells.of(problem)
-    # E ln(1 + X) to second order in the variance of X, which errs on the low side.
-    basic_rate = (math.log(2) - cells.spread * (2 - cells.spread) / 8) * BITS_PER_NAT
-    basic_power = ratio(jnp.ones_like(cells.gain), jnp.maximum(cells.gain, 1 / _DEAREST))
+    """Give each `usable` pair `[M, K]` one option, which is to send at its optimal power."""
+    pairs = Cells.of(problem)
+    # This is E ln(1 + X) to second order in the variance of X, which errs on the low side.
+    basic_rate = (math.log(2) - pairs.spread * (2 - pairs.spread) / 8) * BITS_PER_NAT
+    basic_power = ratio(jnp.ones_like(pairs.gain), jnp.maximum(pairs.gain, 1 / _MOST_POWER))
 
-    def at(level: Array) -> PricedOptions:
-        surplus, rate, power = (x[None] for x in cells.offer(level))
-        price, surplus, rate = (x * BITS_PER_NAT for x in (cells.price(level), surplus, rate))
+    def at(water_level: Array) -> PricedOptions:
+        surplus, rate, power = (x[None] for x in pairs.offer(water_level))
+        price, surplus, rate = (x * BITS_PER_NAT for x in (pairs.price(water_level), surplus, rate))
         return PricedOptions(price, surplus, rate, power, usable[None], basic_rate, basic_power)
 
-    lowest, highest = cells.level_range()
-    return OptionCurve(at, lowest / 2, first_level(cells), highest * len(problem.weights))
+    lowest, highest = pairs.level_range()
+    return OptionCurve(at, lowest / 2, first_level(pairs), highest * len(problem.weights))
 
 
 def _fixed_power_options(
@@ -62,12 +68,12 @@ def _fixed_power_options(
 ) -> Callable[[Array], PricedOptions]:
     index = jnp.arange(len(table.bits), dtype=jnp.int32)[:, None, None]
     snr, rate = snr_and_rate(table, index, problem.spread, objective)
-    allowed = usable & (snr < _DEAREST * problem.gain)
+    allowed = usable & (snr < _MOST_POWER * problem.gain)
     power = jnp.where(allowed, ratio(snr, jnp.where(allowed, problem.gain, 1)), 0)
     value = problem.weights[:, None] * rate
 
-    def at(level: Array) -> PricedOptions:
-        price = ratio(jnp.ones_like(level), level)
+    def at(inverse_price: Array) -> PricedOptions:
+        price = ratio(jnp.ones_like(inverse_price), inverse_price)
         return PricedOptions(price, value - price * power, rate, power, allowed, rate[0], power[0])
 
     return at
@@ -80,9 +86,9 @@ def _goodput_options(
     allowed = usable & (options.top_value > 0)
     weights = jnp.where(problem.weights > 0, problem.weights, 1)[:, None]
 
-    def at(level: Array) -> PricedOptions:
-        surplus, value, power = options.offer(-jnp.log(level))
-        price, rate = ratio(jnp.ones_like(level), level), ratio(value, weights)
+    def at(inverse_price: Array) -> PricedOptions:
+        surplus, value, power = options.offer(-jnp.log(inverse_price))
+        price, rate = ratio(jnp.ones_like(inverse_price), inverse_price), ratio(value, weights)
         return PricedOptions(price, surplus, rate, power, allowed, rate[0], power[0])
 
     return at
@@ -91,7 +97,7 @@ def _goodput_options(
 def discrete_options(
     problem: Problem, usable: Array, levels: Levels, objective: str
 ) -> OptionCurve:
-    """One option per level of each `usable` cell. The water level is 1/λ."""
+    """Give each `usable` pair `[M, K]` one option for each level, as a function of 1/λ."""
     if objective == "goodput":
         at = _goodput_options(problem, usable, levels)
     else:

@@ -1,4 +1,4 @@
-"""Soft shares at a water level, and the level at which they spend the budget.
+"""Soft shares at a water level, and the search for the water level that spends the budget.
 
 Users 60 dB apart need weights up to 60 dB apart, so no one scale of surplus suits them all. The
 odds of an option therefore rise with its surplus both in absolute and in relative terms. A small
@@ -18,7 +18,7 @@ from ..._numerics.reductions import ratio, total
 from .options import OptionCurve, PricedOptions
 
 _MAX_STEPS = 80
-_MOST_RESERVE = 0.003  # of the time; small enough to keep the bound τK ln N
+_MOST_RESERVE = 0.003  # a fraction of the time that is small enough to keep the bound τK ln N
 _LEAST_SURPLUS = 1e-25  # under it, derivatives of the odds would overflow float32
 
 
@@ -32,12 +32,12 @@ class Smoothing(NamedTuple):
 
     @classmethod
     def of(cls, temperature: Array, weights: Array, usable: Array) -> "Smoothing":
-        """For weights `[M]`. Users with no `usable` cell `[M, K]` change nothing."""
+        """Set the smoothing for weights `[M]`. Users need a `usable` pair `[M, K]` to count."""
         present = usable.any(1)
         weights = jnp.where(present, weights, 0)
         top = lax.stop_gradient(jnp.where(present.any(), weights.max(), 1))
         relative = jnp.where(present.any(), weights / top, 1)
-        # Any colder, and the rounding of a surplus would overflow its exponential.
+        # At a lower temperature, the rounding error of a surplus would overflow its exponential.
         temperature = jnp.maximum(temperature, 8 * jnp.finfo(weights.dtype).eps)
         reserve = jnp.where(present.sum() > 1, _MOST_RESERVE * temperature / (1 + temperature), 0)
         mean_weight = top * ratio(total(relative**2), total(relative))
@@ -45,48 +45,48 @@ class Smoothing(NamedTuple):
 
 
 class Shares(NamedTuple):
-    """Each option's fraction of the time, and its rate and power times that: `[L, M, K]`."""
+    """Each option's share `[L, M, K]` of the time, and its rate and power times that share."""
 
     share: Array
     rate: Array
     power: Array
     price: Array
-    dual: Array
+    dual: Array  # the dual bound at that price
 
 
-def _contested_shares(options: PricedOptions, smoothing: Smoothing, fixed_cost: bool) -> Array:
-    """Shares in proportion to s^(1 + 1/temperature)·exp(s/τ), among options of surplus s > 0."""
+def _softmax_shares(options: PricedOptions, smoothing: Smoothing, fixed_cost: bool) -> Array:
+    """Share time among the options of surplus s > 0, by the odds s^(1 + 1/temperature)·exp(s/τ)."""
     temperature, mean_weight, weights, _ = smoothing
     # Were it computed twice, a surplus near 0 could round differently and overflow the odds.
     surplus = stored(options.surplus)
-    pays = options.allowed & (surplus > _LEAST_SURPLUS)
-    best = lax.stop_gradient(jnp.where(pays, surplus, _LEAST_SURPLUS).max((0, 1)))
-    surplus = jnp.where(pays, surplus, best)
+    has_surplus = options.allowed & (surplus > _LEAST_SURPLUS)
+    best = lax.stop_gradient(jnp.where(has_surplus, surplus, _LEAST_SURPLUS).max((0, 1)))
+    surplus = jnp.where(has_surplus, surplus, best)
     log_relative = jnp.log(ratio(surplus, best))
     exponent = log_relative + ratio(ratio(surplus - best, mean_weight) + log_relative, temperature)
-    odds = jnp.where(pays, jnp.exp(jnp.minimum(exponent, 30)), 0)
-    everyone = odds.sum((0, 1))
-    share = odds / jnp.where(everyone > 0, everyone, 1)
+    odds = jnp.where(has_surplus, jnp.exp(jnp.minimum(exponent, 30)), 0)
+    all_odds = odds.sum((0, 1))
+    share = odds / jnp.where(all_odds > 0, all_odds, 1)
     if fixed_cost:  # power does not fall to 0 with the surplus, so the share must
         share *= jnp.tanh(ratio(ratio(surplus, weights) + ratio(surplus, mean_weight), temperature))
     return share
 
 
 def _reserved_shares(options: PricedOptions, weights: Array) -> Array:
-    """`[M, K]` shares for the basic rate, which fall only as a power of weight and channel."""
+    """Share the reserve among the basic options `[M, K]`. Weak users lose only by a power law."""
     affordable = ratio(jnp.ones_like(weights), 1 + options.power.shape[-1] * options.basic_power)
-    claim = jnp.where(options.allowed[0], jnp.sqrt(weights) * jnp.sqrt(affordable), 0)
-    everyone = claim.sum(0)
-    return affordable * ratio(claim, jnp.where(everyone > 0, everyone, 1))
+    odds = jnp.where(options.allowed[0], jnp.sqrt(weights) * jnp.sqrt(affordable), 0)
+    all_odds = odds.sum(0)
+    return affordable * ratio(odds, jnp.where(all_odds > 0, all_odds, 1))
 
 
 def share_out(options: PricedOptions, smoothing: Smoothing, fixed_cost: bool) -> Shares:
-    """Share each subcarrier among its options; `fixed_cost` is for discrete rates."""
-    contested = (1 - smoothing.reserve) * _contested_shares(options, smoothing, fixed_cost)
+    """Share each subcarrier among its options. `fixed_cost` is True for discrete rates."""
+    by_surplus = (1 - smoothing.reserve) * _softmax_shares(options, smoothing, fixed_cost)
     reserved = smoothing.reserve * _reserved_shares(options, smoothing.weights)
-    upper_levels = ((0, len(contested) - 1), (0, 0), (0, 0))
+    upper_levels = ((0, len(by_surplus) - 1), (0, 0), (0, 0))
     share, rate, power = (
-        contested * own + jnp.pad((reserved * basic)[None], upper_levels)
+        by_surplus * own + jnp.pad((reserved * basic)[None], upper_levels)
         for own, basic in (
             (1, 1),
             (options.rate, options.basic_rate),
@@ -98,7 +98,7 @@ def share_out(options: PricedOptions, smoothing: Smoothing, fixed_cost: bool) ->
 
 
 def power_spent(shares: Shares) -> Array:
-    """The fraction of the budget."""
+    """Return the fraction of the budget that the shares spend."""
     return total(total(shares.power.sum(-3)))
 
 
@@ -107,25 +107,27 @@ class Bracket(NamedTuple):
 
     low: Array
     high: Array
-    level: Array
+    water_level: Array
     last_move: Array
 
 
-def find_level(shares_at: Callable[[Array], Shares], curve: OptionCurve) -> tuple[Bracket, Array]:
-    """Newton's method in logarithms, kept in a bracket; also gives the steps spent."""
+def find_water_level(
+    shares_at: Callable[[Array], Shares], curve: OptionCurve
+) -> tuple[Bracket, Array]:
+    """Bracket the water level by Newton's method in logarithms, and count the steps."""
     precision = 16 * jnp.finfo(curve.guess.dtype).eps
 
     def step(bracket: Bracket) -> Bracket:
-        low, high, level, last_move = bracket
-        spent, slope = jax.jvp(lambda x: power_spent(shares_at(x)), (level,), (level,))
-        low, high = choose(spent > 1, (low, level), (level, high))
+        low, high, water_level, last_move = bracket
+        spent, slope = jax.jvp(lambda x: power_spent(shares_at(x)), (water_level,), (water_level,))
+        low, high = choose(spent > 1, (low, water_level), (water_level, high))
         move = -jnp.log(spent) * spent / slope
-        newton = level * jnp.exp(move)
+        newton = water_level * jnp.exp(move)
         trusted = (newton > low) & (newton < high) & (jnp.abs(move) < 0.7 * last_move)
         following = jnp.where(trusted, newton, jnp.sqrt(low) * jnp.sqrt(high))
         balanced = jnp.abs(spent - 1) <= precision
-        low, high, following = choose(balanced, (level,) * 3, (low, high, following))
-        return Bracket(low, high, following, jnp.abs(jnp.log(following / level)))
+        low, high, following = choose(balanced, (water_level,) * 3, (low, high, following))
+        return Bracket(low, high, following, jnp.abs(jnp.log(following / water_level)))
 
     guess = jnp.clip(curve.guess, curve.lowest, curve.highest)
     start = Bracket(curve.lowest, curve.highest, guess, jnp.full_like(guess, jnp.inf))

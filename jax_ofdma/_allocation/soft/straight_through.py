@@ -1,4 +1,4 @@
-"""Hard forward, soft backward."""
+"""Give an ordinary result the gradients of a soft one, which is the straight-through estimator."""
 
 import dataclasses
 from typing import Any, TypeVar
@@ -14,7 +14,7 @@ Hard = TypeVar("Hard", bound=Allocation | Score)
 
 @jax.custom_jvp
 def with_gradient_of(value: Array, surrogate: Array) -> Array:
-    """`value`, differentiated as if it were `surrogate`."""
+    """Return `value`, with the derivatives of `surrogate`."""
     return value
 
 
