@@ -25,7 +25,7 @@ class Levels(NamedTuple):
 
     @property
     def status(self) -> Array:
-        """The status that traced values, which could not be checked, give their problems."""
+        """The status of a table or a packet length that was traced, and so not checked before."""
         length = self.packet_bits
         is_bad_length = False if length is None else ~((length >= 1) & (length < jnp.inf))
         return first_fault(
@@ -45,7 +45,7 @@ def _host_curves(a: tuple[float, ...], packet_bits: float, dtype: np.dtype) -> p
 
 @functools.lru_cache(maxsize=16)
 def _on_device(table: RateTable, packet_bits: float | None, dtype: np.dtype) -> Levels:
-    """Sending a table to the device on each call would take longer than a small problem does."""
+    """Keep a copy on the device, as sending one takes longer than solving a small problem."""
     levels = Levels(table)
     if packet_bits is not None:
         curves = _host_curves(tuple(_distinct_a(table).tolist()), packet_bits, dtype)

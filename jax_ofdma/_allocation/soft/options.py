@@ -87,7 +87,7 @@ def _goodput_options(
     weights = jnp.where(problem.weights > 0, problem.weights, 1)[:, None]
 
     def at(inverse_price: Array) -> PricedOptions:
-        surplus, value, power = options.offer(-jnp.log(inverse_price))
+        surplus, value, power = options.at_best_power(-jnp.log(inverse_price))
         price, rate = ratio(jnp.ones_like(inverse_price), inverse_price), ratio(value, weights)
         return PricedOptions(price, surplus, rate, power, allowed, rate[0], power[0])
 

@@ -1,4 +1,4 @@
-"""Find the price at which the options that pay best spend the budget."""
+"""Find the price at which the options with the largest surplus spend the budget."""
 
 from typing import NamedTuple
 
@@ -20,10 +20,12 @@ _SNR_GAP = 4.0  # roughly what uncoded QAM loses against Shannon's rate, for a f
 
 
 class _Search(NamedTuple):
-    under: Tangent
-    over: Tangent  # without power until one is found
+    """The state of the search for the price."""
+
+    under: Tangent  # the last choice that fits the budget
+    over: Tangent  # the last that does not; it has no power until one is found
     log_price: Array  # where to look next
-    stride: Array  # of the logarithm, while one side is missing
+    stride: Array  # the step of `log_price` while the price is not yet bracketed
     done: Array
 
 
@@ -37,7 +39,7 @@ def _best_options(options: Options, log_price: Array) -> Tangent:
     return Tangent(row, total(choice.power), total(choice.value))
 
 
-def _dearest(options: Options) -> Array:
+def _highest_log_price(options: Options) -> Array:
     """The logarithm of the price above which nothing is sent."""
     return largest(largest(largest(options.log_break_even - LEAST_LOG_PRICE))) + LEAST_LOG_PRICE
 
@@ -63,22 +65,24 @@ def cutting_planes(problem: Problem, options: Options) -> Relaxation:
         following = jnp.maximum(following, LEAST_LOG_PRICE)
         return _Search(under, over, jnp.where(done, search.log_price, following), stride, done)
 
-    zero, dearest = jnp.zeros_like(guess), _dearest(options)
+    zero, highest = jnp.zeros_like(guess), _highest_log_price(options)
     idle = Tangent(jnp.zeros(subcarriers, jnp.int32), zero, zero)
-    first = jnp.maximum(jnp.minimum(guess, dearest - 0.3), LEAST_LOG_PRICE)
-    start = _Search(idle, idle, first, zero, dearest <= LEAST_LOG_PRICE)
+    first = jnp.maximum(jnp.minimum(guess, highest - 0.3), LEAST_LOG_PRICE)
+    start = _Search(idle, idle, first, zero, highest <= LEAST_LOG_PRICE)
     search, steps = repeat_while(lambda search: ~search.done, step, start, _MAX_STEPS)
     over = jnp.where(search.over.power > 0, search.over.row, search.under.row)
     return Relaxation(jnp.exp(search.log_price), search.under.row, over, steps)
 
 
 def golden_search(problem: Problem, options: Options) -> Relaxation:
-    """The paper's golden section, on the logarithm of the price."""
+    """Minimise the dual by golden section, as the paper does, in the logarithm of the price."""
 
     def dual(log_price: Array) -> Array:
         return jnp.exp(log_price) + total(largest(largest(options.surplus(log_price))))
 
-    highest = jnp.minimum(_dearest(options), jnp.log(total(largest(largest(options.top_value)))))
+    highest = jnp.minimum(
+        _highest_log_price(options), jnp.log(total(largest(largest(options.top_value))))
+    )
     highest = jnp.maximum(highest, LEAST_LOG_PRICE)
     log_price, steps = golden_section(dual, highest - 14, highest + 0.1)
     under, over = (_best_options(options, log_price + shift).row for shift in (3e-3, -3e-3))
@@ -92,6 +96,6 @@ def upper_bound(
     index = jnp.arange(len(levels.table.bits), dtype=jnp.int32)[:, None, None]
     curve = levels.curve_of(index)
     surplus += options.top_value * levels.curves.fit_error[curve]
-    lucky = problem.weights[:, None] * levels.table.bits[index] * levels.curves.luck[curve]
-    surplus = jnp.maximum(surplus, 0) + jnp.where(options.top_value > 0, lucky, 0)
+    without_power = problem.weights[:, None] * levels.table.bits[index] * levels.curves.luck[curve]
+    surplus = jnp.maximum(surplus, 0) + jnp.where(options.top_value > 0, without_power, 0)
     return price + total(largest(largest(stored(surplus))))

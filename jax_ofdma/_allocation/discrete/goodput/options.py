@@ -1,4 +1,4 @@
-"""A user and a level on a subcarrier, whose best power follows from the price of power."""
+"""An option is a user and a level on a subcarrier. Its best power follows from the price."""
 
 from typing import NamedTuple
 
@@ -13,12 +13,12 @@ from ...problem import Problem
 from ..knapsack import Choice, Knapsack
 from ..objective import Levels
 
-LEAST_LOG_PRICE = -60.0  # an option that only pays at a lower price counts as having no channel
-_DEAREST = 20.0  # the logarithm of how many times too dear an option can be
+LEAST_LOG_PRICE = -60.0  # an option that breaks even at a lower price counts as having no channel
+_MOST_LOG_EXCESS = 20.0  # limits the logarithm of the price over an option's break-even price
 
 
-class Offer(NamedTuple):
-    """What options do at one price."""
+class Outcome(NamedTuple):
+    """What options achieve and spend at one price."""
 
     surplus: Array  # value, less the price of the power
     value: Array  # weighted goodput
@@ -28,8 +28,8 @@ class Offer(NamedTuple):
 class Options(NamedTuple):
     """All options `[L, M, K]` of a problem, or the `[K]` that were chosen."""
 
-    top_value: Array  # if every packet arrived; 0 for what cannot be sent
-    log_break_even: Array  # of the price at which sending only just pays
+    top_value: Array  # the value if every packet arrived; 0 for what cannot be sent
+    log_break_even: Array  # the logarithm of the price at which the surplus is 0
     exponent: list[Array]  # see `packets.spread_terms`
 
     @classmethod
@@ -58,27 +58,27 @@ class Options(NamedTuple):
         )
         return cls(top_value, log_break_even, exponent)
 
-    def offer(self, log_price: Array, *, may_shrink: bool = False) -> Offer:
-        """Each option at its best power; `may_shrink` is as in `packets.least_loss`."""
-        relative = jnp.minimum(log_price - self.log_break_even, _DEAREST)
+    def at_best_power(self, log_price: Array, *, may_shrink: bool = False) -> Outcome:
+        """Send each option at its best power. `may_shrink` is as in `packets.least_loss`."""
+        relative = jnp.minimum(log_price - self.log_break_even, _MOST_LOG_EXCESS)
         loss, cost = packets.least_loss(self.exponent, relative, may_shrink=may_shrink)
         surplus, cost = self.top_value * (1 - loss), self.top_value * cost
-        return Offer(surplus, surplus + cost, cost * jnp.exp(-log_price))
+        return Outcome(surplus, surplus + cost, cost * jnp.exp(-log_price))
 
     def surplus(self, log_price: Array) -> Array:
-        """The surplus of `offer` with `may_shrink`, which is all that a ranking needs."""
-        relative = jnp.minimum(log_price - self.log_break_even, _DEAREST)
+        """Compute only the surplus of `at_best_power` with `may_shrink`, to rank the options."""
+        relative = jnp.minimum(log_price - self.log_break_even, _MOST_LOG_EXCESS)
         return self.top_value * (1 - packets.loss_alone(self.exponent, relative))
 
     def choice(self, row: Array, log_price: Array) -> Choice:
-        """The rows `[K]` of the knapsack at one price, without building it."""
-        offer = self.take(row).offer(log_price, may_shrink=True)
-        return Choice(row, *stored((offer.power, offer.value)))
+        """Take the rows `[K]` of the knapsack at one price, without building the rest of it."""
+        outcome = self.take(row).at_best_power(log_price, may_shrink=True)
+        return Choice(row, *stored((outcome.power, outcome.value)))
 
     def knapsack(self, log_price: Array) -> Knapsack:
         """The options with their powers fixed at those of one price."""
-        offer = self.offer(log_price)
-        return Knapsack.with_idle(*stored((offer.power, offer.value)))
+        outcome = self.at_best_power(log_price)
+        return Knapsack.with_idle(*stored((outcome.power, outcome.value)))
 
     def take(self, row: Array) -> "Options":
         """The options that the knapsack's rows `[K]` name; an idle one is worth nothing."""
@@ -103,5 +103,5 @@ def expected_goodput(
 
 
 def fractions(power: Array, spent: Array) -> Array:
-    """`power` scaled so that `spent` becomes the whole budget."""
+    """Divide `power` by `spent`, or by 1 if nothing is spent."""
     return ratio(power, jnp.where(spent > 0, spent, 1))

@@ -33,11 +33,21 @@ class Balanced(NamedTuple):
     log_price: Array
 
 
+class _Iterate(NamedTuple):
+    """The state of Newton's method in `balance`."""
+
+    power: Array  # [K]
+    log_price: Array  # the one that gives those powers
+    next_log_price: Array
+
+
 def power_and_elasticity(own: Options, log_price: Array) -> tuple[Array, Array]:
     """The powers `[K]` of chosen options, and −d ln(their sum)/d ln(price)."""
     power, slope = stored(
         jax.jvp(
-            lambda x: own.offer(x, may_shrink=True).power, (log_price,), (jnp.ones_like(log_price),)
+            lambda x: own.at_best_power(x, may_shrink=True).power,
+            (log_price,),
+            (jnp.ones_like(log_price),),
         )
     )
     return power, jnp.maximum(-fractions(total(slope), total(power)), _LEAST_ELASTICITY)
@@ -49,14 +59,14 @@ def balance(
     """Share the budget among the options `row` `[K]`, by Newton's method from `log_price`."""
     own = options.take(row)
 
-    def improve(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        log_price = state[2]
+    def improve(_: Array, last: _Iterate) -> _Iterate:
+        log_price = last.next_log_price
         power, elasticity = power_and_elasticity(own, log_price)
         move = jnp.clip(jnp.log(total(power)) / elasticity, -3, 3)
-        return power, log_price, jnp.maximum(log_price + move, LEAST_LOG_PRICE)
+        return _Iterate(power, log_price, jnp.maximum(log_price + move, LEAST_LOG_PRICE))
 
     steps = 3 if log_price.dtype == jnp.float32 else 8
-    power, log_price, _ = repeat(improve, (own.top_value, log_price, log_price), steps)
+    power, log_price, _ = repeat(improve, _Iterate(own.top_value, log_price, log_price), steps)
     power = fractions(power, total(power))
     power /= jnp.maximum(exact_total(power), 0.5)
     return Balanced(evaluate(problem, levels, jnp.where(power > 0, row, 0), power), log_price)
@@ -78,9 +88,10 @@ def evaluate(problem: Problem, levels: Levels, row: Array, power: Array) -> Choi
 def promising_rows(
     options: Options, surplus: Array, row: Array, log_price: Array, moves: int, count: int
 ) -> Array:
-    """`[count, K]` the best-looking sets of the `moves` cheapest changes to `row`.
+    """Return the `count` variants `[count, K]` of `row` that have the highest estimated value.
 
-    `surplus` is that of all options at `log_price`.
+    Each makes some of the `moves` changes that lose the least surplus. `surplus` is that of all
+    options at `log_price`.
     """
     base, price, subcarriers = options.choice(row, log_price), jnp.exp(log_price), len(row)
     surplus = jnp.where(options.top_value > 0, surplus, -jnp.inf).reshape(-1, subcarriers)
@@ -106,9 +117,11 @@ def promising_rows(
 
     # If power falls with the price as price^(−e), the marginal value falls as power^(−1/e).
     _, elasticity = power_and_elasticity(options.take(row), log_price)
-    bend = 1 / jnp.clip(elasticity, 0.1, 0.7) - 1
+    exponent = 1 / jnp.clip(elasticity, 0.1, 0.7) - 1
     power = jnp.maximum(total(base.power) + power, 1e-6)
-    rebalancing = price * power * (1 - jnp.exp(jnp.minimum(bend * jnp.log(power), 20))) / bend
+    rebalancing = (
+        price * power * (1 - jnp.exp(jnp.minimum(exponent * jnp.log(power), 20))) / exponent
+    )
     estimate = stored(jnp.where(clashes > 0, 0, total(base.value) + value + rebalancing))
     best = best_entry(estimate)[None] if count == 1 else lax.top_k(estimate, count)[1]
 
@@ -121,7 +134,10 @@ def promising_rows(
 def search_widely(
     problem: Problem, levels: Levels, options: Options, found: Balanced
 ) -> tuple[Balanced, Array]:
-    """Improve on `found` where the budget buys only a few options; also give another bound."""
+    """Improve on `found` where the budget is enough for only a few options.
+
+    The second result is another upper bound, in which every subcarrier has the whole budget.
+    """
     index = jnp.arange(len(levels.table.bits), dtype=jnp.int32)[:, None, None]
     whole = problem.weights[:, None] * expected_goodput(
         levels, index, problem.gain, problem.spread, jnp.ones_like(found.log_price)

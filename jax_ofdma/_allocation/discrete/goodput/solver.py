@@ -26,8 +26,8 @@ class GoodputSolver:
 
     method: str
 
-    def working_cells(self, cells: int, levels: Levels) -> int:
-        return cells * len(levels.table.bits) + 256
+    def working_cells(self, pairs: int, levels: Levels) -> int:
+        return pairs * len(levels.table.bits) + 256
 
     def solve(self, inputs: Inputs, levels: Levels) -> tuple[DiscreteAllocation, Array]:
         levels = cast(levels, inputs.cnr.dtype)
@@ -72,11 +72,11 @@ class GoodputSolver:
         weight = jnp.where(active, pick(problem.weights[:, None], jnp.maximum(result.user, 0)), 0)
         own = Options.at(levels, index, weight, problem.gain, problem.spread)
         _, elasticity = lax.stop_gradient(refine.power_and_elasticity(own, log_price))
-        spent = total(own.offer(log_price, may_shrink=True).power)
+        spent = total(own.at_best_power(log_price, may_shrink=True).power)
         held = lax.stop_gradient(spent)
         log_price += fractions(spent - held, held) / elasticity
 
-        power = own.offer(log_price, may_shrink=True).power
+        power = own.at_best_power(log_price, may_shrink=True).power
         power = fractions(power, total(power))
         rate = jnp.where(
             active, expected_goodput(levels, index, problem.gain, problem.spread, power), 0
