@@ -1,6 +1,7 @@
-"""The paper's baselines, which take a CNR at face value.
+"""The paper's baselines, which treat a CNR as exact.
 
-Given the true CNR they are the perfect-CSI optimum; given an estimate, the naive scheme.
+Given the true CNR, they find the optimum for perfect knowledge. Given an estimate, they are the
+naive scheme that ignores its error.
 """
 
 from typing import Any

@@ -1,7 +1,7 @@
-"""The paper's per-subcarrier formulas, in the caller's units. Arguments broadcast.
+"""The formulas for one user on one subcarrier, in the caller's units. Arguments broadcast.
 
-Throughout, `cnr` is γ̂ and `error` is ρ, both per unit of `power`. Negative or non-finite
-arguments give NaN.
+Throughout, `cnr` is the estimated CNR γ̂ and `error` is its error ρ, both per unit of `power`.
+Negative or non-finite arguments give NaN.
 """
 
 import functools
@@ -27,7 +27,7 @@ def _arrays(cnr: Any, **others: Any) -> list[Array]:
     return [cnr, *(as_real(*item, cnr.dtype, group_axes=2) for item in others.items())]
 
 
-def _each_cell(formula: Callable[..., Any], *arrays: Array) -> Any:
+def _each_pair(formula: Callable[..., Any], *arrays: Array) -> Any:
     rank = max(x.ndim for x in arrays)
     return map_in_tiles(lambda one: formula(*one), [with_rank(x, rank) for x in arrays], rank)
 
@@ -38,12 +38,12 @@ def _mean_and_spread(cnr: Array, error: Array, *others: Array) -> tuple[Array, A
     return mean, ratio(error, jnp.where(mean == 0, 1, mean))
 
 
-def _rate_of_cell(cnr: Array, error: Array, power: Array) -> Array:
+def _rate_of_pair(cnr: Array, error: Array, power: Array) -> Array:
     mean, spread = _mean_and_spread(cnr, error, power)
     return ergodic.moments(power * mean, spread)[0] * BITS_PER_NAT
 
 
-_expected_rate = jax.jit(functools.partial(_each_cell, _rate_of_cell))
+_expected_rate = jax.jit(functools.partial(_each_pair, _rate_of_pair))
 
 
 def expected_rate(cnr: Any, error: Any, power: Any) -> Array:
@@ -65,7 +65,7 @@ def expected_rate(cnr: Any, error: Any, power: Any) -> Array:
     return _expected_rate(*_arrays(cnr, error=error, power=power))
 
 
-def _power_of_cell(cnr: Array, error: Array, cutoff: Array, method: str) -> Array:
+def _power_of_pair(cnr: Array, error: Array, cutoff: Array, method: str) -> Array:
     mean, spread = _mean_and_spread(cnr, error, cutoff)
     idle = mean <= cutoff
     mean, cutoff = jnp.where(idle, 1, mean), jnp.where(idle, 0.5, cutoff)
@@ -79,7 +79,7 @@ def _power_of_cell(cnr: Array, error: Array, cutoff: Array, method: str) -> Arra
 
 @functools.partial(jax.jit, static_argnums=3)
 def _optimal_power(cnr: Array, error: Array, cutoff: Array, method: str) -> Array:
-    return _each_cell(functools.partial(_power_of_cell, method=method), cnr, error, cutoff)
+    return _each_pair(functools.partial(_power_of_pair, method=method), cnr, error, cutoff)
 
 
 def optimal_power(cnr: Any, error: Any, cutoff: Any, *, method: str = "exact") -> Array:
@@ -105,7 +105,7 @@ def optimal_power(cnr: Any, error: Any, cutoff: Any, *, method: str = "exact") -
     return _optimal_power(*_arrays(cnr, error=error, cutoff=cutoff), method)
 
 
-def _levels_of_cell(cnr: Array, error: Array, table: RateTable) -> tuple[Array, Array]:
+def _levels_of_pair(cnr: Array, error: Array, table: RateTable) -> tuple[Array, Array]:
     mean, spread = (x[..., None] for x in _mean_and_spread(cnr, error))
     table = cast(table, cnr.dtype)
     snr, rate = snr_and_rate(table, jnp.arange(len(table.bits), dtype=jnp.int32), spread)
@@ -114,7 +114,7 @@ def _levels_of_cell(cnr: Array, error: Array, table: RateTable) -> tuple[Array, 
 
 @jax.jit
 def _levels(cnr: Array, error: Array, table: RateTable) -> tuple[Array, Array]:
-    return _each_cell(functools.partial(_levels_of_cell, table=table), cnr, error)
+    return _each_pair(functools.partial(_levels_of_pair, table=table), cnr, error)
 
 
 def required_power(cnr: Any, error: Any, table: RateTable | None = None) -> Array:

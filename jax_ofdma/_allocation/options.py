@@ -34,8 +34,8 @@ class _OptionSolver:
     method: str
     max_states: int
 
-    def working_cells(self, cells: int, settings: None) -> int:
-        return cells // 2 + 256
+    def working_cells(self, entries: int, settings: None) -> int:
+        return entries // 2 + 256
 
     def solve(self, options: _Options, settings: None) -> tuple[OptionAllocation, None]:
         power, value, mask, budget = options
@@ -60,7 +60,7 @@ class _OptionSolver:
         self, options: _Options, settings: None, result: OptionAllocation, notes: None
     ) -> dict[str, Array]:
         """Hold the choice fixed."""
-        power, value = (_chosen(table, result.choice) for table in options[:2])
+        power, value = (_chosen(table, result.choice) for table in (options.power, options.value))
         return {"power": power, "value": value, "objective": total(value), "bound": total(value)}
 
 

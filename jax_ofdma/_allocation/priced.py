@@ -1,4 +1,4 @@
-"""Allocation at a given λ, for a budget that binds only on average."""
+"""Allocation at a given price of power λ, for a budget that binds only on average."""
 
 import dataclasses
 from typing import Any
@@ -20,7 +20,7 @@ from .problem import Inputs, Problem, gather_inputs, normalise, summarise
 from .result import Allocation, DiscreteAllocation
 from .status import Status, first_fault, is_positive
 
-_DEAREST_OPTION = 1e6  # in cost over the largest weight, far beyond any rate
+_MOST_COST = 1e6  # of an option's power, over the largest weight; no rate is worth this much
 
 
 def check_rates(rates: str, table: RateTable | None, objective: str) -> None:
@@ -35,7 +35,7 @@ def knapsack_at_unit_price(problem: Problem, levels: Levels, objective: str) -> 
     """The options of a problem whose unit of power costs 1."""
     if objective == "goodput":
         return Options.of(problem, levels).knapsack(jnp.zeros_like(problem.budget))
-    return Knapsack.of(problem, levels.table, objective, _DEAREST_OPTION)
+    return Knapsack.of(problem, levels.table, objective, _MOST_COST)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,8 +44,8 @@ class _PricedSolver:
 
     objective: str | None
 
-    def working_cells(self, cells: int, settings: Any) -> int:
-        return cells
+    def working_cells(self, pairs: int, settings: Any) -> int:
+        return pairs
 
     def solve(self, inputs: Inputs, levels: Levels | None) -> tuple[Allocation, None]:
         multiplier = inputs.budget
@@ -53,7 +53,7 @@ class _PricedSolver:
         status = first_fault({Status.BAD_MULTIPLIER: ~valid})
         if levels is not None:
             levels = cast(levels, multiplier.dtype)
-            status = jnp.maximum(status, levels.status)
+            status = jnp.maximum(status, levels.status)  # the higher code is reported
         # Measure power in the unit that makes its price 1.
         weight_unit = normalise(inputs._replace(budget=jnp.zeros_like(multiplier))).weight_unit
         problem = normalise(
@@ -62,12 +62,12 @@ class _PricedSolver:
         price, steps = jnp.ones_like(multiplier), jnp.zeros((), jnp.int32)
         kind: Any = Allocation
         if levels is None or self.objective is None:
-            cells = Cells.of(problem)
-            level = cells.peak * BITS_PER_NAT - 1
-            user, _ = cells.auction(level)
-            _, rate, power = cells.assigned(user).offer(level)
+            pairs = Cells.of(problem)
+            water_level = pairs.peak * BITS_PER_NAT - 1
+            user, _ = pairs.auction(water_level)
+            _, rate, power = pairs.assigned(user).offer(water_level)
             fields = describe_solution(
-                problem, Solution(user, power, rate, level, price, steps, cells.peak)
+                problem, Solution(user, power, rate, water_level, price, steps, pairs.peak)
             )
         else:
             knapsack = knapsack_at_unit_price(problem, levels, self.objective)
@@ -76,9 +76,8 @@ class _PricedSolver:
                 choice = evaluate(problem, levels, choice.row, choice.power)
             kind, fields = DiscreteAllocation, describe_choice(problem, levels.table, choice)
         # Whatever power it spends, the allocation is optimal for that budget.
-        return kind(
-            **fields | summarise(problem, fields["user_rate"], 0 * price, price, steps)
-        ), None
+        fields |= summarise(problem, fields["user_rate"], 0 * price, price, steps)
+        return kind(**fields), None
 
     def linearise(
         self, inputs: Inputs, settings: Any, result: Any, notes: None

@@ -45,7 +45,7 @@ class Score:
 
 
 def _packets(bits: Array, a: Array, b: Array, snr: Array, length: Array) -> tuple[Array, Array]:
-    """The BER (29), and the bits per symbol in packets without an error."""
+    """Return the BER model's error rate, and the bits per symbol in packets without an error."""
     ber = jnp.minimum(a * jnp.exp(-b * snr), 0.5)
     return ber, bits * jnp.exp(length * jnp.log1p(-ber))
 
@@ -53,7 +53,7 @@ def _packets(bits: Array, a: Array, b: Array, snr: Array, length: Array) -> tupl
 def _score_shares(
     share: Array, power: Array, true_cnr: Array, table: RateTable | None, packet_bits: Array
 ) -> Score:
-    """`share` and `power` are `[L, M, K]`; without a table, rates are continuous and L = 1."""
+    """Score `share` and `power` `[L, M, K]`. Without a table, rates are continuous and L = 1."""
     held = share > _LEAST_SHARE
     cnr = jnp.where(held, jnp.where(is_valid(true_cnr), true_cnr, jnp.nan), 0)
     snr = ratio(power, jnp.where(held, share, 1)) * cnr
@@ -162,8 +162,10 @@ def score(
     check_positive("packet_bits", packet_bits)
     packet_bits = jnp.asarray(packet_bits, true_cnr.dtype)
     if is_soft:
-        share, power, levels = _soft_arguments(allocation, table)
-        return _score_soft((*cast((share, power), true_cnr.dtype), true_cnr), levels, packet_bits)
+        share, power, soft_table = _soft_arguments(allocation, table)
+        return _score_soft(
+            (*cast((share, power), true_cnr.dtype), true_cnr), soft_table, packet_bits
+        )
     level = getattr(allocation, "level", None)
     if level is not None:
         level = jnp.asarray(level)

@@ -40,7 +40,7 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.SOLVED: "solved",
     Status.BAD_CNR: "a CNR is negative, NaN or infinite: convert dB to linear, "
-    "mask unused cells, and check that the noise power is positive",
+    "mask unused subcarriers, and check that the noise power is positive",
     Status.BAD_ERROR: "an error variance is negative, NaN or infinite: give it as a linear power",
     Status.BAD_BUDGET: "the budget is negative, NaN or infinite: give it as a linear power",
     Status.BAD_WEIGHTS: "a weight is negative, NaN or infinite",

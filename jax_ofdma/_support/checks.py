@@ -17,7 +17,7 @@ def is_traced(*values: Any) -> bool:
 
 
 def as_numbers(name: str, value: Any) -> Any:
-    """A JAX array if it is or holds one, else a NumPy array at its own precision."""
+    """Return a JAX array if `value` is one or is traced, else a NumPy array of its precision."""
     if isinstance(value, Array):
         return value
     try:
@@ -39,7 +39,7 @@ def float_type(value: Any) -> np.dtype:
 
 
 def as_argument(name: str, value: Any, dtype: Any = None, *, group_axes: int = 0) -> Any:
-    """`as_real`, but numbers on the host stay there: a jitted function takes them far quicker."""
+    """Like `as_real`, but keep numbers on the host, from where a jitted call takes them faster."""
     if isinstance(value, Array) and not value.weak_type:
         if value.dtype == (np.float32 if dtype is None else dtype):
             return value
@@ -100,17 +100,19 @@ def check_cells(name: str, shape: tuple[int, ...]) -> None:
         )
 
 
-def check_per_cell(name: str, shape: tuple[int, ...], cells: tuple[int, ...]) -> None:
-    """Raise unless `shape` broadcasts to `cells` = `[..., M, K]` in one way only."""
-    users, subcarriers = cells[-2:]
+def check_per_cell(name: str, shape: tuple[int, ...], channel_shape: tuple[int, ...]) -> None:
+    """Raise unless `shape` broadcasts to `channel_shape` = `[..., M, K]` in one way only."""
+    users, subcarriers = channel_shape[-2:]
     if shape == (users,) and users > 1:
         raise ValueError(
             f"{name} has shape {shape}, which would run along subcarriers: give shape "
             f"({users}, 1) for one value per user, or (1, {subcarriers}) for one per subcarrier"
         )
-    fits = all(own in (1, full) for own, full in zip(shape[::-1], cells[::-1], strict=False))
-    if len(shape) > len(cells) or not fits:
-        raise ValueError(f"{name} has shape {shape}, which does not broadcast to {cells}")
+    fits = all(
+        own in (1, full) for own, full in zip(shape[::-1], channel_shape[::-1], strict=False)
+    )
+    if len(shape) > len(channel_shape) or not fits:
+        raise ValueError(f"{name} has shape {shape}, which does not broadcast to {channel_shape}")
 
 
 def check_per_user(name: str, shape: tuple[int, ...], users: int, *, batched: bool = False) -> None:
@@ -124,12 +126,12 @@ def check_per_user(name: str, shape: tuple[int, ...], users: int, *, batched: bo
     raise ValueError(f"{name} has {found} for {users} users: give one value, or one for each user")
 
 
-def as_mask(mask: Any, cells: tuple[int, ...]) -> Any:
-    """A boolean array that broadcasts to `cells`."""
+def as_mask(mask: Any, channel_shape: tuple[int, ...]) -> Any:
+    """A boolean array that broadcasts to `channel_shape`."""
     mask = as_numbers("mask", mask)
     if mask.dtype != bool and (is_traced(mask) or not np.isin(mask, (0, 1)).all()):
-        raise ValueError("mask must be boolean, True where a cell may be used")
-    check_per_cell("mask", mask.shape, cells)
+        raise ValueError("mask must be boolean, True where an entry may be used")
+    check_per_cell("mask", mask.shape, channel_shape)
     return mask.astype(bool)
 
 
@@ -148,7 +150,7 @@ def check_count(name: str, value: object, least: int = 1, most: float = np.inf) 
 
 
 def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
-    """Raise unless every entry of `value` is finite and positive; traced values pass."""
+    """Raise unless every entry of `value` is finite and positive. Traced values pass."""
     array = as_numbers(name, value)
     if is_traced(array):
         return
