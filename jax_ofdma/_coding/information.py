@@ -1,7 +1,7 @@
 """What Gray-coded QAM carries to a decoder that treats each bit alone (BICM).
 
 `tabulate` computes the mean and variance of the information density from their definition. A
-block that spans PRBs of different SNRs is judged by its mean information. For that, `shortfall`
+block that spans PRBs of different SNRs is described by its mean information. For that, `shortfall`
 gives the part of a symbol's bits that is missing, as a short sum of exponentials, and `quality`
 maps its mean to a scale on which fading is nearly Gaussian.
 """
@@ -22,9 +22,8 @@ SNRS = 10 ** (np.arange(-30, 36.1, 0.25) / 10)
 # This part of the decoder's gap is lost on each PRB, before their information is averaged. It
 # changes nothing on a flat channel, and was fitted to decoded blocks on others.
 PRB_LOSS = 10**0.015
-_DECAYS = (
-    np.array([0.007, 0.028, 0.112, 0.55, 2.2]) / PRB_LOSS
-)  # from the tail of 256-QAM to the rise of QPSK
+# The exponentials' rates of decay span the tail of 256-QAM to the rise of QPSK.
+_DECAYS = np.array([0.007, 0.028, 0.112, 0.55, 2.2]) / PRB_LOSS
 
 
 @functools.cache
@@ -58,7 +57,10 @@ def fit(bits: int) -> np.ndarray:
 
 
 def shortfall(snr: Any, constants: Any) -> Any:
-    """1 − information/bits at `snr`/`PRB_LOSS`, for `constants` `[6, ...]`; NumPy or JAX."""
+    """Return the fraction of a symbol's bits that is not conveyed at `snr`/`PRB_LOSS`.
+
+    `constants` `[6, ...]` come from `fit`. The arrays may be NumPy's or JAX's.
+    """
     # Squaring magnifies rounding, so the fast terms have an exponential of their own.
     slowest, fourth = (snr.__array_namespace__().exp(-float(_DECAYS[i]) * snr) for i in (0, 3))
     second = _fourth_power(slowest)
@@ -71,8 +73,11 @@ def _fourth_power(x: Any) -> Any:
 
 
 def ricean_moments(known: Array, unknown: Array, orders: Sequence[int]) -> tuple[Array, Array]:
-    """Mean and variance `[len(orders), ...]` of `shortfall`, for modulations of those bits, when
-    the channel has a fixed part of SNR `known` and a Gaussian part of mean SNR `unknown`."""
+    """Return the mean and variance `[Q, ...]` of `shortfall` on a Ricean channel.
+
+    The channel has a fixed part of SNR `known`, and a Gaussian part of mean SNR `unknown`. `orders`
+    lists the bits per symbol of Q modulations.
+    """
     weights = np.array([fit(bits)[1:] for bits in orders])
     first, second = np.array(
         list(itertools.combinations_with_replacement(range(len(_DECAYS)), 2))

@@ -187,7 +187,7 @@ class Modulations(NamedTuple):
 
 
 def modulations(link: CodedLink) -> Modulations:
-    """They depend on nothing that could be traced."""
+    """Return the link's modulations, which are known even when the link is traced."""
     orders, of_mcs = np.unique(link.bits_per_symbol, return_inverse=True)
     constants = np.stack([information.fit(bits) for bits in orders.tolist()], 1)
     return Modulations(orders.tolist(), of_mcs.astype(np.int32), constants)

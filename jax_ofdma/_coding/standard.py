@@ -62,7 +62,10 @@ class Segmentation(NamedTuple):
 def segment(
     bits: np.ndarray, rate: np.ndarray, prbs: np.ndarray, elements_per_prb: int
 ) -> Segmentation:
-    """Section 5.1.3.2 for one layer, and TS 38.212, section 5.2.2. The arguments broadcast."""
+    """Find the size of a transport block on one layer, and cut it into code blocks.
+
+    The rules are those of section 5.1.3.2, and of TS 38.212, section 5.2.2. Arguments broadcast.
+    """
     wanted = min(elements_per_prb, _COUNTED_ELEMENTS) * prbs * bits * rate
 
     step = 2 ** np.maximum(np.floor(np.log2(np.maximum(wanted, 1))) - 6, 3)

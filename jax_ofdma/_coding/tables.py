@@ -29,7 +29,7 @@ class Tables(NamedTuple):
     # The BLER is Φ((threshold − quality)/width), with the quality of the MCS's modulation.
     threshold: Any
     width: Any
-    shortfall: Any  # [2, prbs + 1, MCS] at which the BLER is Φ(1) and Φ(−1)
+    shortfall: Any  # [2, prbs + 1, MCS] the shortfalls at which the BLER is Φ(1) and Φ(−1)
     constants: Any  # [6, MCS] see `information.fit`
 
 
@@ -64,8 +64,8 @@ def build_tables(prbs: int, mcs_table: int, elements: int, gap_db: float) -> Tab
         sizes.append(blocks.block_size)
         snrs.append([_needed_snr(order, blocks, counts * elements, x) for x in _MATCHED_BLERS])
     size, snr = np.concatenate(sizes, -1), np.concatenate(snrs, -1) * 10 ** (gap_db / 10)
-    size[0], hopeless = 0, np.isinf(snr[1])
-    snr = np.where(hopeless, [[[1e6]], [[2e6]]], snr)
+    size[0], undecodable = 0, np.isinf(snr[1])
+    snr = np.where(undecodable, [[[1e6]], [[2e6]]], snr)
     constants = np.stack([information.fit(order) for order in bits.tolist()], 1)
     deviates = special.ndtri(_MATCHED_BLERS)
 
@@ -77,7 +77,7 @@ def build_tables(prbs: int, mcs_table: int, elements: int, gap_db: float) -> Tab
         information.quality(information.shortfall(snr, constants), constants)
     )
     centre, reach = centre_and_width(np.log(snr))
-    threshold, width = np.where(hopeless, 1e3, threshold), np.maximum(width, 1e-4)
+    threshold, width = np.where(undecodable, 1e3, threshold), np.maximum(width, 1e-4)
     return Tables(
         size,
         threshold,

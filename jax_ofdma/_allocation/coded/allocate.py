@@ -16,7 +16,7 @@ from .problem import Inputs, Problem, gather_inputs, normalise
 from .resources import by_prb, count_owned, ownership
 
 
-def _worth(problem: Problem, size: Array, bler: Array) -> dict[str, Array]:
+def _expected_figures(problem: Problem, size: Array, bler: Array) -> dict[str, Array]:
     goodput = blocks.carried(problem, size.astype(bler.dtype)) * (1 - bler)
     objective = jnp.where(problem.status == 0, (problem.weights * goodput).sum(), jnp.nan)
     return {"bler": bler, "goodput": goodput, "objective": objective}
@@ -28,8 +28,8 @@ class _CodedSolver:
 
     has_cap: bool
 
-    def working_cells(self, cells: int, link: CodedLink) -> int:
-        return 32 * cells + link.prbs * (1024 if self.has_cap else 128)
+    def working_cells(self, pairs: int, link: CodedLink) -> int:
+        return 32 * pairs + link.prbs * (1024 if self.has_cap else 128)
 
     def solve(self, inputs: Inputs, link: CodedLink) -> tuple[Grant, None]:
         problem, tables = normalise(inputs), tables_of(link, inputs.budget.dtype)
@@ -40,7 +40,9 @@ class _CodedSolver:
         user = jnp.where(mcs[user] >= 0, user, -1)
         prbs = count_owned(ownership(user, len(mcs)))
         size = link.block_size(mcs, prbs)
-        return Grant(user, mcs, size, status=problem.status, **_worth(problem, size, bler)), None
+        return Grant(
+            user, mcs, size, status=problem.status, **_expected_figures(problem, size, bler)
+        ), None
 
     def linearise(
         self, inputs: Inputs, link: CodedLink, result: Grant, notes: None
@@ -50,7 +52,7 @@ class _CodedSolver:
         (bler,) = blocks.expected_blers(
             problem, link, tables, result.user, jnp.maximum(result.mcs, 0), 1
         )
-        return _worth(problem, result.block_size, jnp.where(result.mcs >= 0, bler, 0))
+        return _expected_figures(problem, result.block_size, jnp.where(result.mcs >= 0, bler, 0))
 
 
 def allocate_coded(

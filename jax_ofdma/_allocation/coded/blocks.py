@@ -24,7 +24,7 @@ _LEAST_GOODPUT = 1e-2  # in bits; a block that is expected to deliver no more is
 def expected_blers(
     problem: Problem, link: CodedLink, tables: Tables, user: Array, lowest: Array, count: int
 ) -> Array:
-    """`[count, M]` for the MCSs from `lowest` `[M]` up, if PRB k belongs to `user[k]`."""
+    """Return the BLERs `[count, M]` of the MCSs from `lowest` `[M]` up, for owners `user` `[K]`."""
     owner, prb = jnp.maximum(user, 0), jnp.arange(len(user), dtype=jnp.int32)
     owned = ownership(user, len(lowest))
     mean, factor, weights = problem.mean[owner, prb], problem.factor[owner, prb], None
@@ -60,15 +60,21 @@ def expected_blers(
         jnp.stack([quality_of(jnp.minimum(modulation[0] + i, len(orders) - 1)) for i in spanned])
     )
 
-    blur = jnp.zeros_like(quality[..., :1])
-    if weights is None:  # counting failures in few draws would be noisy, and then chosen for that
+    kernel_variance = jnp.zeros_like(quality[..., :1])
+    # Counting failures in few draws would be noisy, and the choice of MCS would favour that noise.
+    # So each draw is widened into a Gaussian, with the overall variance kept.
+    if weights is None:
         centre = total(quality)[..., None] / draws.shape[1]
-        blur = _SMOOTHING**2 * total(stored((quality - centre) ** 2))[..., None] / draws.shape[1]
+        kernel_variance = (
+            _SMOOTHING**2 * total(stored((quality - centre) ** 2))[..., None] / draws.shape[1]
+        )
         quality = centre + (1 - _SMOOTHING**2) ** 0.5 * (quality - centre)
     users = jnp.arange(len(lowest), dtype=jnp.int32)
-    quality, blur = stored([x[modulation - modulation[0], users] for x in (quality, blur)])
+    quality, kernel_variance = stored(
+        [x[modulation - modulation[0], users] for x in (quality, kernel_variance)]
+    )
     threshold, width = (x[prbs, mcs][..., None] for x in (tables.threshold, tables.width))
-    threshold, sharpness = stored((threshold, lax.rsqrt(width**2 + blur)))
+    threshold, sharpness = stored((threshold, lax.rsqrt(width**2 + kernel_variance)))
     lost = ndtr((threshold - quality) * sharpness)
     return jnp.minimum(
         total(stored(lost if weights is None else lost * weights)) / draws.shape[1], 1
@@ -76,14 +82,14 @@ def expected_blers(
 
 
 def carried(problem: Problem, size: Array) -> Array:
-    """The bits of a block of `size` that the user has any use for."""
+    """Return the bits that a block of `size` carries, which are at most those waiting."""
     return size if problem.max_bits is None else jnp.minimum(size, problem.max_bits)
 
 
 def choose_mcs(
     problem: Problem, link: CodedLink, tables: Tables, user: Array, guess: Array
 ) -> tuple[Array, Array]:
-    """Each user's best MCS near `guess`, or -1 if it should be sent nothing; and its BLER."""
+    """Return each user's best MCS near `guess`, and its BLER. An MCS of -1 sends nothing."""
     tried = _TRIED if problem.cap is None else _TRIED_UNDER_A_CAP
     lowest = jnp.clip(guess + tried[0], 0, tables.width.shape[1] - len(tried))
     bler = expected_blers(problem, link, tables, user, lowest, len(tried))

@@ -18,10 +18,13 @@ _TILT = 0.9  # the draws are moved this part of the way to the fades that are as
 
 @functools.cache
 def fixed_draws(size: int, count: int) -> np.ndarray:
-    """`[size, count]` evenly spread draws of CN(0, I), with exact mean and covariance if enough."""
+    """Return `[size, count]` evenly spread draws of a standard complex Gaussian vector.
+
+    If there are enough of them, their mean and covariance are made exact.
+    """
     from scipy import stats  # slow to import, and needed only here
 
-    with warnings.catch_warnings(action="ignore"):  # of a count that is no power of 2
+    with warnings.catch_warnings(action="ignore"):  # SciPy warns if count is not a power of 2
         uniform = stats.qmc.Sobol(2 * size, seed=1).random(count).T
     draws = np.sqrt(-np.log1p(-uniform[0::2])) * np.exp(2j * np.pi * uniform[1::2])
     parts = np.concatenate([draws.real, draws.imag])
@@ -32,7 +35,7 @@ def fixed_draws(size: int, count: int) -> np.ndarray:
 
 
 def sampled_snr(power: Array, mean: Array, factor: Array, draws: np.ndarray) -> Array:
-    """`[..., S]` SNRs for `mean` `[...]`, `factor` `[..., N]` and `draws` `[N, S]`."""
+    """Return the SNRs `[..., S]` for `mean` `[...]`, `factor` `[..., N]` and `draws` `[N, S]`."""
     parts = jnp.concatenate([factor.real, factor.imag], -1)
     real, imaginary = (
         jnp.dot(parts, np.concatenate(rows).astype(parts.dtype), precision="highest")
@@ -44,10 +47,13 @@ def sampled_snr(power: Array, mean: Array, factor: Array, draws: np.ndarray) -> 
 def tilted(
     problem: Problem, owned: Array, mean: Array, factor: Array, cap: Array, draws: np.ndarray
 ) -> tuple[Array, Array, Array]:
-    """A mean `[K]` and factor `[K, N]` that often give the weak channels which a cap is about,
-    and the draws' importance weights `[M, S]`.
+    """Shift the draws towards the rare deep fades that decide whether a BLER cap is met.
 
-    The law of z is multiplied by exp(−θ × the block's relative power), which keeps it Gaussian.
+    This is importance sampling by exponential tilting. The density of the error z is multiplied by
+    exp(−θ × the block's relative power), which keeps it Gaussian.
+
+    Returns:
+        The tilted mean `[K]` and factor `[K, N]`, and the draws' importance weights `[M, S]`.
     """
     size, dtype = factor.shape[-1], cap.dtype
     part = jnp.where(owned, problem.power / (1 + problem.known + problem.unknown), 0)
@@ -56,13 +62,17 @@ def tilted(
         jnp.einsum("mkn,kj->mnj", weighted, factor),
         jnp.einsum("mkn,k->mn", weighted, mean),
     )
-    level = total(part * (squared(mean) + squared(factor).sum(-1)))
-    variance = squared(quadratic).sum((1, 2)) + 2 * squared(linear).sum(1) + 1e-6 * level**2 + 1e-30
+    mean_power = total(part * (squared(mean) + squared(factor).sum(-1)))
+    variance = (
+        squared(quadratic).sum((1, 2)) + 2 * squared(linear).sum(1) + 1e-6 * mean_power**2 + 1e-30
+    )
     # If that power were Gamma distributed, this is the factor by which it falls at the cap.
     depth = (
-        jnp.maximum(-_TILT * ndtri(jnp.minimum(cap, 0.5)), 0) * jnp.sqrt(variance) / (level + 1e-15)
+        jnp.maximum(-_TILT * ndtri(jnp.minimum(cap, 0.5)), 0)
+        * jnp.sqrt(variance)
+        / (mean_power + 1e-15)
     )
-    theta = jnp.expm1(jnp.minimum(depth + depth**2 / 6, 12)) * level / variance
+    theta = jnp.expm1(jnp.minimum(depth + depth**2 / 6, 12)) * mean_power / variance
 
     identity = jnp.eye(size, dtype=factor.dtype)
     root = jnp.linalg.cholesky(

@@ -1,8 +1,9 @@
 """A quick estimate of the goodput of any set of groups, with no sampling.
 
-A block's shortfall of information lies between 0 and 1. Its mean is exact, its variance comes from
-each PRB's exact one and an approximate correlation, and it is taken to follow a beta law (Van
-Hecke et al., EURASIP JWCN 2016:256). Paulson's cube root of the odds makes that nearly Gaussian.
+A block's shortfall is the fraction of its symbols' bits that the channel fails to convey. Its mean
+is known exactly. Its variance comes from each PRB's exact variance and an approximate correlation
+between PRBs. The shortfall s is taken to have a beta distribution (Van Hecke et al., EURASIP JWCN
+2016:256), so the cube root of its odds s/(1 − s) is nearly Gaussian, by Paulson's approximation.
 """
 
 from typing import NamedTuple
@@ -27,7 +28,7 @@ _COLUMNS = 32  # the MCS axis is padded to this with empty blocks, for whole vec
 
 
 class Moments(NamedTuple):
-    """Of the shortfall summed over each of some sets of PRBs, for each of Q modulations."""
+    """The moments of the shortfall summed over a set of PRBs, for each of Q modulations."""
 
     prbs: Array  # [M, sets]
     mean: Array  # [Q, M, sets]
@@ -35,9 +36,10 @@ class Moments(NamedTuple):
 
 
 def _inner_products(rows: Array) -> tuple[Array, Array]:
-    """The parts `[M, n, n]` of complex `rows` `[M, n, N]` times their conjugate transpose.
+    """Multiply complex `rows` `[M, n, N]` by their conjugate transpose, into `[M, n, n]`.
 
-    The real part is symmetric and the imaginary one is not, so one real product holds both.
+    The real and imaginary parts are returned apart. The first is symmetric and the second
+    antisymmetric, so one real product holds both.
     """
     left = stored(jnp.concatenate([rows.real, rows.imag], -1))
     right = stored(jnp.concatenate([rows.real - rows.imag, rows.real + rows.imag], -1))
@@ -61,10 +63,14 @@ def _correlation(problem: Problem, link: CodedLink) -> Array:
     radial = jnp.sqrt(unknown + 1e-20) * per_amplitude
     unit = scale(factor, (jnp.sqrt(problem.power + 1e-30) * lax.rsqrt(unknown + 1e-20))[..., None])
     real, imaginary = _inner_products(unit)
-    pair = along.conj()[:, :, None] * along[:, None]
+    product = along.conj()[:, :, None] * along[:, None]
     square = jnp.minimum(real * real + imaginary * imaginary, 1)
     square *= (1 - _FADE_SHARPNESS) / (1 - _FADE_SHARPNESS * square)
-    found = pair.real * real - pair.imag * imaginary + radial[:, :, None] * radial[:, None] * square
+    found = (
+        product.real * real
+        - product.imag * imaginary
+        + radial[:, :, None] * radial[:, None] * square
+    )
     found = jnp.where(np.eye(len(probes), dtype=bool), 1, found)
     return stored(found).reshape(-1, link.groups, each, link.groups, each).mean((2, 4))
 
@@ -72,9 +78,9 @@ def _correlation(problem: Problem, link: CodedLink) -> Array:
 class Groups(NamedTuple):
     """Each user's shortfall on each group."""
 
-    prbs: Array  # [M, G] that the user may use
-    mean: Array  # [Q, M, G] summed over them, like the next
-    deviation: Array
+    prbs: Array  # [M, G] the count of PRBs that the user may use
+    mean: Array  # [Q, M, G] summed over those PRBs
+    deviation: Array  # [Q, M, G] the standard deviations, summed likewise
     correlation: Array  # [M, G, G]
 
     @classmethod
@@ -90,13 +96,16 @@ class Groups(NamedTuple):
         return cls(*stored((*sums, _correlation(problem, link))))
 
     def each(self) -> Moments:
-        """Every group alone."""
+        """Return the moments of each group on its own."""
         return Moments(
             self.prbs, self.mean, self.deviation**2 * jnp.diagonal(self.correlation, 0, 1, 2)
         )
 
     def together(self, share: Array) -> tuple[Moments, Array]:
-        """The one set per user that holds `share` `[M, G]`, and each group's covariance with it."""
+        """Return the moments of the one set in which each user holds `share` `[M, G]`.
+
+        The second result is the covariance `[Q, M, G]` of each group with that set.
+        """
         held = self.deviation * share
         if share.shape[1] <= _UNROLLED_GROUPS:  # such small products are slow as matrices
             related = sum(
@@ -112,9 +121,16 @@ def _odds_root(missing: Array) -> Array:
     return jnp.exp(jnp.log(missing / jnp.maximum(1 - missing, 1e-6)) / 3)
 
 
-def thresholds(link: CodedLink, dtype: np.dtype) -> list[Array]:
-    """`[K + 1, MCS]` where a block fails half the time, as a root of the odds; its relative
-    variance; and the block's size."""
+class Thresholds(NamedTuple):
+    """The shortfall that a block can bear, for each count of PRBs and each MCS: `[K + 1, MCS]`."""
+
+    threshold: Array  # the shortfall at which half the blocks fail, as the cube root of its odds
+    code_variance: Array  # the relative variance of that threshold
+    block_size: Array
+
+
+def thresholds(link: CodedLink, dtype: np.dtype) -> Thresholds:
+    """Convert the link's tables to the scale on which the shortfall is nearly Gaussian."""
     tables = link._tables
     low, high = (
         _odds_root(jnp.asarray(x, dtype) + _LEAST_SHORTFALL / 100) for x in tables.shortfall
@@ -124,11 +140,11 @@ def thresholds(link: CodedLink, dtype: np.dtype) -> list[Array]:
         ((low - high) / (low + high)) ** 2 + 1e-8,
         jnp.asarray(tables.block_size, dtype),
     )
-    return stored([jnp.pad(x, ((0, 0), (0, _COLUMNS - x.shape[1]))) for x in found])
+    return stored(Thresholds(*(jnp.pad(x, ((0, 0), (0, _COLUMNS - x.shape[1]))) for x in found)))
 
 
 def margin(link: CodedLink, moments: Moments, threshold: Array, code_variance: Array) -> Array:
-    """`[M, sets, MCS]` the standard deviations by which each block clears its threshold."""
+    """`[M, sets, MCS]` the standard deviations by which each block is within its threshold."""
     count = jnp.maximum(moments.prbs, 1e-6)
     mean = jnp.clip(moments.mean / count, _LEAST_SHORTFALL, 1 - 1e-6)
     relative = jnp.clip(moments.variance / count / count / mean / (1 - mean), 0, 0.9)

@@ -1,4 +1,4 @@
-"""Choose the owner of each group: the best user for each, then the moves that gain most."""
+"""Choose the groups' owners. Each group starts with its best user, and local search follows."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ _ROUNDS = 4
 
 
 def best_owners(worth: Array, wanted: Array | None) -> Array:
-    """The user to whom each group is `worth` `[M, G]` most, or -1.
+    """Return the user to whom each group is worth most, or -1 if its `worth` `[M, G]` is all 0.
 
     With `wanted` `[M]`, groups are given out in turn, and a user stops once it has that much.
     """
@@ -41,10 +41,10 @@ class _Valuation(NamedTuple):
     problem: Problem
     link: CodedLink
     groups: Groups
-    thresholds: list[Array]
+    thresholds: estimate.Thresholds
 
     def goodput(self, moments: Moments) -> Array:
-        """`[M, sets, MCS]`; 0 where the cap is not met."""
+        """Estimate the goodput `[M, sets, MCS]`, which is 0 where the BLER cap is not met."""
         problem, row = self.problem, stored(moments.prbs.astype(jnp.int32))
         threshold, code_variance, size = stored(
             [x.at[row].get(mode="promise_in_bounds") for x in self.thresholds]
@@ -57,9 +57,9 @@ class _Valuation(NamedTuple):
         return stored(size * (0.5 + 0.5 * lax.erf(margin * 0.5**0.5)))
 
     def worth(self, each: Moments, last: Moments) -> Array:
-        """`[M, G + 1]` weighted goodput at the best MCS, of G sets and one more."""
+        """Return the best MCS's weighted goodput `[M, G + 1]` on the sets `each`, then `last`."""
         both = stored(
-            Moments(*(jnp.concatenate(pair, -1) for pair in zip(each, last, strict=True)))
+            Moments(*(jnp.concatenate(parts, -1) for parts in zip(each, last, strict=True)))
         )
         return self.problem.weights[:, None] * largest_along_last(self.goodput(both))
 
@@ -85,7 +85,7 @@ class _Valuation(NamedTuple):
 
 
 def _move(values: Array, owner: Array) -> Array:
-    """Make every move that is the best one for both of its users; `values` is from `toggled`."""
+    """Move each group whose move is the best for both its users. `values` is from `toggled`."""
     users, groups = (
         np.arange(len(values), dtype=np.int32)[:, None],
         np.arange(len(owner), dtype=np.int32),
@@ -95,12 +95,12 @@ def _move(values: Array, owner: Array) -> Array:
     gain = stored(
         jnp.where(is_owner, change, 0).sum(0) + jnp.where(is_owner | (change <= 0), 0, change)
     )
-    best, taker = largest(gain), best_row(gain)
-    is_idle = pick(is_owner | (change <= 0), taker)
-    involved = is_owner | ((users == taker) & ~is_idle)
-    favourite = best_row(jnp.where(involved, best, 0).T)
-    made = (best > 1e-5 * values[:, -1].sum()) & (~involved | (favourite[:, None] == groups)).all(0)
-    return jnp.where(made, jnp.where(is_idle, -1, taker), owner)
+    best, receiver = largest(gain), best_row(gain)
+    is_idle = pick(is_owner | (change <= 0), receiver)
+    involved = is_owner | ((users == receiver) & ~is_idle)
+    best_move = best_row(jnp.where(involved, best, 0).T)
+    made = (best > 1e-5 * values[:, -1].sum()) & (~involved | (best_move[:, None] == groups)).all(0)
+    return jnp.where(made, jnp.where(is_idle, -1, receiver), owner)
 
 
 def choose_owners(problem: Problem, link: CodedLink) -> tuple[Array, Array]:

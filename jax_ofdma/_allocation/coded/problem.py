@@ -1,4 +1,4 @@
-"""One coded problem: checked, and in units of the SNR."""
+"""Check the arguments of a coded allocator, and express one problem in units of the SNR."""
 
 from typing import Any, NamedTuple
 
@@ -25,7 +25,7 @@ class Inputs(NamedTuple):
     mask: Array | None
     budget: Array  # [...]
     weights: Array | None  # [..., M]
-    cap: Array | None  # [..., M or 1] on the BLER
+    cap: Array | None  # [..., M or 1] the highest BLER allowed
     max_bits: Array | None  # [..., M or 1]
 
 
@@ -55,7 +55,7 @@ def _as_limit(name: str, value: Any, users: int, dtype: Any) -> Array | None:
 def gather_inputs(
     forecast: Forecast, budget: Any, weights: Any, link: CodedLink | None, bler: Any, max_bits: Any
 ) -> tuple[Inputs, CodedLink]:
-    """Check shapes and types, and line up the batch axes, and fill in the default link."""
+    """Check shapes and types, line up the batch axes, and fill in the default link."""
     h_hat, factor, noise_power, mask = compact_forecast(forecast)
     (users, prbs), dtype = h_hat.shape[-2:], noise_power.dtype
     link = CodedLink(prbs) if link is None else link
@@ -77,7 +77,7 @@ def gather_inputs(
 
 
 def normalise(inputs: Inputs, status: Array | int = 0) -> Problem:
-    """The `Problem` of unbatched inputs; `status` is a fault that the caller found."""
+    """Build the `Problem` of unbatched inputs. It gets the caller's `status` if they are sound."""
     (users, prbs), budget = inputs.h_hat.shape, inputs.budget
     usable = jnp.broadcast_to(True if inputs.mask is None else inputs.mask, (users, prbs))
     present = usable.any(1)
@@ -87,10 +87,14 @@ def normalise(inputs: Inputs, status: Array | int = 0) -> Problem:
         else inputs.weights
     )
     weights = jnp.where(present, weights, 0)
-    mean, factor = Compact(*inputs[:4]).over_noise()
+    mean, factor = Compact(
+        inputs.h_hat, inputs.error_factor, inputs.noise_power, inputs.mask
+    ).over_noise()
     factor = jnp.broadcast_to(factor, (users, prbs, factor.shape[-1]))
     known, unknown = squared(mean), total(stored(squared(factor)))
-    cap, max_bits = (None if x is None else jnp.where(present, x, 1) for x in inputs[-2:])
+    cap, max_bits = (
+        None if x is None else jnp.where(present, x, 1) for x in (inputs.cap, inputs.max_bits)
+    )
     faults = {
         Status.BAD_CNR: ~is_valid(known),
         Status.BAD_ERROR: ~is_valid(unknown),

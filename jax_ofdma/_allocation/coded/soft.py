@@ -24,7 +24,8 @@ from .resources import by_prb
 def _goodput(
     problem: Problem, link: CodedLink, moments: Moments, temperature: Array
 ) -> tuple[Array, Array]:
-    """`[M, sets]` the logarithm of the goodput, and the BLER, of a soft choice of MCS."""
+    """Return the goodput's logarithm and the BLER, both `[M, sets]`, for a soft choice of MCS."""
+    # Shares give a fractional count of PRBs, so the link's tables are interpolated.
     place = jnp.clip(moments.prbs, 1, link.prbs)[..., None]
     below = jnp.floor(place[..., 0]).astype(jnp.int32)
     threshold, code_variance, size = (
@@ -42,9 +43,8 @@ def _goodput(
         needed = -ndtri(jnp.minimum(problem.cap, 0.999))[:, None, None]
         log_bits += jax.nn.log_sigmoid((margin - needed) / temperature)
     log_choice = jax.nn.log_softmax(log_bits / temperature)
-    return jax.nn.logsumexp(log_choice + log_bits, -1), (jnp.exp(log_choice) * ndtr(-margin)).sum(
-        -1
-    )
+    log_goodput = jax.nn.logsumexp(log_choice + log_bits, -1)
+    return log_goodput, (jnp.exp(log_choice) * ndtr(-margin)).sum(-1)
 
 
 def _solve(inputs: Inputs, link: CodedLink, temperature: Array) -> SoftGrant:
@@ -70,9 +70,8 @@ def _solve(inputs: Inputs, link: CodedLink, temperature: Array) -> SoftGrant:
     lifted = share + jnp.where(usable, 1e-4, 0) * jnp.exp(-1e3 * held)
     log_bits, bler = _goodput(problem, link, groups.together(lifted)[0], temperature)
     is_served = usable.any(1, keepdims=True)
-    goodput = (jnp.exp(log_bits) * held / jnp.where(is_served, lifted.sum(1, keepdims=True), 1))[
-        :, 0
-    ]
+    goodput = jnp.exp(log_bits) * held / jnp.where(is_served, lifted.sum(1, keepdims=True), 1)
+    goodput = goodput[:, 0]
     objective = jnp.where(problem.status == 0, (problem.weights * goodput).sum(), jnp.nan)
     per_prb = jnp.where(problem.usable, by_prb(share, link), 0)
     return SoftGrant(
@@ -83,8 +82,8 @@ def _solve(inputs: Inputs, link: CodedLink, temperature: Array) -> SoftGrant:
 @jax.jit
 def _solve_batch(inputs: Inputs, link: CodedLink, temperature: Array) -> SoftGrant:
     solve = functools.partial(_solve, link=link, temperature=temperature)
-    cells = 64 * inputs.h_hat.shape[-2] * link.prbs
-    return map_problems(solve, inputs, inputs.budget.ndim, cells)
+    entries = 64 * inputs.h_hat.shape[-2] * link.prbs
+    return map_problems(solve, inputs, inputs.budget.ndim, entries)
 
 
 @explains_memory
