@@ -30,7 +30,7 @@ def _step(scheduler: Any, range_db: Array, key: Array, state: SlotState, action:
     return key, state, (observe(state), reward, report)
 
 
-class _Cells:
+class _CellCopies:
     """Copies of one cell, which start together and are stepped in one compiled call."""
 
     def __init__(self, scheduler: Any, slots: int, range_db: float) -> None:
@@ -70,7 +70,7 @@ class SchedulerEnv(gymnasium.Env):
     """One cell; see `gymnasium_env`."""
 
     def __init__(self, scheduler: Any, slots: int, range_db: float) -> None:
-        self._cells = cells = _Cells(scheduler, slots, range_db)
+        self._cells = cells = _CellCopies(scheduler, slots, range_db)
         self.observation_space, self.action_space = cells.observation_space, cells.action_space
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
@@ -92,7 +92,7 @@ class SchedulerVectorEnv(vector.VectorEnv):
 
     def __init__(self, scheduler: Any, num_envs: int, slots: int, range_db: float) -> None:
         check_count("num_envs", num_envs)
-        self._cells, self.num_envs = _Cells(scheduler, slots, range_db), num_envs
+        self._cells, self.num_envs = _CellCopies(scheduler, slots, range_db), num_envs
         self.single_observation_space = self._cells.observation_space
         self.single_action_space = self._cells.action_space
         self.observation_space = vector.utils.batch_space(self.single_observation_space, num_envs)

@@ -34,12 +34,12 @@ class SchedulerGymnaxEnv(environment.Environment):
 
     @property
     def default_params(self) -> CellParams:
-        """Those that the environment was made with."""
+        """The parameters that the environment was made with."""
         return self._params
 
     @property
     def num_actions(self) -> int:
-        """M."""
+        """The number of users, M."""
         return self._users
 
     def reset_env(self, key: Array, params: CellParams) -> tuple[Array, EpisodeState]:
@@ -60,13 +60,13 @@ class SchedulerGymnaxEnv(environment.Environment):
         return observe(state.slot)
 
     def is_terminated(self, state: EpisodeState, params: CellParams) -> Array:
-        """Never: episodes end by truncation."""
+        """Return False, because episodes end only by truncation."""
         return jnp.zeros((), bool)
 
     def action_space(self, params: Any = None) -> spaces.Box:
-        """`[M]` from −1 to 1."""
+        """An action has the shape `[M]`, and lies from −1 to 1."""
         return spaces.Box(-1.0, 1.0, (self._users,))
 
     def observation_space(self, params: Any = None) -> spaces.Box:
-        """`[M·(2K + 3)]`."""
+        """An observation has the shape `[M·(2K + 3)]`."""
         return spaces.Box(0.0, LARGEST_OBSERVATION, (self._size,))

@@ -18,7 +18,7 @@ LARGEST_OBSERVATION = 128.0  # no float32 has a larger logarithm
 
 
 def check_arguments(scheduler: Any, slots: int, range_db: float) -> tuple[int, int]:
-    """The users, and the length of an observation, once the arguments are known to be sound."""
+    """Check the arguments, and return the number of users and the length of an observation."""
     if not all(callable(getattr(scheduler, name, None)) for name in ("init", "step")):
         raise ValueError(f"scheduler must have `init` and `step`, but is {scheduler!r}")
     check_count("slots", slots)

@@ -57,18 +57,20 @@ class CodedReport(NamedTuple):
 
 
 class _Feedback(NamedTuple):
-    """`[ack_delay, M]` what the base station has yet to hear, the next first."""
+    """The ACKs and NACKs `[ack_delay - 1, M]` that are still on their way, oldest first."""
 
     acknowledged: Array
     lost_bits: Array
 
 
 class _Hidden(NamedTuple):
+    """The part of a `SlotState` that a policy does not see."""
+
     channel_state: Any
     observation: Observation
-    bursts: Array | None
+    bursts: Array | None  # [M] whether each traffic source is on
     feedback: _Feedback
-    offset_db: Array
+    offset_db: Array  # [M] OLLA's offsets
 
 
 @functools.partial(
@@ -224,7 +226,7 @@ class CodedScheduler:
         return outer_loop.grant(self.olla, self.link, cnr * power[:, None], weights, waiting)
 
     def _transmit(self, key: Array, grant: Grant, seen: Observation) -> tuple[Grant, Array]:
-        """Which blocks are decoded. A true channel that cannot be scored loses the slot."""
+        """Draw which blocks are decoded. If the true channel has a bad value, none is."""
         used = ownership(grant.user, len(grant.mcs))
         bler = self.link.bler(grant.mcs, seen.true_cnr * self._power(seen.true_cnr.dtype), used)
         status = first_fault({Status.BAD_CNR: jnp.isnan(bler)}, otherwise=grant.status)
@@ -240,6 +242,7 @@ class CodedScheduler:
 
 
 def _undelivered(state: SlotState) -> Array:
+    """Return the bits `[M]` that are queued, or whose loss has yet to be reported."""
     return state.queue + state.hidden.feedback.lost_bits.sum(0)
 
 

@@ -1,4 +1,4 @@
-"""A long-run goal: the rates it asks for at given weights, and how far a plan is from it."""
+"""The rates that a long-run goal asks for at given weights, and how far a plan is from them."""
 
 import math
 from typing import NamedTuple
@@ -10,15 +10,20 @@ _UNSPENT_SCALE = 100  # unspent power counts as a miss of 1% where it is worth 1
 
 
 class Goal(NamedTuple):
-    """User m should get max(floor, scale·(preference/weight)^(1/α) times a common factor).
+    """A budget, and the mean rates that are optimal for given weights.
 
-    `prices` are `[M + 1]`, the weights and then λ; a `usage` is the mean rates, then the power.
+    With c for a factor that all users share, a user's optimal rate is::
+
+        max(floor, c · scale · (preference/weight)^(1/α))
+
+    The methods take `prices` `[M + 1]`, which are the weights and then λ, and a `usage` `[M + 1]`,
+    which is the mean rates and then the mean power.
     """
 
     budget: float
-    floor: np.ndarray
-    scale: np.ndarray
-    preference: np.ndarray
+    floor: np.ndarray  # [M] the minimum rates
+    scale: np.ndarray  # [M] the ratios of the rates, or all 1
+    preference: np.ndarray  # [M] the weights of the users' utilities
     alpha: float
 
     def among(self, users: np.ndarray) -> "Goal":
@@ -27,7 +32,7 @@ class Goal(NamedTuple):
         return self._replace(floor=floor, scale=scale, preference=preference)
 
     def log_rates(self, weights: np.ndarray, alpha: float) -> np.ndarray:
-        """The logarithms of the rates asked for at `alpha` > 0, but for floors and the factor."""
+        """Return the logarithms of the optimal rates for `alpha` > 0, with no floors and c = 1."""
         counts = self.preference * self.scale > 0
         scale, preference = (np.where(counts, x, 1) for x in (self.scale, self.preference))
         return np.where(counts, np.log(scale) + np.log(preference / weights) / alpha, -np.inf)

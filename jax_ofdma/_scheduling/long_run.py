@@ -1,4 +1,4 @@
-"""Weights and a multiplier that meet constraints on average over many slots."""
+"""Plan the weights and the price of power that meet a goal on average over many slots."""
 
 import dataclasses
 import math
@@ -19,9 +19,9 @@ from .plan import LongRunPlan, RateModel
 from .prices import ACCEPTED_MISS, Response, find_prices
 from .response import smooth_dual
 
-_DITHER = 1e-3  # costs at most twice this part of the surplus
-# Cold stages need float64. It is slower, which matters only beyond this many cells.
-_COLD, _FEW_CELLS = 1e-4, 2**16
+_DITHER = 1e-3  # breaking ties loses at most twice this fraction of the surplus
+# Low temperatures need float64. It is slower, but that matters only for many pairs.
+_LOW_TEMPERATURE, _FEW_PAIRS = 1e-4, 2**16
 
 
 def _plan(csi: CSI, goal: Goal, served: np.ndarray, model: RateModel) -> LongRunPlan:
@@ -32,11 +32,13 @@ def _plan(csi: CSI, goal: Goal, served: np.ndarray, model: RateModel) -> LongRun
     dither = None if levels is None else _DITHER
 
     def unpack(prices: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return λ and all users' weights, both divided by `unit`."""
         everyone = np.zeros(len(kept))
         everyone[kept] = prices / unit
         return everyone[-1], everyone[:-1]
 
     def outcome(prices: np.ndarray, dither: float | None) -> np.ndarray:
+        """Return `[draws, M + 1]` the users' rates, and then the total power."""
         multiplier, weights = (x.astype(dtype) for x in unpack(prices, prices[:-1].sum()))
         result = model.allocate(csi, multiplier, weights, dither)
         return np.column_stack([result.user_rate, np.asarray(result.power).sum(-1)]).astype(float)
@@ -44,8 +46,12 @@ def _plan(csi: CSI, goal: Goal, served: np.ndarray, model: RateModel) -> LongRun
     def smooth(prices: np.ndarray, temperature: float) -> tuple[np.ndarray, np.ndarray]:
         unit = prices[:-1].max()
         multiplier, weights = unpack(prices, unit)
-        is_wide = temperature < _COLD * unit or csi.cnr.size < _FEW_CELLS or dtype == np.float64
-        with jax.enable_x64(bool(is_wide)):
+        use_float64 = (
+            temperature < _LOW_TEMPERATURE * unit
+            or csi.cnr.size < _FEW_PAIRS
+            or dtype == np.float64
+        )
+        with jax.enable_x64(bool(use_float64)):
             draws = CSI(csi.cnr.astype(float), csi.error, csi.mask)
             inputs = gather_inputs(draws, 1 / multiplier, weights)
             found = smooth_dual(inputs, float(temperature / unit), dither, levels, model.objective)
@@ -132,24 +138,26 @@ def plan_long_run(
     raise_for_status(model.allocate(csi, subcarriers / budget, np.ones(users)))
 
     floor = _user_values("min_rates", min_rates, users, 0)
-    preference, scale = (
-        _user_values("weights", weights, users, 1),
-        _user_values("ratios", ratios, users, 1),
-    )
-    heard = np.asarray((zero_where_masked(csi, csi.cnr + csi.error) > 0).any((0, 2)))
-    if not (heard & (preference * scale > 0)).any():
+    preference = _user_values("weights", weights, users, 1)
+    scale = _user_values("ratios", ratios, users, 1)
+    has_channel = np.asarray((zero_where_masked(csi, csi.cnr + csi.error) > 0).any((0, 2)))
+    if not (has_channel & (preference * scale > 0)).any():
         raise ValueError("no user has both a channel and a positive weight or ratio")
     alpha = alpha if ratios is None else math.inf
-    goal = Goal(budget, floor, scale / scale.max(), preference / preference[heard].max(), alpha)
+    goal = Goal(
+        budget, floor, scale / scale.max(), preference / preference[has_channel].max(), alpha
+    )
 
-    claimed, plan, reachable = heard & (floor > 0), None, 1.0
-    if claimed.any():  # first, how much of the floors can everyone have at once?
-        plan = _plan(csi, Goal(budget, 0 * floor, floor, np.ones(users), math.inf), claimed, model)
+    has_floor, plan, reachable = has_channel & (floor > 0), None, 1.0
+    if has_floor.any():  # first find the fraction of the floors that all can have at once
+        plan = _plan(
+            csi, Goal(budget, 0 * floor, floor, np.ones(users), math.inf), has_floor, model
+        )
         weights, user_rate = np.asarray(plan.weights, float), np.asarray(plan.user_rate, float)
         unspent = float(plan.multiplier) * (budget - float(plan.power))
         reachable = min(1, (weights @ user_rate + unspent) / (weights @ floor))  # weak duality
     if plan is None or reachable == 1:
-        plan = _plan(csi, goal, claimed | heard & (preference * scale > 0), model)
-    if (~heard & ((floor > 0) | (ratios is not None) & (scale > 0))).any():
+        plan = _plan(csi, goal, has_floor | has_channel & (preference * scale > 0), model)
+    if (~has_channel & ((floor > 0) | (ratios is not None) & (scale > 0))).any():
         reachable = 0
     return dataclasses.replace(plan, reachable=jnp.asarray(reachable, cnr.dtype))

@@ -22,7 +22,7 @@ from .._support.checks import check_number, check_option, is_traced
 
 KNOWLEDGE = ("pilot", "estimate", "mean")
 _MOST_OFFSET_DB = 20.0
-_RANKING_GAP = 1.5  # of the SNR, between Shannon's rate and the MCS tables'
+_RANKING_GAP = 1.5  # roughly the factor of SNR by which the MCSs fall short of Shannon's rate
 
 
 @functools.partial(
@@ -50,7 +50,7 @@ class OLLA:
 
 
 def check_olla(olla: OLLA) -> None:
-    """Raise if a setting that can be seen is wrong."""
+    """Raise if a setting is wrong. Traced settings pass."""
     if not isinstance(olla, OLLA):
         raise ValueError(f"olla must be an OLLA or None, not {type(olla).__name__}")
     check_option("OLLA's knows", olla.knows, KNOWLEDGE)

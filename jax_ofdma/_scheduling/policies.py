@@ -10,12 +10,13 @@ from jax import Array
 from .._channel.csi import zero_where_masked
 from .slots import SlotState
 
-_WIDEST_GAP = math.log(1e8)  # between users next to each other in rank: strict priority already
+# This ratio between two users' weights already gives one of them strict priority.
+_WIDEST_GAP = math.log(1e8)
 _WIDEST_RANGE = math.log(1e20)
 
 
 def _from_logarithms(log_weights: Array, waiting: Array) -> Array:
-    """Weights `[M]` up to 1 for the `waiting` users, none of which underflows.
+    """Return weights `[M]` of at most 1 for the `waiting` users, none of which underflows.
 
     A user who cannot be served gains priority without limit. Narrowing only the gaps that are
     too wide keeps the ratios among the others, who share what it leaves.

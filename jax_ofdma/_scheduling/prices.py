@@ -1,8 +1,9 @@
-"""The weights and the multiplier that meet a long-run goal.
+"""Search for the weights and the price of power that meet a long-run goal.
 
-Every goal has an optimum of the form (19) or (40) for some weights and one λ, and these minimise
-a convex dual function. It is smoothed by a softmax and a logarithmic barrier, and minimised by
-Newton's method with a line search, at temperatures that fall in stages.
+For every goal there are weights and one price λ at which it is optimal to give each subcarrier to
+the largest surplus. Together they are called the prices, and they minimise a convex dual function.
+That function is smoothed by a softmax and a logarithmic barrier. Newton's method with a line search
+then minimises it, at temperatures that fall in stages.
 """
 
 import math
@@ -15,10 +16,10 @@ from .goal import Goal, log_factor
 
 TARGET_MISS = 5e-4  # the relative miss at which the search stops
 ACCEPTED_MISS = 1e-2  # a plan that misses by no more counts as met
-_SMOOTHINGS = 0.1 / 4.0 ** np.arange(14)  # of the mean weighted rate of a subcarrier
-_BARRIER = 0.03  # of the smoothing, shared among the prices
+_SMOOTHINGS = 0.1 / 4.0 ** np.arange(14)  # temperatures over a subcarrier's mean weighted rate
+_BARRIER = 0.03  # the barrier's weight over the smoothing; the prices share it
 _NEWTON_STEPS, _LINE_STEPS, _CORRECTIONS = 40, 30, 6
-_PATIENCE = 2  # stages without progress, once a plan is acceptable
+_PATIENCE = 2  # the stages without progress after which an acceptable plan is kept
 
 
 class Response(NamedTuple):
@@ -55,7 +56,7 @@ class _Stage:
         return _Point(prices, *self.response.smooth_dual(prices, self.temperature))
 
     def _factor(self, point: _Point) -> float:
-        """The goal's common factor at which the rates asked for are worth those on offer."""
+        """Find ln c of `Goal`, at which the rates asked for are worth as much as those achieved."""
         if self.is_sum:
             return -math.inf
         weights, goal = point.prices[:-1], self.goal
@@ -64,48 +65,53 @@ class _Stage:
             log_floor = np.log(goal.floor)
         return log_factor(weights, log_floor, goal.log_rates(weights, self.alpha), value)
 
-    def _complete(self, point: _Point, factor: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Gradient and Hessian with the goal's terms, and the value asked for above floors."""
+    def _with_goal(self, point: _Point, factor: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Add the goal's and the barrier's terms to the gradient and the Hessian.
+
+        The third result is the weighted rate asked for each user who is above its floor.
+        """
         prices, goal = point.prices, self.goal
         asked = np.exp(np.minimum(goal.log_rates(prices[:-1], self.alpha) + factor, 200))
-        elastic = prices * np.append(np.where(asked > goal.floor, asked, 0), 0)
-        nearness = prices / np.where(self.free, prices - self.least, np.inf)
+        above_floors = prices * np.append(np.where(asked > goal.floor, asked, 0), 0)
+        barrier_slope = prices / np.where(self.free, prices - self.least, np.inf)
         gradient = point.gradient - prices * np.append(np.maximum(asked, goal.floor), -goal.budget)
-        bend = elastic / self.alpha + self.barrier * nearness**2
-        return gradient - self.barrier * nearness, point.hessian + np.diag(bend), elastic
+        curvature = above_floors / self.alpha + self.barrier * barrier_slope**2
+        hessian = point.hessian + np.diag(curvature)
+        return gradient - self.barrier * barrier_slope, hessian, above_floors
 
     def _newton(self, point: _Point, factor: float) -> tuple[np.ndarray, np.ndarray]:
-        """The step, and the part of the gradient that it removes."""
-        gradient, hessian, elastic = self._complete(point, factor)
+        """Return Newton's step, and the part of the gradient that it removes."""
+        gradient, hessian, above_floors = self._with_goal(point, factor)
         free, step = self.free, np.zeros_like(gradient)
         unit = np.abs(np.diag(hessian))[free, None] ** -0.5
-        right = np.column_stack([gradient, elastic])[free]
+        right = np.column_stack([gradient, above_floors])[free]
         descent, radial = (
             unit * np.linalg.lstsq(unit * hessian[free][:, free] * unit.T, unit * right)[0]
         ).T
         # Only ratios of prices matter, so the value of the rates asked for is held.
-        shift = elastic[free] @ descent / (elastic[free] @ radial) if elastic.any() else 0
+        held = above_floors[free]
+        shift = held @ descent / (held @ radial) if above_floors.any() else 0
         step[free] = shift * radial - descent
-        return step, (gradient - shift * elastic) * free
+        return step, (gradient - shift * above_floors) * free
 
     def _longest(self, prices: np.ndarray, step: np.ndarray) -> float:
-        """The part of `step` that takes no price most of the way to its bound, or far up."""
+        """Return the fraction of `step` that keeps prices from nearing a bound or rising far."""
         room = np.where(step < 0, 0.9 * (1 - self.least / prices), 30)
         return min(1, (room / np.maximum(np.abs(step), 1e-300))[self.free].min())
 
     def _search_line(self, point: _Point, factor: float, step: np.ndarray) -> _Point:
         """A lower point along `step`, or `point` itself.
 
-        The function is convex, so it falls for as long as its slope is negative. When cold it is
-        nearly piecewise linear, and only a point close to the next kink sees its curvature.
+        The function is convex, so it falls for as long as its slope is negative. At a low
+        temperature it is nearly piecewise linear, and has curvature only close to a kink.
         """
-        gradient = self._complete(point, factor)[0]
+        gradient = self._with_goal(point, factor)[0]
         slope, best = gradient @ step, point
         low, high = 0.0, self._longest(point.prices, step)
         length = high
         for attempt in range(_LINE_STEPS):
             trial = self.at(point.prices * (1 + length * step))
-            new_gradient = self._complete(trial, factor)[0] / (1 + length * step)
+            new_gradient = self._with_goal(trial, factor)[0] / (1 + length * step)
             new_slope = new_gradient @ step
             if new_slope > 0:
                 high = length
@@ -132,7 +138,7 @@ class _Stage:
         return point
 
     def correct(self, point: _Point, usage: np.ndarray, length: float) -> _Point:
-        """A Newton step on the unsmoothed `usage`, whose ties the softmax splits otherwise."""
+        """Take a Newton step on the real `usage`, since the softmax splits ties differently."""
         point = point._replace(gradient=point.prices * np.append(usage[:-1], -usage[-1]))
         step, _ = self._newton(point, self._factor(point))
         length *= self._longest(point.prices, step)

@@ -21,19 +21,21 @@ from .ties import surplus_factors
 def _respond(
     inputs: Inputs, temperature: Array, dither: Array | None, levels: Levels | None, objective: str
 ) -> tuple[Array, Array]:
-    # The budget is 1/λ and the largest weight is 1, so power below is what it costs.
+    # The budget is 1/λ and the largest weight is 1, so a power equals its cost.
     problem = normalise(inputs)
     if levels is None:
-        cells = Cells.of(problem)
-        level = cells.peak * BITS_PER_NAT - 1
-        _, rate, cost = cells.offer(level)
-        value, cost = stored(((cells.weight * rate * BITS_PER_NAT)[None], cost[None]))
-        bend = cells.weight * snr_slope(cells.headroom(level), cells.spread) * BITS_PER_NAT
+        pairs = Cells.of(problem)
+        water_level = pairs.peak * BITS_PER_NAT - 1
+        _, rate, cost = pairs.offer(water_level)
+        value, cost = stored(((pairs.weight * rate * BITS_PER_NAT)[None], cost[None]))
+        curvature = (
+            pairs.weight * snr_slope(pairs.headroom(water_level), pairs.spread) * BITS_PER_NAT
+        )
     else:
         knapsack = knapsack_at_unit_price(problem, cast(levels, inputs.cnr.dtype), objective)
         cost, value = (x[1:].reshape(-1, *problem.gain.shape) for x in knapsack)
         # Goodput's powers fall with the price, roughly as its fourth root.
-        bend = cost / 4 if objective == "goodput" else jnp.zeros_like(problem.gain)
+        curvature = cost / 4 if objective == "goodput" else jnp.zeros_like(problem.gain)
     if dither is not None:
         factors = surplus_factors(inputs.cnr, dither)
         value, cost = value * factors, cost * factors
@@ -44,7 +46,7 @@ def _respond(
     # The mean and covariance of (weighted rates, minus the cost) over a subcarrier's options.
     mean = jnp.concatenate([(share * value).sum(0), -(share * cost).sum((0, 1))[None]])
     own, cross, corner = (
-        total((share * (product / temperature + bend)).sum(0))
+        total((share * (product / temperature + curvature)).sum(0))
         for product in (value * value, value * cost, cost * cost)
     )
     second = jnp.diag(jnp.append(own, corner.sum())).at[-1, :-1].set(-cross).at[:-1, -1].set(-cross)
@@ -55,17 +57,17 @@ def _respond(
 def smooth_dual(
     inputs: Inputs, temperature: Array, dither: Array | None, levels: Levels | None, objective: str
 ) -> tuple[Array, Array]:
-    """Gradient `[M + 1]` and Hessian of the mean soft dual, each axis scaled by its price.
+    """Return the mean smoothed dual's gradient `[M + 1]` and Hessian, scaled by the prices.
 
     `inputs` has one batch axis, weights whose largest is 1, and 1/λ for its budget. The rates are
     continuous if `levels` is None. `dither` is as in `surplus_factors`.
     """
-    cells = 4 * inputs.cnr.shape[1] * inputs.cnr.shape[2]
+    entries = 4 * inputs.cnr.shape[1] * inputs.cnr.shape[2]
     gradient, hessian = map_problems(
         lambda one: _respond(one, temperature, dither, levels, objective),
         inputs,
         1,
-        cells,
+        entries,
         summed=True,
     )
     return gradient / len(inputs.cnr), hessian / len(inputs.cnr)

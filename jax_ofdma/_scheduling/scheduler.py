@@ -1,4 +1,4 @@
-"""One cell over time: a channel, traffic queues and an allocator, stepped by weights."""
+"""A cell over time. In each slot a policy sets weights, and an allocator serves the queues."""
 
 import dataclasses
 import functools
@@ -33,7 +33,7 @@ from .traffic import Traffic
 
 
 class _Hidden(NamedTuple):
-    """The part of a `SlotState` that the base station does not see."""
+    """The part of a `SlotState` that a policy does not see."""
 
     channel_state: Any
     true_cnr: Array  # [M, K]
@@ -164,7 +164,7 @@ class Scheduler:
         carried = jnp.where(unscored, 0, carried)
         if self.temperature is not None:
             smooth = soft(*problem, temperature=self.temperature, **options)
-            # Soft shares touch every cell, also those whose true channel is not known.
+            # Soft shares touch every pair, also those whose true channel is not known.
             known = jnp.where(is_valid(true_cnr) & ~unscored, true_cnr, 0)
             carried = with_gradient_of(carried, score(smooth, known, **link).user_goodput)
         return dataclasses.replace(allocation, status=status), carried

@@ -56,7 +56,7 @@ def check_settings(budget: Any, averaging_slots: Any) -> None:
 
 
 def backlogged_weights(state: SlotState, weights: Any, dtype: Any) -> Array:
-    """A policy's `weights` `[M]`, checked, with 0 for the users whose queues are empty."""
+    """Check a policy's `weights` `[M]`, and set them to 0 for the users whose queues are empty."""
     weights = as_real("weights", weights, dtype, group_axes=1)
     if weights.shape != state.queue.shape:
         raise ValueError(f"weights must have shape {state.queue.shape}, not {weights.shape}")

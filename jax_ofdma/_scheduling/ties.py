@@ -1,6 +1,6 @@
 """Split subcarriers among users whom no prices can tell apart.
 
-Users who all reach the top level have nearly the same surplus on every subcarrier. Each cell's
+Users who all reach the top level have nearly the same surplus on every subcarrier. Each pair's
 surplus is therefore scaled by a number near 1, which is a hash of its CNR and its place: the
 weights then set how often each user wins, and the same CSI always gets the same allocation.
 """
@@ -39,14 +39,14 @@ def _winners(inputs: Inputs, dither: Array, levels: Levels, objective: str) -> A
         # Where nobody sends, everyone stays, so that a bad value still gets its status.
         return (surplus == surplus.max(0)) | (surplus.max(0) <= 0)
 
-    cells = 4 * inputs.cnr.shape[-2] * inputs.cnr.shape[-1]
-    return map_problems(winners, inputs, inputs.budget.ndim, cells)
+    entries = 4 * inputs.cnr.shape[-2] * inputs.cnr.shape[-1]
+    return map_problems(winners, inputs, inputs.budget.ndim, entries)
 
 
 def mask_losers(
     csi: CSI, multiplier: Any, weights: Any, dither: Any, levels: Levels, objective: str
 ) -> CSI:
-    """`csi` `[..., M, K]`, with only the user of the best dithered surplus left unmasked."""
+    """Mask all users of `csi` `[..., M, K]` but the one with the largest dithered surplus."""
     inputs = gather_inputs(csi, weights.max() / multiplier, weights)
     mask = _winners(inputs, jnp.asarray(dither, inputs.cnr.dtype), levels, objective)
     return CSI(csi.cnr, csi.error, mask if csi.mask is None else mask & csi.mask)
