@@ -46,7 +46,7 @@ def test_lost_bits_come_back_with_their_nack_and_the_bler_is_foreseen():
     assert_allclose(info.served.mean(0), info.arrived.mean(0), rtol=0.05)
 
 
-def test_a_trace_is_judged_by_its_true_channel():
+def test_a_trace_is_scored_on_its_true_channel():
     believed = np.full((2, 1, 11), 1e4)
     trace = jo.Trace(jo.CSI(believed), believed * np.array([1, 1e-4])[:, None, None])
     cell = jo.CodedScheduler(trace, 11.0, LINK, olla=jo.OLLA(step_db=0.0, knows="estimate"))

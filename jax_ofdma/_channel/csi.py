@@ -1,4 +1,4 @@
-"""What the base station knows of the channel, (9)-(11)."""
+"""Channel state information (CSI), which is an estimated CNR and the size of its error."""
 
 from typing import Any
 
@@ -39,7 +39,7 @@ def _physical(
         np.asarray(x, float) if on_host else as_real(name, x, dtype, group_axes=2)
         for name, x in zip((names[0], *names), (gain.real, gain.imag, *powers), strict=True)
     )
-    if mask is not None:  # before any arithmetic, so that junk cannot reach a gradient
+    if mask is not None:  # before any arithmetic, so that masked values cannot reach a gradient
         mask = as_mask(mask, gain.shape)
         real, imag, error = (xp.where(mask, x, 0) for x in (real, imag, error))
         noise = xp.where(mask, noise, 1)
@@ -78,7 +78,7 @@ class CSI:
         check_per_cell("error", error.shape, cnr.shape)
         if mask is not None:
             mask = as_mask(mask, cnr.shape)
-            if not is_traced(mask):  # masked junk must not fail the range check
+            if not is_traced(mask):  # masked values must not fail the range check
                 cnr, error = (
                     np.where(mask, x, 0) if isinstance(x, np.ndarray) else x for x in (cnr, error)
                 )
@@ -150,10 +150,10 @@ class CSI:
         )
         check_per_cell("correlation", correlation.shape, cnr.shape)
         observed = mean + pilot_error
-        trust = ratio(mean, jnp.where(observed == 0, 1, observed))
-        error = trust * pilot_error + trust * mean * (1 - correlation**2)
+        shrinkage = ratio(mean, jnp.where(observed == 0, 1, observed))
+        error = shrinkage * pilot_error + shrinkage * mean * (1 - correlation**2)
         valid = (pilot_error >= 0) & (mean >= 0) & (jnp.abs(correlation) <= 1)
-        return cls((trust * correlation) ** 2 * cnr, jnp.where(valid, error, jnp.nan), mask)
+        return cls((shrinkage * correlation) ** 2 * cnr, jnp.where(valid, error, jnp.nan), mask)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("CSI is immutable: build a new one")

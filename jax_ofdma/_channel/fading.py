@@ -1,7 +1,8 @@
 """Clarke fading in time, as a sum of sinusoids with Gaussian amplitudes.
 
 Arrival angles are equally spaced round the circle from a random start. The process is then
-Gaussian, and its correlation is J0 to within J_32 at each lag, and exactly J0 on average.
+Gaussian, and its correlation in time is the Bessel function J₀ on average over that start. For any
+one start it differs from J₀ by a term of the order of J₃₂.
 """
 
 from typing import NamedTuple
@@ -15,16 +16,16 @@ from .._numerics.reductions import total
 
 _SINUSOIDS = 32
 
-Pair = tuple[Array, Array]  # real and imaginary parts: complex arithmetic does not vectorise
+Parts = tuple[Array, Array]  # real and imaginary parts: complex arithmetic does not vectorise
 
 
 class Fading(NamedTuple):
     """Unit-power processes `[M, N]`, each a sum over the last axis."""
 
     magnitude: Array
-    phasor: Pair
-    per_slot: Pair  # the rotation over one slot
-    to_pilot: Pair  # the rotation back to the newest pilot
+    phasor: Parts
+    per_slot: Parts  # the rotation over one slot
+    to_pilot: Parts  # the rotation back to the newest pilot
 
     @classmethod
     def start(cls, key: Array, doppler: Array, modes: int, slot: Array, delay: Array) -> "Fading":
@@ -53,13 +54,13 @@ class Fading(NamedTuple):
         """`[M, N]` when the newest pilot was sent."""
         return self._add_up(_multiply(self.phasor, self.to_pilot))
 
-    def _add_up(self, phasor: Pair) -> Array:
+    def _add_up(self, phasor: Parts) -> Array:
         return lax.complex(*(total(part * self.magnitude) for part in phasor))
 
 
-def _turn(angle: Array) -> Pair:
+def _turn(angle: Array) -> Parts:
     return jnp.cos(angle), jnp.sin(angle)
 
 
-def _multiply(a: Pair, b: Pair) -> Pair:
+def _multiply(a: Parts, b: Parts) -> Parts:
     return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]

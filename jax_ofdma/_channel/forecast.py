@@ -29,7 +29,7 @@ class Compact(NamedTuple):
     def over_noise(self) -> tuple[Array, Array]:
         """`h_hat` and `error_factor` in units of the noise's amplitude; 0 where masked."""
         h_hat, factor, noise, mask = self
-        if mask is not None:  # before any arithmetic, so that junk cannot reach a gradient
+        if mask is not None:  # before any arithmetic, so that masked values cannot reach a gradient
             h_hat, noise = jnp.where(mask, h_hat, 0), jnp.where(mask, noise, 1)
             factor = jnp.where(mask[..., None], factor, 0)
         amplitude = jnp.sqrt(jnp.where(noise < jnp.inf, noise, jnp.nan))

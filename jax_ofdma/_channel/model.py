@@ -22,7 +22,7 @@ from .normals import draws_in_tiles, normal_run, run_numbers
 from .ofdm import Numerology, Pilots, Profile
 from .parameters import Parameters, build
 
-_FIXED_DOPPLER = 0.7  # of the largest shift, as in TR 38.901
+_FIXED_DOPPLER = 0.7  # the line of sight's Doppler shift over the largest one, as in TR 38.901
 
 
 class Draw(NamedTuple):
@@ -41,7 +41,7 @@ class Draw(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """One slot as a coded scheduler meets it; the last two are `[M, K]` |gain|²/σ_w²."""
+    """One slot's channel for a coded scheduler. The last two fields are CNRs `[M, K]`."""
 
     forecast: Forecast
     csi: CSI
@@ -50,6 +50,8 @@ class Observation(NamedTuple):
 
 
 class _State(NamedTuple):
+    """The state of a channel that fades in time."""
+
     fading: Fading
     pilots: Array  # [M, N, P] noisy modes, newest first
     slot: Array  # within the pilots' period
@@ -305,7 +307,10 @@ class Channel:
         return state, self._draw(h_hat, h, age)
 
     def _observe_slot(self, key: Array, state: Any) -> tuple[Any, Observation]:
-        """`step`, with the whole forecast and the newest pilot, of which the taps' part is kept."""
+        """Do a `step`, and also give the whole forecast and the newest pilot.
+
+        The pilot has only that part of its noise which lies in the channel's eigenmodes.
+        """
         state, draw = self.step(key, state)
         arrays, age, phase = self._arrays, self._ages(state.slot), state.fixed_phase
         if phase is not None:
@@ -366,7 +371,7 @@ class Channel:
         return gains if phase is None else gains + self._arrays.fixed * phasor(phase)[..., None]
 
     def _to_subcarriers(self, parts: Array) -> Array:
-        """Gains from `_side_by_side` modes: real products are several times faster on a CPU."""
+        """Turn `_side_by_side` modes into gains by real products, which are faster on a CPU."""
         basis = jnp.asarray(self._arrays.basis).conj()
         real, imaginary = (
             jnp.einsum("...mn,mkn->...mk", parts, _side_by_side(rows), precision="highest")

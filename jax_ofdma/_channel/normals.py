@@ -1,4 +1,7 @@
-"""Any run of the Gaussians that a key gives, so that tiles draw what one large array would."""
+"""Draw one slice of a large Gaussian array, so that tiles get the numbers that it would hold.
+
+The array is cut into consecutive slices of equal length, which are called runs.
+"""
 
 import math
 from typing import Any

@@ -166,8 +166,8 @@ class Profile:
 
     def _shares(self) -> np.ndarray:
         """Each tap's part of the power, then the fixed part's."""
-        levels = np.array([*self.powers_db, -np.inf if self.fixed_db is None else self.fixed_db])
-        linear = 10 ** ((levels - levels.max()) / 10)
+        powers_db = np.array([*self.powers_db, -np.inf if self.fixed_db is None else self.fixed_db])
+        linear = 10 ** ((powers_db - powers_db.max()) / 10)
         return linear / (linear[:-1].sum() + linear[-1])
 
     @property

@@ -1,4 +1,4 @@
-"""The MMSE predictor (6)-(8), in the eigenbasis of the channel's covariance.
+"""The MMSE predictor (equations 6 to 8), in the eigenbasis of the channel's covariance.
 
 That covariance has the rank of the tap count. Its eigenmodes fade independently, and white
 pilot noise stays white in them, so each mode is predicted by its own P×P system.
@@ -13,11 +13,11 @@ from jax import Array
 
 from .ofdm import Numerology, Profile
 
-_LEAST_PILOT_NOISE = 1e-5  # of a mode's power: what float32 can invert
+_LEAST_PILOT_NOISE = 1e-5  # over a mode's power; with less, float32 cannot solve the system
 
 
 class Predictor(NamedTuple):
-    """For each of A ages of the newest pilot: one user's, or all users' with a leading axis."""
+    """A user's predictor for each of A ages of the newest pilot. A leading axis may be users."""
 
     filter: Any  # [A, N, P] weights of the pilots, newest first
     error: Any  # [A, N] variance left after prediction

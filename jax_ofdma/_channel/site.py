@@ -125,8 +125,8 @@ class Site:
         in_sight = jax.random.bernoulli(
             sight_key, near + (1 - near) * jnp.exp(-distance / model.sight_decay_m)
         )
-        clear_db, blocked_db = map(float, model.shadowing_db)
-        shadowing = jnp.where(in_sight, clear_db, blocked_db) * jax.random.normal(
+        in_sight_db, blocked_db = map(float, model.shadowing_db)
+        shadowing = jnp.where(in_sight, in_sight_db, blocked_db) * jax.random.normal(
             shadow_key, (users,)
         )
         loss = (

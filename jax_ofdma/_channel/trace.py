@@ -59,7 +59,10 @@ class Trace:
         return (state + 1) % len(true_cnr), Draw(csi, true_cnr[state], h_hat)
 
     def _observe_slot(self, key: Array, state: Array) -> tuple[Array, Observation]:
-        """`step`, with the whole forecast. Of a `CSI`, all errors are taken to move together."""
+        """Do a `step`, and also give the whole forecast.
+
+        A `CSI` does not say how a user's errors are correlated, so they are taken to be fully so.
+        """
         following, draw = self.step(key, state)
         if isinstance(self.csi, Forecast):
             forecast = self.csi[state]

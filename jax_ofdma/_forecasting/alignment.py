@@ -16,7 +16,9 @@ def align(pilot: Array, reference: Array) -> Array:
     match = squared(jnp.fft.fft(product, size))
     best = match.argmax()
     before, peak, after = match[best - 1], match[best], match[(best + 1) % size]
-    bend = 2 * peak - before - after
-    between = jnp.where(bend > 0, (after - before) / jnp.where(bend > 0, 2 * bend, 1), 0)
+    curvature = 2 * peak - before - after
+    between = jnp.where(
+        curvature > 0, (after - before) / jnp.where(curvature > 0, 2 * curvature, 1), 0
+    )
     unwinding = phasor(-2 * np.pi / size * (best.astype(dtype) + between) * tone)
     return pilot * unwinding * phasor(-jnp.angle((product * unwinding).sum()))

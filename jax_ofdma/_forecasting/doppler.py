@@ -1,7 +1,7 @@
 """Learn how each mode fades, and predict it from the last pilots, whenever those were sent.
 
 A mode is a Gaussian process with a Doppler spectrum of F lines, seen in white noise. The spectra
-and the noise climb the likelihood of the last P pilots by multiplicative steps, which keep them
+and the noise raise the likelihood of the last P pilots by multiplicative steps, which keep them
 positive. One pilot says little about one mode's spectrum, so the modes mostly move together.
 
 There are N + 1 groups: the N modes, and all other dimensions, which share one spectrum.
@@ -18,17 +18,18 @@ from jax import Array, lax
 from .._numerics.complexes import phasor, scale
 
 _LINES = 96
-_CROWDING = 2.5  # of the lines towards zero Doppler
-_SHARED_STEP = 0.02  # of the spectrum's shape, which all modes share
-_POWER_STEP = 0.02  # of each mode's power
-_OWN_STEP = 0.02  # of each mode's own spectrum
+_CROWDING = 2.5  # how much denser the lines are near zero Doppler
+# The step sizes with which each quantity is learned.
+_SHARED_STEP = 0.02  # the spectrum's shape, which all modes share
+_POWER_STEP = 0.02  # each mode's power
+_OWN_STEP = 0.02  # each mode's own spectrum
 _NOISE_STEP = 0.01
-_RELAXATION = 0.002  # of each mode's shape towards the shared one
-_FIRST_STEPS = 4.0  # over the count of pilots, while that is the larger step
+_FIRST_STEPS = 4.0  # at first a step is larger: this number over the count of pilots
+_RELAXATION = 0.002  # the rate at which each mode's shape moves towards the shared one
 _WEAK_RELAXATION = 0.05  # the same, for a mode under the noise
-_WEAK_DECAY = 0.004  # of such a mode's power, since most hold nothing
-_CLEAR = 3.0  # the SNR from which a mode counts as seen
-_LEAST_NOISE = 1e-4  # of a mode's power: what float32 can invert
+_WEAK_DECAY = 0.004  # the rate at which such a mode's power decays, since most hold nothing
+_RELIABLE_SNR = 3.0  # the SNR from which a mode counts as seen
+_LEAST_NOISE = 1e-4  # over a mode's power; with less, float32 cannot invert the covariance
 
 
 def _lines() -> tuple[np.ndarray, np.ndarray]:
@@ -102,10 +103,10 @@ def _trace(matrices: Array) -> Array:
 def learn(
     spectra: Spectra, window: Window, amplitudes: Array, rest: Array, sizes: Array, count: Array
 ) -> Spectra:
-    """One step, from the modes' `amplitudes` `[P, N]` and the `rest` `[P, K]` of the pilots.
+    """Take one learning step, from the modes' `amplitudes` `[P, N]` and the `rest` `[P, K]`.
 
-    Each group has `sizes` `[N + 1]` dimensions on the tones that are seen, and
-    `count` pilots have come so far.
+    Each group has `sizes` `[N + 1]` dimensions on the tones that are seen, and `count` pilots have
+    come so far.
     """
     own = jnp.einsum("gpq,qg->gp", window.inverse[:-1], amplitudes)
     others = window.inverse[-1] @ rest
@@ -119,20 +120,20 @@ def learn(
     )
 
     def growth(seen: Array, expected: Array, step: float, first: float = _FIRST_STEPS) -> Array:
-        surprise = (seen - expected) / (expected + 1e-20)
-        return jnp.minimum(1 + jnp.clip(first / count, step, 0.4) * surprise, 2)
+        excess = (seen - expected) / (expected + 1e-20)
+        return jnp.minimum(1 + jnp.clip(first / count, step, 0.4) * excess, 2)
 
     # Modes under the noise would teach the shape of the noise, so they only follow the others.
     totals, widths = spectra.power.sum(1), jnp.asarray(_lines()[1], spectra.power.dtype)
-    clarity = (totals / (totals + _CLEAR * spectra.noise)) ** 2
-    shape = growth(clarity @ seen, clarity @ expected, _SHARED_STEP)
-    level = growth(seen.sum(1), expected.sum(1), _POWER_STEP)[:, None]
-    power = spectra.power * shape * level * growth(seen, expected, _OWN_STEP, first=1.0)
+    reliability = (totals / (totals + _RELIABLE_SNR * spectra.noise)) ** 2
+    shape = growth(reliability @ seen, reliability @ expected, _SHARED_STEP)
+    gain = growth(seen.sum(1), expected.sum(1), _POWER_STEP)[:, None]
+    power = spectra.power * shape * gain * growth(seen, expected, _OWN_STEP, first=1.0)
     # No pilot holds a group in check if it lies on tones that are not seen, or has no dimension.
     power = jnp.where(sizes[:, None] > 0.05, power, spectra.power / 2)
     totals = power.sum(1, keepdims=True)
-    shared = (clarity * sizes) @ (power / totals) / (clarity @ sizes)
-    weak = (1 - clarity[:, None]) ** 4
+    shared = (reliability * sizes) @ (power / totals) / (reliability @ sizes)
+    weak = (1 - reliability[:, None]) ** 4
     power += (_RELAXATION + _WEAK_RELAXATION * weak) * (totals * shared - power)
     power *= 1 - _WEAK_DECAY * weak
     noise = spectra.noise * growth(

@@ -24,15 +24,15 @@ from .._support.memory import explains_memory
 from . import user
 
 
-def _without_junk(noise: Array, mask: Any) -> Array:
-    """Noise powers per tone. On masked tones, the largest stands in for an impossible one."""
+def _fill_masked_noise(noise: Array, mask: Any) -> Array:
+    """Replace each impossible noise power on a masked tone by the largest valid one."""
     is_sound = (noise > 0) & (noise < jnp.inf)
     largest = jnp.where(is_sound, noise, 0).max()
     return jnp.where(mask | is_sound, noise, largest)
 
 
 def _checked(pilots: Any, noise_power: Any, pilot_noise: Any, mask: Any) -> tuple[Any, ...]:
-    """The pilots, where they were seen, and the two noise powers with as many axes or None."""
+    """Return the pilots, where they were seen, and the two noise powers, which may be None."""
     pilots = as_complex("pilots", pilots)
     check_cells("pilots", pilots.shape)
     seen = jnp.isfinite(pilots)
@@ -45,7 +45,7 @@ def _checked(pilots: Any, noise_power: Any, pilot_noise: Any, mask: Any) -> tupl
             value = as_real(name, value, pilots.real.dtype)
             check_per_cell(name, value.shape, pilots.shape)
             if mask is not None and value.shape[-1:] == pilots.shape[-1:]:
-                value = _without_junk(value, mask)
+                value = _fill_masked_noise(value, mask)
             check_positive(name, value, or_zero=name == "pilot_noise")
             value = with_rank(value, pilots.ndim)
         powers.append(value)
@@ -133,7 +133,7 @@ def _step(
     noise_power: Any,
     pilot_noise: Any,
 ) -> tuple[Any, Forecast]:
-    def advance(one: tuple[Any, ...]) -> tuple[Any, user.Outlook]:
+    def advance(one: tuple[Any, ...]) -> tuple[Any, user.UserForecast]:
         state, pilot, seen, noise = one
         if noise is not None:
             noise = jnp.broadcast_to(noise, seen.shape)
@@ -143,10 +143,10 @@ def _step(
 
     users = (state, pilots, seen, noise_power if pilot_noise is None else pilot_noise)
     with jax.default_matmul_precision("highest"):
-        state, outlook = map_in_tiles(advance, users, pilots.ndim - 1)
+        state, found = map_in_tiles(advance, users, pilots.ndim - 1)
     if noise_power is None:
-        noise_power = jnp.where(outlook.known, outlook.pilot_noise[..., None], 1)
-    return state, Forecast(outlook.h_hat, outlook.error_factor, noise_power, outlook.known)
+        noise_power = jnp.where(found.known, found.pilot_noise[..., None], 1)
+    return state, Forecast(found.h_hat, found.error_factor, noise_power, found.known)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -33,8 +33,11 @@ class Modes(NamedTuple):
         return amplitudes, pilots - amplitudes @ self.basis.T
 
     def update(self, pilot: Array) -> tuple["Modes", Array]:
-        """Take in a pilot `[K]`. Also returns `[N, N + 1]` how much of each old mode, and of the
-        rest, each new mode holds."""
+        """Update the modes with a pilot `[K]`.
+
+        The second result `[N, N + 1]` says how much of each old mode, and of the rest of the pilot,
+        each new mode holds.
+        """
         amplitudes, rest = self.split(pilot)
         rest = self.split(rest)[1]  # once more, for what rounding left
         size = jnp.sqrt(squared(rest).sum())
@@ -50,12 +53,12 @@ class Modes(NamedTuple):
         basis = 1.5 * basis - 0.5 * basis @ (basis.conj().T @ basis)  # or rounding would build up
         return Modes(basis, jnp.maximum(energy[1:], 0)), squared(rotation).T
 
-    def fill_gaps(self, pilot: Array, seen: Array, guess: Array, trust: Array) -> Array:
-        """`pilot` `[K]`, estimated where it was not `seen`.
+    def fill_gaps(self, pilot: Array, seen: Array, guess: Array, regularisation: Array) -> Array:
+        """Estimate `pilot` `[K]` on the tones where it was not `seen`.
 
-        `guess` is its prediction, and `trust` `[N]` the noise over that prediction's error.
+        `guess` is its prediction, and `regularisation` `[N]` is the noise over the guess's error.
         """
         known = jnp.where(seen[:, None], self.basis, 0)
-        normal = known.conj().T @ known + jnp.diag(trust).astype(pilot.dtype)
+        normal = known.conj().T @ known + jnp.diag(regularisation).astype(pilot.dtype)
         change = jnp.linalg.solve(normal, (pilot - guess) @ known.conj())
         return jnp.where(seen, pilot, guess + self.basis @ change)

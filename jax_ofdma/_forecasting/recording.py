@@ -1,4 +1,4 @@
-"""A recording as a scheduler meets it: each slot with the forecast that was made for it."""
+"""Turn a recording into a trace, in which each slot has the forecast that was made for it."""
 
 from typing import Any
 

@@ -15,8 +15,8 @@ from .modes import Modes
 
 _BANDS = 4  # the error outside the modes is taken as common to each of this many bands
 _NOISE_MARGIN = 1.05  # learned noise counts as fading only this far over the stated noise
-_LEARNING_PILOTS = 4.0
-_NEVER = 2**24
+_LEARNING_PILOTS = 4.0  # the time constant with which the first forecasts stop being shrunk to 0
+_NEVER = 2**24  # the age of what has not been seen
 
 
 class Prediction(NamedTuple):
@@ -117,8 +117,10 @@ def _receive(
         _noise_of_pilots(state, pilot_noise),
     )
     unseen = jnp.where(seen, 0, jnp.minimum(state.unseen + 1, _NEVER))
-    trust = jnp.maximum(state.spectra.noise / guess.mode_error, 1e-4)
-    pilot = jnp.where(unseen < _NEVER, state.modes.fill_gaps(pilot, seen, guess.mean, trust), 0)
+    regularisation = jnp.maximum(state.spectra.noise / guess.mode_error, 1e-4)
+    pilot = jnp.where(
+        unseen < _NEVER, state.modes.fill_gaps(pilot, seen, guess.mean, regularisation), 0
+    )
 
     # The modes learn from the pilot that leaves the window. Fitted to those within it, they
     # would take their noise for a channel.
@@ -149,7 +151,7 @@ def _error_factor(modes: Modes, prediction: Prediction, inflation: Array) -> Arr
     return jnp.concatenate([own, rest.astype(own.dtype)], 1)
 
 
-class Outlook(NamedTuple):
+class UserForecast(NamedTuple):
     """One user's forecast, in the caller's units."""
 
     h_hat: Array  # [K]
@@ -165,8 +167,8 @@ def step(
     pilot_noise: Array | None,
     horizon: int,
     align: bool,
-) -> tuple[UserState, Outlook]:
-    """One slot later, with the tones of `pilot` `[K]` that were `seen`, if any."""
+) -> tuple[UserState, UserForecast]:
+    """Advance by one slot, and learn from any tones of `pilot` `[K]` that were `seen`."""
     pilot = jnp.where(seen, pilot, 0)
     arrived = (pilot != 0).any()
     state = state._replace(ages=jnp.minimum(state.ages + 1, _NEVER))
@@ -180,8 +182,8 @@ def step(
     amplitudes, rest = state.modes.split(state.pilots)
     outside = jnp.maximum(1 - squared(state.modes.basis).sum(1), 0)
     white = state.white - _noise_of_pilots(state, pilot_noise)
-    # The spectra are point estimates, and after a few pilots far too sure of themselves.
-    inexperience = jnp.exp(-state.received / _LEARNING_PILOTS)
+    # The spectra are point estimates, so after few pilots they understate the error by far.
+    shrinkage = jnp.exp(-state.received / _LEARNING_PILOTS)
     power = squared(state.pilots).sum() / jnp.maximum(_filled(state).sum() * known.sum(), 1).astype(
         white.dtype
     )
@@ -189,8 +191,8 @@ def step(
     def predict(slots: int) -> Prediction:
         weights, error = window.predictor(state.spectra, (state.ages[0] + slots) / state.interval)
         mean = state.modes.basis @ (weights[:-1] * amplitudes.T).sum(1) + weights[-1] @ rest
-        rest_error = error[-1] * outside + white + inexperience * power
-        return Prediction(scale(mean, 1 - inexperience), error[:-1], rest_error)
+        rest_error = error[-1] * outside + white + shrinkage * power
+        return Prediction(scale(mean, 1 - shrinkage), error[:-1], rest_error)
 
     next_slot = predict(1)
     target = next_slot if horizon == 1 else predict(horizon)
@@ -200,7 +202,7 @@ def step(
     )
     error = jnp.where(known, target.error(state.modes), 0)
     factor = _error_factor(state.modes, target, state.calibration.inflation(target.mean, error))
-    outlook = Outlook(
+    forecast = UserForecast(
         scale(target.mean, state.unit),
         scale(factor, state.unit),
         known,
@@ -211,4 +213,4 @@ def step(
         next_slot=next_slot,
         pending_mean=jnp.concatenate([state.pending_mean[1:], target.mean[None]]),
         pending_error=jnp.concatenate([state.pending_error[1:], error[None]]),
-    ), outlook
+    ), forecast
