@@ -137,6 +137,7 @@ def test_baselines():
     ("build", "cause"),
     [
         (lambda: jo.Channel(3, snr_db=[1, 2]), "snr_db has 2 entries for 3 users"),
+        (lambda: jax.eval_shape(lambda x: jo.Channel(3, snr_db=x), np.ones(2)), "has 2 entries"),
         (lambda: jo.Channel(speed_kmh=-1), "speed_kmh"),
         (lambda: jo.Channel(profile="urban"), "vehicular_a"),
         (lambda: jo.Numerology(subcarriers=100), "fft_size"),
