@@ -46,7 +46,7 @@ from ._files.recording import Recording, read_recording
 from ._files.study import load_study, read_scenario, save_study
 from ._forecasting.forecaster import Forecaster, forecast_from_pilots
 from ._forecasting.recording import trace_from_pilots
-from ._numerics.loops import bisect, golden_section
+from ._numerics.line_search import bisect, golden_section
 from ._scheduling.coded import CodedReport, CodedScheduler
 from ._scheduling.long_run import plan_long_run
 from ._scheduling.olla import OLLA

@@ -10,7 +10,7 @@ from evaluation import reference
 from jax_ofdma._numerics.ergodic import integrands
 from jax_ofdma._numerics.fitted_rate import rate_remainder
 from jax_ofdma._numerics.gamma import gamma_marginal, gamma_snr
-from jax_ofdma._numerics.loops import golden_section_near
+from jax_ofdma._numerics.line_search import golden_section_near
 from jax_ofdma._numerics.surplus import surplus_and_snr
 
 CNR, ERROR = np.array([10, 2, 0, 1000.0]), np.array([0.3, 1, 2, 0.01])

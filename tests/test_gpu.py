@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_ofdma as jo
 from jax_ofdma._channel.normals import _upper_word, normal_run
-from jax_ofdma._numerics.complexes import normal_parts
-from jax_ofdma._numerics.tiling import map_in_tiles, tiled_under_vmap
 from jax_ofdma._simulation.running import chunk_size
 from jax_ofdma._support import memory
+from jax_ofdma._xla.complexes import normal_parts
+from jax_ofdma._xla.tiling import map_in_tiles, tiled_under_vmap
 
 from .problems import wild_problems
 

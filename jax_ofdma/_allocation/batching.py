@@ -8,7 +8,7 @@ import jax
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .._numerics.tiling import map_in_tiles
+from .._xla.tiling import map_in_tiles
 
 _CPU_TILE_CELLS = 2**19  # a CPU is fastest on tiles that fit its cache
 _RETRY_TILES = 32

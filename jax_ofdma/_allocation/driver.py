@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import NamedSharding
 
-from .._numerics.loops import per_device
 from .._support.memory import explains_memory
+from .._xla.loops import per_device
 from .batching import batch_layout, map_and_retry, map_devices, map_problems
 
 Inputs = Any  # a named tuple with a `budget` `[...]`, whose first field is `[..., M or N, K]`

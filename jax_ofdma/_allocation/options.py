@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.reductions import largest, pick, total
 from .._support.checks import as_mask, as_numbers, as_real, check_count, check_option
+from .._xla.reductions import largest, pick, total
 from . import driver
 from .discrete.knapsack import CAPACITY, Knapsack
 from .discrete.methods import solve_knapsack

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._channel.csi import CSI, compact_fields
-from .._numerics.fusion import stored
-from .._numerics.reductions import fold, largest, pick, ratio, total, total_by_group
 from .._support.checks import as_argument, as_real, check_positive
+from .._xla.fusion import stored
+from .._xla.reductions import fold, largest, pick, ratio, total, total_by_group
 from .result import Status
 
 LEAST_GAIN = 1e-30  # a cell whose SNR at full power is lower counts as having no channel

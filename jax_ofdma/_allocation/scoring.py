@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.reductions import pick, ratio, total
 from .._support.checks import as_real, check_positive, is_traced
 from .._support.memory import explains_memory
+from .._xla.reductions import pick, ratio, total
 from .batching import map_problems
 from .continuous.cells import BITS_PER_NAT
 from .discrete.table import RateTable, cast, resolve

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.reductions import ratio
 from .._support.checks import (
     as_argument,
     as_mask,
@@ -18,6 +17,7 @@ from .._support.checks import (
     float_type,
     is_traced,
 )
+from .._xla.reductions import ratio
 
 
 def _physical(

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics.complexes import normal_parts
-from .._numerics.reductions import total
+from .._xla.complexes import normal_parts
+from .._xla.reductions import total
 
 _SINUSOIDS = 32
 

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics.complexes import normal_parts, scale, squared
-from .._numerics.reductions import ratio
-from .._numerics.tiling import map_in_tiles, with_rank
 from .._support.checks import as_complex, as_mask, as_real, check_cells, check_count, check_per_cell
 from .._support.memory import explains_memory
+from .._xla.complexes import normal_parts, scale, squared
+from .._xla.reductions import ratio
+from .._xla.tiling import map_in_tiles, with_rank
 from .csi import CSI
 from .normals import draws_in_tiles, normal_run, run_numbers
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.complexes import normal_parts, phasor, scale, squared
-from .._numerics.loops import repeat
-from .._numerics.tiling import map_in_tiles, tiled_under_vmap, with_rank
 from .._support.checks import as_complex, as_numbers, check_count
 from .._support.memory import explains_memory
+from .._xla.complexes import normal_parts, phasor, scale, squared
+from .._xla.loops import repeat
+from .._xla.tiling import map_in_tiles, tiled_under_vmap, with_rank
 from .csi import CSI
 from .fading import Fading
 from .forecast import Forecast

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jax.extend.random import define_prng_impl, threefry2x32_p
 
-from .._numerics.complexes import normal_parts
 from .._support.memory import memory_limit
+from .._xla.complexes import normal_parts
 
 
 def _upper_word(run: Array, length: int) -> Array:

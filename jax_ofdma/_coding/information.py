@@ -16,7 +16,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from .._numerics.fusion import stored
+from .._xla.fusion import stored
 
 SNRS = 10 ** (np.arange(-30, 36.1, 0.25) / 10)
 # This part of the decoder's gap is lost on each PRB, before their information is averaged. It

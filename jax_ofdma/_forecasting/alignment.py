@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.complexes import phasor, squared
+from .._xla.complexes import phasor, squared
 
 _OVERSAMPLING = 8
 

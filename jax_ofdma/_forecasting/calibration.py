@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.complexes import squared
+from .._xla.complexes import squared
 
 _MEMORY = 0.02  # the weight of the newest pilot
 _TAIL_STEP = 0.02

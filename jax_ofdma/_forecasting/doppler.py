@@ -15,7 +15,7 @@ import jax.scipy.linalg
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.complexes import phasor, scale
+from .._xla.complexes import phasor, scale
 
 _LINES = 96
 _CROWDING = 2.5  # how much denser the lines are near zero Doppler

@@ -9,8 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._channel.forecast import Forecast
-from .._numerics.loops import per_device
-from .._numerics.tiling import map_in_tiles, with_rank
 from .._support.checks import (
     as_complex,
     as_mask,
@@ -21,6 +19,8 @@ from .._support.checks import (
     check_positive,
 )
 from .._support.memory import explains_memory
+from .._xla.loops import per_device
+from .._xla.tiling import map_in_tiles, with_rank
 from . import user
 
 

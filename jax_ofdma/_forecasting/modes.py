@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.complexes import scale, squared
+from .._xla.complexes import scale, squared
 
 _FORGETTING = 0.998  # per pilot
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._channel.trace import Trace
-from .._numerics.complexes import scale, squared
 from .._support.checks import as_complex, as_mask
+from .._xla.complexes import scale, squared
 from .forecaster import forecast_from_pilots
 
 

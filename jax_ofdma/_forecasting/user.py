@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.complexes import scale, squared
-from .._numerics.loops import choose
+from .._xla.complexes import scale, squared
+from .._xla.loops import choose
 from . import alignment, doppler
 from .calibration import Calibration
 from .doppler import Spectra, Window

@@ -1,1 +1,1 @@
-"""Loops, reductions and special functions; nothing here knows about users."""
+"""The mathematics of fading, and searches on a line; nothing here knows about users."""

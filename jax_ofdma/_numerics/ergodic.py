@@ -14,7 +14,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .loops import repeat
+from .._xla.loops import repeat
 
 NEWTON_STEPS = 6
 Moments = tuple[Any, Any, Any]

@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 from jax import Array, lax
 
-from .reductions import ratio
+from .._xla.reductions import ratio
 
 _INTERVALS = 256
 _LEAST_SPREAD = 1e-16  # a smaller one changes neither the power nor the rate

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .fusion import inside_loop
+from .._xla.fusion import inside_loop
+from .._xla.loops import repeat
 from .implicit import Found, with_derivatives
-from .loops import repeat
 from .polynomials import chebyshev_grid, fit_surface, surface
 
 _DEGREE = 13  # the marginal rate is then right to 3e-6

@@ -18,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._xla.reductions import ratio
 from . import ergodic
 from .polynomials import horner
-from .reductions import ratio
 
 _DEGREE = 10  # total degree of h; the rate is then right to 5e-6 relative
 _KNEE = 0.2  # stretches small κ, where h bends most

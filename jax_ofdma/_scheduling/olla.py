@@ -16,9 +16,9 @@ from .._allocation.result import Grant
 from .._allocation.status import Status, first_fault
 from .._coding import information
 from .._coding.link import CodedLink, modulations, tables_of
-from .._numerics.fusion import stored
-from .._numerics.reductions import best_row, pick, total
 from .._support.checks import check_number, check_option, is_traced
+from .._xla.fusion import stored
+from .._xla.reductions import best_row, pick, total
 
 KNOWLEDGE = ("pilot", "estimate", "mean")
 _MOST_OFFSET_DB = 20.0

@@ -12,9 +12,9 @@ from .._allocation.discrete.objective import Levels
 from .._allocation.discrete.table import cast
 from .._allocation.priced import knapsack_at_unit_price
 from .._allocation.problem import Inputs, normalise
-from .._numerics.fusion import stored
-from .._numerics.reductions import largest, total
 from .._numerics.surplus import snr_slope
+from .._xla.fusion import stored
+from .._xla.reductions import largest, total
 from .ties import surplus_factors
 
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics.tiling import tiled_under_vmap
 from .._support.checks import check_count, is_traced
 from .._support.memory import explains_memory
+from .._xla.tiling import tiled_under_vmap
 from .slots import Policy, SlotInfo, SlotState, check_settings
 
 

@@ -14,9 +14,9 @@ from .._allocation.discrete.table import RateTable
 from .._allocation.scoring import bits_differ, score
 from .._channel.csi import CSI
 from .._channel.model import Channel, Draw
-from .._numerics.reductions import total
-from .._numerics.tiling import map_in_tiles
 from .._support.programs import Program, program
+from .._xla.reductions import total
+from .._xla.tiling import map_in_tiles
 from .devices import SPLIT, WHOLE, all_devices, everywhere, on_each_device
 from .own import OwnFunction
 from .schemes import Scheme, adapt, crediting_sent_bits

@@ -7,8 +7,8 @@ from jax.scipy.special import ndtr
 
 from ..._coding import information
 from ..._coding.link import CodedLink, Tables, modulations
-from ..._numerics.fusion import stored
-from ..._numerics.reductions import best_row, pick, ratio, total
+from ..._xla.fusion import stored
+from ..._xla.reductions import best_row, pick, ratio, total
 from .draws import fixed_draws, sampled_snr, tilted
 from .problem import Problem
 from .resources import count_owned, ownership

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from ..._numerics.complexes import scale, squared
-from ..._numerics.reductions import best_row, total
+from ..._xla.complexes import scale, squared
+from ..._xla.reductions import best_row, total
 from .problem import Problem
 
 _TILT = 0.9  # the draws are moved this part of the way to the fades that are as rare as the cap

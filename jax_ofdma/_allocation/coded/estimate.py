@@ -14,9 +14,9 @@ from jax import Array, lax
 
 from ..._coding import information
 from ..._coding.link import CodedLink, modulations
-from ..._numerics.complexes import scale
-from ..._numerics.fusion import stored
-from ..._numerics.reductions import total
+from ..._xla.complexes import scale
+from ..._xla.fusion import stored
+from ..._xla.reductions import total
 from .problem import Problem
 from .resources import by_group
 

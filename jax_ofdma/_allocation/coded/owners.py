@@ -8,9 +8,9 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from ..._coding.link import CodedLink
-from ..._numerics.fusion import stored
-from ..._numerics.loops import repeat
-from ..._numerics.reductions import best_row, largest, largest_along_last, pick, total
+from ..._xla.fusion import stored
+from ..._xla.loops import repeat
+from ..._xla.reductions import best_row, largest, largest_along_last, pick, total
 from . import estimate
 from .estimate import Groups, Moments
 from .problem import Problem

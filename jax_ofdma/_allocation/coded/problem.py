@@ -8,10 +8,10 @@ from jax import Array
 
 from ..._channel.forecast import Compact, Forecast, compact_forecast
 from ..._coding.link import CodedLink, check_link
-from ..._numerics.complexes import squared
-from ..._numerics.fusion import stored
-from ..._numerics.reductions import total
 from ..._support.checks import as_real, check_finite, check_per_user, is_traced
+from ..._xla.complexes import squared
+from ..._xla.fusion import stored
+from ..._xla.reductions import total
 from ..problem import GREATEST_GAIN, as_weights, is_valid, line_up
 from ..status import Status, first_fault
 

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from ..._coding.link import CodedLink
-from ..._numerics.fusion import stored
+from ..._xla.fusion import stored
 
 
 def by_group(values: Array, size: int) -> Array:

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._channel.csi import CSI
-from ..._numerics.fusion import stored
-from ..._numerics.reductions import pick, ratio, total
-from ..._numerics.selective import only_where
 from ..._numerics.surplus import tangent
 from ..._support.checks import check_option
+from ..._xla.fusion import stored
+from ..._xla.reductions import pick, ratio, total
+from ..._xla.selective import only_where
 from .. import driver
 from ..problem import (
     LEAST_GAIN,

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.fusion import inside_loop, stored, stored_together
-from ..._numerics.reductions import best_row, largest, pick, ratio
 from ..._numerics.surplus import snr_slope, surplus_and_snr
+from ..._xla.fusion import inside_loop, stored, stored_together
+from ..._xla.reductions import best_row, largest, pick, ratio
 from ..problem import LEAST_GAIN, Problem
 
 BITS_PER_NAT = 1 / math.log(2)

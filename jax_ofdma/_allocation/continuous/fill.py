@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._numerics.loops import choose, repeat_while
-from ..._numerics.reductions import exact_total, total
+from ..._xla.loops import choose, repeat_while
+from ..._xla.reductions import exact_total, total
 from .cells import Cells, Response, Solution
 
 _MAX_STEPS = 30

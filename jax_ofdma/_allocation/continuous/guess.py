@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._numerics.fusion import stored_together
-from ..._numerics.reductions import best_row, total
 from ..._numerics.surplus import rough_snr, snr_slope
+from ..._xla.fusion import stored_together
+from ..._xla.reductions import best_row, total
 from .cells import Cells
 
 

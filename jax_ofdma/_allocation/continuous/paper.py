@@ -9,10 +9,10 @@ from jax import Array
 
 from ..._numerics.ergodic import moments
 from ..._numerics.fitted_rate import rate_remainder
-from ..._numerics.fusion import inside_loop, stored
 from ..._numerics.gamma import gamma_snr
-from ..._numerics.loops import golden_section_near
-from ..._numerics.reductions import best_row, exact_total, largest, total
+from ..._numerics.line_search import golden_section_near
+from ..._xla.fusion import inside_loop, stored
+from ..._xla.reductions import best_row, exact_total, largest, total
 from .cells import Cells, Solution
 from .guess import first_level
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.fusion import stored
-from ..._numerics.reductions import best_row, largest, look_up, pick, total
 from ..._numerics.surplus import perfect_surplus, surplus_bound
+from ..._xla.fusion import stored
+from ..._xla.reductions import best_row, largest, look_up, pick, total
 from ..problem import GREATEST_GAIN, Inputs, Problem, is_valid, unmasked
 from .cells import Cells, Solution
 from .fill import Filling, is_balanced, spend_exactly

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.loops import choose, repeat_while
-from ..._numerics.reductions import running_total, total
+from ..._xla.loops import choose, repeat_while
+from ..._xla.reductions import running_total, total
 from .cells import Cells, Response
 
 _TOLERANCE = 2e-7  # of the dual value; float32 can tell no more

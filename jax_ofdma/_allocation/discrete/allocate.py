@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._channel.csi import CSI
-from ..._numerics.reductions import ratio, total
 from ..._support.checks import check_count, check_option
+from ..._xla.reductions import ratio, total
 from .. import driver
 from ..problem import Inputs, gather_inputs, normalise, owned_cells, per_user, summarise
 from ..result import DiscreteAllocation

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.loops import choose, golden_section, repeat_while
-from ..._numerics.reductions import largest, running_total, total
+from ..._numerics.line_search import golden_section
+from ..._xla.loops import choose, repeat_while
+from ..._xla.reductions import largest, running_total, total
 from .knapsack import CAPACITY, Choice, Knapsack
 
 _TOLERANCE = 1e-6

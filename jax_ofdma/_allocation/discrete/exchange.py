@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._numerics.fusion import stored
-from ..._numerics.loops import repeat_while
-from ..._numerics.reductions import best_entry, best_row, fold, largest, total
-from ..._numerics.selective import only_where
+from ..._xla.fusion import stored
+from ..._xla.loops import repeat_while
+from ..._xla.reductions import best_entry, best_row, fold, largest, total
+from ..._xla.selective import only_where
 from .knapsack import Choice, Knapsack
 
 _BUCKETS = 64  # candidates that are ranked

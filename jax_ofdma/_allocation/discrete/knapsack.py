@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.fusion import stored
-from ..._numerics.reductions import best_row, exact_total, largest, pick, total
+from ..._xla.fusion import stored
+from ..._xla.reductions import best_row, exact_total, largest, pick, total
 from ..problem import Problem, per_user
 from .table import RateTable, snr_and_rate
 

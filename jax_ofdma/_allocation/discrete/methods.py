@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.reductions import exact_total, largest, total
+from ..._xla.reductions import exact_total, largest, total
 from . import dual, exchange, pareto
 from .knapsack import Choice, Knapsack
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from ..._numerics.fade_margin import credited_rate, required_snr, tabulate_credit
-from ..._numerics.fusion import stored_together
 from ..._support.checks import as_numbers, check_count, check_positive, is_traced
+from ..._xla.fusion import stored_together
 
 Tree = TypeVar("Tree")
 

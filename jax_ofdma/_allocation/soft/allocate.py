@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._channel.csi import CSI
-from ..._numerics.reductions import exact_total, total
+from ..._xla.reductions import exact_total, total
 from .. import driver
 from ..discrete.objective import Levels, resolve_levels
 from ..discrete.table import RateTable, cast

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.reductions import ratio
+from ..._xla.reductions import ratio
 from ..continuous.cells import BITS_PER_NAT, Cells
 from ..continuous.guess import first_level
 from ..discrete.goodput.options import Options

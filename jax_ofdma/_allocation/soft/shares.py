@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._numerics.fusion import stored
-from ..._numerics.loops import choose, repeat_while
-from ..._numerics.reductions import ratio, total
+from ..._xla.fusion import stored
+from ..._xla.loops import choose, repeat_while
+from ..._xla.reductions import ratio, total
 from .options import OptionCurve, PricedOptions
 
 _MAX_STEPS = 80

@@ -14,11 +14,11 @@ from ..._channel.model import Channel
 from ..._channel.ofdm import Numerology, Pilots
 from ..._channel.site import Site
 from ..._coding.link import CodedLink
-from ..._numerics.tiling import map_in_tiles
 from ..._scheduling.coded import CodedReport, CodedScheduler
 from ..._scheduling.olla import OLLA
 from ..._scheduling.traffic import Traffic
 from ..._support.programs import prepare, program
+from ..._xla.tiling import map_in_tiles
 from ..checkpoint import Progress
 from ..devices import SPLIT, WHOLE, all_devices, everywhere, on_each_device
 from ..running import chunk_size, stopping_counts

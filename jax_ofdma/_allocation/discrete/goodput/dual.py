@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...._numerics.fusion import inside_loop, stored
-from ...._numerics.loops import choose, golden_section, repeat_while
-from ...._numerics.reductions import best_row, largest, pick, total
+from ...._numerics.line_search import golden_section
+from ...._xla.fusion import inside_loop, stored
+from ...._xla.loops import choose, repeat_while
+from ...._xla.reductions import best_row, largest, pick, total
 from ...problem import Problem
 from ..dual import Relaxation, Tangent, crossing
 from ..objective import Levels

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...._numerics import packets
-from ...._numerics.fusion import stored
-from ...._numerics.reductions import pick, ratio
+from ...._xla.fusion import stored
+from ...._xla.reductions import pick, ratio
 from ...problem import Problem
 from ..knapsack import Choice, Knapsack
 from ..objective import Levels

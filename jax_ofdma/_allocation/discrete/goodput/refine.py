@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...._numerics.fusion import stored
-from ...._numerics.loops import choose, repeat
-from ...._numerics.reductions import best_entry, exact_total, largest, pick, total
+from ...._xla.fusion import stored
+from ...._xla.loops import choose, repeat
+from ...._xla.reductions import best_entry, exact_total, largest, pick, total
 from ...problem import Problem
 from ..exchange import cheap_moves
 from ..knapsack import Choice, owner_and_level

@@ -5,9 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...._numerics.fusion import stored
-from ...._numerics.reductions import pick, total
-from ...._numerics.selective import only_where
+from ...._xla.fusion import stored
+from ...._xla.reductions import pick, total
+from ...._xla.selective import only_where
 from ...problem import Inputs, normalise, owned_cells, per_user, summarise
 from ...result import DiscreteAllocation
 from ..dual import share_ties

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...._numerics.loops import choose, repeat_while
+from ...._xla.loops import choose, repeat_while
 from .moves import Moves, Path
 
 FIRST_STATE_LIMIT = 64  # enough for most problems, and far cheaper than the full limit

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...._numerics.loops import choose
-from ...._numerics.platforms import update_by_platform
-from ...._numerics.reductions import total
-from ...._numerics.selective import only_where
 from ...._support.memory import memory_limit
+from ...._xla.loops import choose
+from ...._xla.platforms import update_by_platform
+from ...._xla.reductions import total
+from ...._xla.selective import only_where
 from ..knapsack import Choice, Knapsack
 from . import parallel, serial
 from .moves import MAX_STAGES, Start, list_moves

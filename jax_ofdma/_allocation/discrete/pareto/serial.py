@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...._numerics.loops import choose, per_device, repeat, repeat_while
+from ...._xla.loops import choose, per_device, repeat, repeat_while
 from .moves import Moves, Path
 
 # A state is a row of floats: its power and value, the most that it can reach, the slot of its
