@@ -32,9 +32,9 @@ def test_batch_axes_broadcast_and_match_vmap_and_scan():
 
 
 def test_tiles_cover_a_ragged_batch(monkeypatch):
-    monkeypatch.setattr(batching, "_CPU_TILE_CELLS", 16)
+    monkeypatch.setattr(batching, "_CPU_TILE_PAIRS", 16)
     values, shared = jnp.arange(99.0).reshape(9, 11), jnp.full((1, 1), 2.0)
-    assert_array_equal(batching.map_problems(jnp.prod, values, 2, cells=1), values)
+    assert_array_equal(batching.map_problems(jnp.prod, values, 2, pairs=1), values)
     assert_array_equal(
         batching.map_problems(lambda x: x[0] * x[1], (values, shared), 2, 1), 2 * values
     )
@@ -95,7 +95,7 @@ def test_lowers_for_cuda(name, monkeypatch):
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
-CELLS = np.ones((3, 4))
+CNR = np.ones((3, 4))
 
 
 @pytest.mark.parametrize(
@@ -103,25 +103,25 @@ CELLS = np.ones((3, 4))
     [
         (lambda: jo.CSI(np.ones(4), 0), "users, subcarriers"),
         (lambda: jo.CSI(np.ones((0, 4)), 0), "at least one"),
-        (lambda: jo.CSI(CELLS * 1j, 0), "from_estimate"),
+        (lambda: jo.CSI(CNR * 1j, 0), "from_estimate"),
         (lambda: jo.CSI([[1, 2], [3]], 0), "rectangular"),
         (lambda: jo.CSI([["a"]], 0), "must hold numbers"),
-        (lambda: jo.CSI(CELLS, np.ones(3)), r"\(3, 1\) for one value per user"),
+        (lambda: jo.CSI(CNR, np.ones(3)), r"\(3, 1\) for one value per user"),
         (lambda: jo.CSI(np.ones((3, 3)), np.ones(3)), "along subcarriers"),
-        (lambda: jo.CSI(CELLS, np.ones(5)), "does not broadcast"),
-        (lambda: jo.CSI(CELLS, 0, mask=CELLS / 2), "boolean"),
-        (lambda: jo.CSI(CELLS * 1e40, 0), "beyond float32"),
-        (lambda: jo.CSI(CELLS * 1e-50, 0), "beyond float32"),
-        (lambda: jo.CSI(np.ma.masked_equal(CELLS, 1), 0), "masked array"),
-        (lambda: jo.allocate_continuous(CELLS, 1), "must be a CSI"),
-        (lambda: jo.allocate_continuous(jo.CSI(CELLS), 1e-60), "budget holds"),
-        (lambda: jo.allocate_continuous(jo.CSI(CELLS), 1, np.ones(4)), "one per user"),
-        (lambda: jo.allocate_continuous(jo.CSI(CELLS), [1, 2], np.ones((3, 3))), "batch axes"),
-        (lambda: jo.allocate_continuous(jo.CSI(CELLS), 1, method="exact"), "method must be"),
-        (lambda: jo.allocate_discrete(jo.CSI(CELLS), 1, objective="sent"), "objective must be"),
-        (lambda: jo.allocate_discrete(jo.CSI(CELLS), 1, max_states=0), "max_states"),
-        (lambda: jo.allocate_discrete(jo.CSI(CELLS), 1, table=[2, 4]), "RateTable"),
-        (lambda: jo.soft_allocate_continuous(jo.CSI(CELLS), 1, temperature=0), "temperature"),
+        (lambda: jo.CSI(CNR, np.ones(5)), "does not broadcast"),
+        (lambda: jo.CSI(CNR, 0, mask=CNR / 2), "boolean"),
+        (lambda: jo.CSI(CNR * 1e40, 0), "beyond float32"),
+        (lambda: jo.CSI(CNR * 1e-50, 0), "beyond float32"),
+        (lambda: jo.CSI(np.ma.masked_equal(CNR, 1), 0), "masked array"),
+        (lambda: jo.allocate_continuous(CNR, 1), "must be a CSI"),
+        (lambda: jo.allocate_continuous(jo.CSI(CNR), 1e-60), "budget holds"),
+        (lambda: jo.allocate_continuous(jo.CSI(CNR), 1, np.ones(4)), "one per user"),
+        (lambda: jo.allocate_continuous(jo.CSI(CNR), [1, 2], np.ones((3, 3))), "batch axes"),
+        (lambda: jo.allocate_continuous(jo.CSI(CNR), 1, method="exact"), "method must be"),
+        (lambda: jo.allocate_discrete(jo.CSI(CNR), 1, objective="sent"), "objective must be"),
+        (lambda: jo.allocate_discrete(jo.CSI(CNR), 1, max_states=0), "max_states"),
+        (lambda: jo.allocate_discrete(jo.CSI(CNR), 1, table=[2, 4]), "RateTable"),
+        (lambda: jo.soft_allocate_continuous(jo.CSI(CNR), 1, temperature=0), "temperature"),
     ],
 )
 def test_wrong_shapes_and_options_name_their_cause(call, cause):
@@ -130,7 +130,7 @@ def test_wrong_shapes_and_options_name_their_cause(call, cause):
 
 
 def test_physical_units_beyond_float32_are_divided_out_first():
-    csi = jo.CSI.from_estimate(CELLS * 3e-30j, 2e-60, 1e-60)
+    csi = jo.CSI.from_estimate(CNR * 3e-30j, 2e-60, 1e-60)
     assert_allclose([csi.cnr[0, 0], csi.error[0, 0]], [9, 2], rtol=1e-6)
     assert_allclose(jo.CSI.from_estimate(jnp.full((1, 1), 3e-25j), 0, 1e-37).cnr, 9e-13, rtol=1e-6)
 

@@ -10,7 +10,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from .._xla.tiling import map_in_tiles
 
-_CPU_TILE_CELLS = 2**19  # a CPU is fastest on tiles that fit its cache
+_CPU_TILE_PAIRS = 2**19  # a CPU is fastest on tiles that fit its cache
 _RETRY_TILES = 32
 
 
@@ -18,24 +18,24 @@ def map_problems(
     function: Callable[[Any], Any],
     arguments: Any,
     rank: int,
-    cells: int | None = None,
+    pairs: int | None = None,
     *,
     summed: bool = False,
 ) -> Any:
-    """`map_in_tiles`, for a problem that takes `cells` of a CPU's cache, if that matters."""
-    cpu_tile = None if cells is None else max(1, _CPU_TILE_CELLS // cells)
+    """`map_in_tiles`, for a problem that takes `pairs` of a CPU's cache, if that matters."""
+    cpu_tile = None if pairs is None else max(1, _CPU_TILE_PAIRS // pairs)
     return map_in_tiles(function, arguments, rank, cpu_tile, summed=summed)
 
 
 def map_and_retry(
-    solve: Callable[[Any], Any], retry: Callable[..., Any], arguments: Any, rank: int, cells: int
+    solve: Callable[[Any], Any], retry: Callable[..., Any], arguments: Any, rank: int, pairs: int
 ) -> Any:
     """`retry(problem, *solve(problem))` for each problem; on a CPU, `solve` gets smaller tiles."""
 
     def both(problem: Any) -> Any:
-        return retry(problem, *map_problems(solve, problem, 0, cells))
+        return retry(problem, *map_problems(solve, problem, 0, pairs))
 
-    return map_in_tiles(both, arguments, rank, max(1, _RETRY_TILES * _CPU_TILE_CELLS // cells))
+    return map_in_tiles(both, arguments, rank, max(1, _RETRY_TILES * _CPU_TILE_PAIRS // pairs))
 
 
 def batch_layout(arguments: Any, rank: int) -> NamedSharding | None:

@@ -30,8 +30,8 @@ class Solver(Protocol):
     def linearise(self, inputs: Inputs, settings: Any, result: Any, notes: Any) -> dict[str, Any]:
         """Result fields by name, whose first derivatives are those of the solution."""
 
-    def working_cells(self, cells: int, settings: Any) -> int:
-        """What a problem with M×K = `cells` takes of a CPU's cache. It affects speed only."""
+    def working_pairs(self, pairs: int, settings: Any) -> int:
+        """What a problem with M×K = `pairs` takes of a CPU's cache. It affects speed only."""
 
 
 @jax.custom_jvp
@@ -70,15 +70,15 @@ def _differentiate(solver: Solver, primals: Any, tangents: Any) -> tuple[Any, An
 def _solve_batch(solver: Solver, inputs: Inputs, settings: Any) -> Any:
     arguments = per_device((inputs, settings))
     inputs, settings = lax.stop_gradient(arguments)
-    cells = solver.working_cells(math.prod(inputs[0].shape[-2:]), settings)
+    pairs = solver.working_pairs(math.prod(inputs[0].shape[-2:]), settings)
 
     def solve(one: Inputs) -> Any:
         return solver.solve(one, settings)
 
     if hasattr(solver, "retry"):
-        result, notes = map_and_retry(solve, solver.retry, inputs, inputs.budget.ndim, cells)
+        result, notes = map_and_retry(solve, solver.retry, inputs, inputs.budget.ndim, pairs)
     else:
-        result, notes = map_problems(solve, inputs, inputs.budget.ndim, cells)
+        result, notes = map_problems(solve, inputs, inputs.budget.ndim, pairs)
     return dataclasses.replace(result, **_real_fields(solver, arguments, result, notes))
 
 

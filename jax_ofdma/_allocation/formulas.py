@@ -17,7 +17,7 @@ from .._numerics.gamma import gamma_snr
 from .._support.checks import as_real, check_option
 from .._xla.reductions import ratio
 from .._xla.tiling import map_in_tiles, with_rank
-from .continuous.cells import BITS_PER_NAT
+from .continuous.pairs import BITS_PER_NAT
 from .discrete.table import RateTable, cast, resolve, snr_and_rate
 from .problem import is_valid
 

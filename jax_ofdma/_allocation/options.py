@@ -34,7 +34,7 @@ class _OptionSolver:
     method: str
     max_states: int
 
-    def working_cells(self, entries: int, settings: None) -> int:
+    def working_pairs(self, entries: int, settings: None) -> int:
         return entries // 2 + 256
 
     def solve(self, options: _Options, settings: None) -> tuple[OptionAllocation, None]:

@@ -10,7 +10,7 @@ from .._channel.csi import CSI
 from .._support.checks import check_option
 from . import driver
 from .continuous.allocate import describe_solution
-from .continuous.cells import BITS_PER_NAT, Cells, Solution
+from .continuous.pairs import BITS_PER_NAT, Pairs, Solution
 from .discrete.goodput.options import Options
 from .discrete.goodput.refine import evaluate
 from .discrete.knapsack import Knapsack, describe_choice
@@ -44,7 +44,7 @@ class _PricedSolver:
 
     objective: str | None
 
-    def working_cells(self, pairs: int, settings: Any) -> int:
+    def working_pairs(self, pairs: int, settings: Any) -> int:
         return pairs
 
     def solve(self, inputs: Inputs, levels: Levels | None) -> tuple[Allocation, None]:
@@ -62,9 +62,9 @@ class _PricedSolver:
         price, steps = jnp.ones_like(multiplier), jnp.zeros((), jnp.int32)
         kind: Any = Allocation
         if levels is None or self.objective is None:
-            pairs = Cells.of(problem)
+            pairs = Pairs.of(problem)
             water_level = pairs.peak * BITS_PER_NAT - 1
-            user, _ = pairs.auction(water_level)
+            user, _ = pairs.best_users(water_level)
             _, rate, power = pairs.assigned(user).offer(water_level)
             fields = describe_solution(
                 problem, Solution(user, power, rate, water_level, price, steps, pairs.peak)

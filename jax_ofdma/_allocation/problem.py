@@ -11,7 +11,7 @@ from .._xla.fusion import stored
 from .._xla.reductions import fold, largest, pick, ratio, total, total_by_group
 from .result import Status
 
-LEAST_GAIN = 1e-30  # a cell whose SNR at full power is lower counts as having no channel
+LEAST_GAIN = 1e-30  # a pair whose SNR at full power is lower counts as having no channel
 GREATEST_GAIN = 1e30
 
 
@@ -133,8 +133,8 @@ def normalise(inputs: Inputs, status: Array | int = 0) -> Problem:
     return _strip_units(cnr, error, inputs.budget, weights, jnp.where(own == 0, status, own))
 
 
-def owned_cells(inputs: Inputs, user: Array, status: Array) -> Problem:
-    """The `Problem` of just the cells that `user` `[K]` names: gain and spread are `[K]`."""
+def owned_pairs(inputs: Inputs, user: Array, status: Array) -> Problem:
+    """The `Problem` of just the pairs that `user` `[K]` names: gain and spread are `[K]`."""
     cnr, error, weights = unmasked(inputs)
     owner = jnp.maximum(user, 0)
     return _strip_units(pick(cnr, owner), pick(error, owner), inputs.budget, weights, status)

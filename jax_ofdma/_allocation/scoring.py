@@ -11,7 +11,7 @@ from .._support.checks import as_real, check_positive, is_traced
 from .._support.memory import explains_memory
 from .._xla.reductions import pick, ratio, total
 from .batching import map_problems
-from .continuous.cells import BITS_PER_NAT
+from .continuous.pairs import BITS_PER_NAT
 from .discrete.table import RateTable, cast, resolve
 from .problem import is_valid, per_user
 from .result import SoftAllocation

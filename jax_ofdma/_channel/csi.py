@@ -12,8 +12,8 @@ from .._support.checks import (
     as_mask,
     as_numbers,
     as_real,
-    check_cells,
-    check_per_cell,
+    check_pair_axes,
+    check_per_pair,
     float_type,
     is_traced,
 )
@@ -27,12 +27,12 @@ def _physical(
     names = (estimate[0], variance[0], "noise_power")
     given = (estimate[1], variance[1], noise_power)
     gain, *powers = (as_numbers(*pair) for pair in zip(names, given, strict=True))
-    check_cells(names[0], gain.shape)
+    check_pair_axes(names[0], gain.shape)
     dtype = float_type(gain)
     on_host = not any(isinstance(x, Array) for x in (gain, *powers, mask))
     xp: Any = np if on_host else jnp
     for name, power in zip(names[1:], powers, strict=True):
-        check_per_cell(name, power.shape, gain.shape)
+        check_per_pair(name, power.shape, gain.shape)
         if jnp.iscomplexobj(power):
             raise ValueError(f"{name} is a power, so it must be real")
     real, imag, error, noise = (
@@ -74,8 +74,8 @@ class CSI:
 
     def __init__(self, cnr: Any, error: Any = 0.0, mask: Any = None) -> None:
         cnr, error = as_numbers("cnr", cnr), as_numbers("error", error)
-        check_cells("cnr", cnr.shape)
-        check_per_cell("error", error.shape, cnr.shape)
+        check_pair_axes("cnr", cnr.shape)
+        check_per_pair("error", error.shape, cnr.shape)
         if mask is not None:
             mask = as_mask(mask, cnr.shape)
             if not is_traced(mask):  # masked values must not fail the range check
@@ -148,7 +148,7 @@ class CSI:
                 ("correlation", correlation),
             ]
         )
-        check_per_cell("correlation", correlation.shape, cnr.shape)
+        check_per_pair("correlation", correlation.shape, cnr.shape)
         observed = mean + pilot_error
         shrinkage = ratio(mean, jnp.where(observed == 0, 1, observed))
         error = shrinkage * pilot_error + shrinkage * mean * (1 - correlation**2)
@@ -180,7 +180,7 @@ def compact_fields(csi: CSI) -> tuple[Array, Array, Array | None]:
     if not isinstance(csi, CSI):
         raise ValueError(f"csi must be a CSI, as in CSI(cnr, error), not {type(csi).__name__}")
     cnr = as_argument("cnr", csi.cnr, group_axes=2)
-    check_cells("cnr", cnr.shape)
+    check_pair_axes("cnr", cnr.shape)
     error, mask = csi._compact
     return cnr, as_argument("error", error, cnr.dtype, group_axes=2), mask
 

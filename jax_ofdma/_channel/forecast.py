@@ -9,7 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._support.checks import as_complex, as_mask, as_real, check_cells, check_count, check_per_cell
+from .._support.checks import (
+    as_complex,
+    as_mask,
+    as_real,
+    check_count,
+    check_pair_axes,
+    check_per_pair,
+)
 from .._support.memory import explains_memory
 from .._xla.complexes import normal_parts, scale, squared
 from .._xla.reductions import ratio
@@ -64,7 +71,7 @@ class Forecast:
 
     def __init__(self, h_hat: Any, error_factor: Any, noise_power: Any, mask: Any = None) -> None:
         h_hat = as_complex("h_hat", h_hat)
-        check_cells("h_hat", h_hat.shape)
+        check_pair_axes("h_hat", h_hat.shape)
         factor = as_complex("error_factor", error_factor, h_hat.real.dtype, group_axes=3)
         fits = all(
             own in (1, full)
@@ -76,7 +83,7 @@ class Forecast:
                 f"{h_hat.shape} but for N, not {factor.shape}"
             )
         noise_power = as_real("noise_power", noise_power, h_hat.real.dtype)
-        check_per_cell("noise_power", noise_power.shape, h_hat.shape)
+        check_per_pair("noise_power", noise_power.shape, h_hat.shape)
         mask = None if mask is None else jnp.asarray(as_mask(mask, h_hat.shape))
         vars(self).update(_compact=Compact(h_hat, factor, noise_power, mask), _is_broadcast=False)
 

@@ -13,9 +13,9 @@ from .._support.checks import (
     as_complex,
     as_mask,
     as_real,
-    check_cells,
     check_count,
-    check_per_cell,
+    check_pair_axes,
+    check_per_pair,
     check_positive,
 )
 from .._support.memory import explains_memory
@@ -34,7 +34,7 @@ def _fill_masked_noise(noise: Array, mask: Any) -> Array:
 def _checked(pilots: Any, noise_power: Any, pilot_noise: Any, mask: Any) -> tuple[Any, ...]:
     """Return the pilots, where they were seen, and the two noise powers, which may be None."""
     pilots = as_complex("pilots", pilots)
-    check_cells("pilots", pilots.shape)
+    check_pair_axes("pilots", pilots.shape)
     seen = jnp.isfinite(pilots)
     if mask is not None:
         mask = as_mask(mask, pilots.shape)
@@ -43,7 +43,7 @@ def _checked(pilots: Any, noise_power: Any, pilot_noise: Any, mask: Any) -> tupl
     for name, value in (("noise_power", noise_power), ("pilot_noise", pilot_noise)):
         if value is not None:
             value = as_real(name, value, pilots.real.dtype)
-            check_per_cell(name, value.shape, pilots.shape)
+            check_per_pair(name, value.shape, pilots.shape)
             if mask is not None and value.shape[-1:] == pilots.shape[-1:]:
                 value = _fill_masked_noise(value, mask)
             check_positive(name, value, or_zero=name == "pilot_noise")
@@ -85,7 +85,7 @@ class Forecaster:
             shape: `[..., M, K]`, the shape of one slot's pilots.
             dtype: a float or complex type, which sets the precision.
         """
-        check_cells("shape", tuple(shape))
+        check_pair_axes("shape", tuple(shape))
         *users, subcarriers = shape
         one = user.start(
             subcarriers,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._allocation.batching import map_problems
-from .._allocation.continuous.cells import BITS_PER_NAT, Cells
+from .._allocation.continuous.pairs import BITS_PER_NAT, Pairs
 from .._allocation.discrete.objective import Levels
 from .._allocation.discrete.table import cast
 from .._allocation.priced import knapsack_at_unit_price
@@ -24,7 +24,7 @@ def _respond(
     # The budget is 1/λ and the largest weight is 1, so a power equals its cost.
     problem = normalise(inputs)
     if levels is None:
-        pairs = Cells.of(problem)
+        pairs = Pairs.of(problem)
         water_level = pairs.peak * BITS_PER_NAT - 1
         _, rate, cost = pairs.offer(water_level)
         value, cost = stored(((pairs.weight * rate * BITS_PER_NAT)[None], cost[None]))

@@ -91,7 +91,7 @@ def as_complex(name: str, value: Any, real_type: Any = None, *, group_axes: int 
     return jnp.asarray(np.array(array, dtype))
 
 
-def check_cells(name: str, shape: tuple[int, ...]) -> None:
+def check_pair_axes(name: str, shape: tuple[int, ...]) -> None:
     """Raise unless `shape` is `[..., M, K]`."""
     if len(shape) < 2 or 0 in shape[-2:]:
         raise ValueError(
@@ -100,7 +100,7 @@ def check_cells(name: str, shape: tuple[int, ...]) -> None:
         )
 
 
-def check_per_cell(name: str, shape: tuple[int, ...], channel_shape: tuple[int, ...]) -> None:
+def check_per_pair(name: str, shape: tuple[int, ...], channel_shape: tuple[int, ...]) -> None:
     """Raise unless `shape` broadcasts to `channel_shape` = `[..., M, K]` in one way only."""
     users, subcarriers = channel_shape[-2:]
     if shape == (users,) and users > 1:
@@ -131,7 +131,7 @@ def as_mask(mask: Any, channel_shape: tuple[int, ...]) -> Any:
     mask = as_numbers("mask", mask)
     if mask.dtype != bool and (is_traced(mask) or not np.isin(mask, (0, 1)).all()):
         raise ValueError("mask must be boolean, True where an entry may be used")
-    check_per_cell("mask", mask.shape, channel_shape)
+    check_per_pair("mask", mask.shape, channel_shape)
     return mask.astype(bool)
 
 

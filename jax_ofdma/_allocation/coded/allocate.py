@@ -28,7 +28,7 @@ class _CodedSolver:
 
     has_cap: bool
 
-    def working_cells(self, pairs: int, link: CodedLink) -> int:
+    def working_pairs(self, pairs: int, link: CodedLink) -> int:
         return 32 * pairs + link.prbs * (1024 if self.has_cap else 128)
 
     def solve(self, inputs: Inputs, link: CodedLink) -> tuple[Grant, None]:

@@ -18,13 +18,13 @@ from ..problem import (
     Problem,
     gather_inputs,
     normalise,
-    owned_cells,
+    owned_pairs,
     per_user,
     summarise,
 )
 from ..result import Allocation
 from . import full, paper, screen
-from .cells import BITS_PER_NAT, Cells, Solution
+from .pairs import BITS_PER_NAT, Pairs, Solution
 
 
 def describe_solution(problem: Problem, solution: Solution) -> dict[str, Array]:
@@ -46,19 +46,19 @@ def _group_size(problems: int, users: int, subcarriers: int) -> int:
 class _Notes(NamedTuple):
     """The water level, its unit, and whether the problem needs no more work."""
 
-    level: Array
+    water_level: Array
     peak: Array
     settled: Array
 
     @property
     def price(self) -> Array:
-        return self.peak / (1 + self.level)
+        return self.peak / (1 + self.water_level)
 
 
 def _report(problem: Problem, solution: Solution, settled: Array) -> tuple[Allocation, _Notes]:
     fields = describe_solution(problem, solution)
     usable = solution.peak > LEAST_GAIN
-    notes = _Notes(jnp.where(problem.budget > 0, solution.level, 0), solution.peak, settled)
+    notes = _Notes(jnp.where(problem.budget > 0, solution.water_level, 0), solution.peak, settled)
     summary = summarise(
         problem,
         fields["user_rate"],
@@ -71,39 +71,39 @@ def _report(problem: Problem, solution: Solution, settled: Array) -> tuple[Alloc
 
 def _search_fully(inputs: Inputs, price: Array) -> tuple[Allocation, _Notes]:
     problem = normalise(inputs)
-    return _report(problem, full.solve(Cells.of(problem), price), jnp.ones((), bool))
+    return _report(problem, full.solve(Pairs.of(problem), price), jnp.ones((), bool))
 
 
 class _Solver:
     """What the two methods share of a `driver.Solver`."""
 
-    def working_cells(self, cells: int, settings: None) -> int:
-        return cells
+    def working_pairs(self, pairs: int, settings: None) -> int:
+        return pairs
 
     def linearise(
         self, inputs: Inputs, settings: None, result: Allocation, notes: _Notes
     ) -> dict[str, Array]:
         """Hold the owners fixed, and move λ so that the best powers still meet the budget."""
-        level, peak, _ = notes
-        problem = owned_cells(inputs, result.user, result.status)
+        water_level, peak, _ = notes
+        problem = owned_pairs(inputs, result.user, result.status)
         active = result.user >= 0
         weight = pick(problem.weights[:, None], jnp.maximum(result.user, 0))
-        own = Cells(jnp.where(active, problem.gain, 0), problem.spread, weight, peak)
-        headroom, gain = own.headroom(level), jnp.where(active, own.gain, 1)
+        own = Pairs(jnp.where(active, problem.gain, 0), problem.spread, weight, peak)
+        headroom, gain = own.headroom(water_level), jnp.where(active, own.gain, 1)
         held = lax.stop_gradient((headroom, own.spread))
         at, widening = stored(tangent(*held)), own.spread - held[1]
         snr = at.snr + at.snr_by_headroom * (headroom - held[0]) + at.snr_by_spread * widening
-        snr_per_level = at.snr_by_headroom * lax.stop_gradient(weight * own.gain / peak)
-        spent, slope = total(ratio(snr, gain)), lax.stop_gradient(total(snr_per_level / gain))
+        snr_per_water_level = at.snr_by_headroom * lax.stop_gradient(weight * own.gain / peak)
+        spent, slope = total(ratio(snr, gain)), lax.stop_gradient(total(snr_per_water_level / gain))
         rise = (lax.stop_gradient(spent) - spent) / jnp.where(slope > 0, slope, jnp.inf)
 
-        snr += snr_per_level * rise
+        snr += snr_per_water_level * rise
         power = ratio(snr, gain) * problem.budget
         # At the optimum the rate rises with s at the cut-off t, and with κ as the surplus does.
         rate = at.surplus + at.surplus_by_spread * widening + snr / (1 + jnp.maximum(held[0], 0))
         rate *= BITS_PER_NAT
         user_rate = per_user(rate, result.user, len(problem.weights))
-        price = own.price(level + rise) * BITS_PER_NAT
+        price = own.price(water_level + rise) * BITS_PER_NAT
         summary = summarise(problem, user_rate, jnp.zeros_like(price), price, result.iterations)
         # With no budget nothing is active, yet the first watt is worth λ.
         first_watt = jnp.where(result.status == 0, result.multiplier, 0) * (
@@ -123,7 +123,7 @@ class _Solver:
 class _PaperSolver(_Solver):
     def solve(self, inputs: Inputs, settings: None) -> tuple[Allocation, _Notes]:
         problem = normalise(inputs)
-        return _report(problem, paper.solve(Cells.of(problem)), jnp.ones((), bool))
+        return _report(problem, paper.solve(Pairs.of(problem)), jnp.ones((), bool))
 
 
 class _FastSolver(_Solver):

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ..._xla.loops import choose, repeat_while
 from ..._xla.reductions import exact_total, total
-from .cells import Cells, Response, Solution
+from .pairs import Pairs, Response, Solution
 
 _MAX_STEPS = 30
 
@@ -19,63 +19,65 @@ class Filling(NamedTuple):
     """An assignment's response at one water level."""
 
     user: Array  # [K]
-    level: Array
+    water_level: Array
     surplus: Array  # [K]
     power: Array  # [K]
     unspent: Array  # 0 if nobody can take any power
     following: Array  # Newton's next water level
 
     @classmethod
-    def of(cls, level: Array, user: Array, response: Response) -> "Filling":
-        """From the `[K]` response of `user` at `level`."""
+    def of(cls, water_level: Array, user: Array, response: Response) -> "Filling":
+        """From the `[K]` response of `user` at `water_level`."""
         slope = total(response.slope)
         unspent = jnp.where(slope > 0, 1 - total(response.power), 0)
-        following = jnp.maximum(level + unspent / jnp.where(slope > 0, slope, 1), level / 16)
-        return cls(user, level, response.surplus, response.power, unspent, following)
+        following = jnp.maximum(
+            water_level + unspent / jnp.where(slope > 0, slope, 1), water_level / 16
+        )
+        return cls(user, water_level, response.surplus, response.power, unspent, following)
 
     @classmethod
-    def blank(cls, user: Array, level: Array) -> "Filling":
-        """The state before a first look at `level`."""
-        nothing = jnp.zeros(user.shape, level.dtype)
-        return cls(user, level, nothing, nothing, jnp.ones_like(level), level)
+    def blank(cls, user: Array, water_level: Array) -> "Filling":
+        """The state before a first look at `water_level`."""
+        nothing = jnp.zeros(user.shape, water_level.dtype)
+        return cls(user, water_level, nothing, nothing, jnp.ones_like(water_level), water_level)
 
-    def value(self, cells: Cells) -> Array:
+    def value(self, pairs: Pairs) -> Array:
         """The assignment's Lagrangian: its objective, once balanced."""
-        return total(self.surplus) + cells.price(self.level) * jnp.sign(total(self.power))
+        return total(self.surplus) + pairs.price(self.water_level) * jnp.sign(total(self.power))
 
 
 def is_balanced(filling: Filling) -> Array:
     """Whether the power left over may be scaled away, which costs its square."""
     # Finite differences in float64 would see float32's slack.
-    return jnp.abs(filling.unspent) <= (1e-3 if filling.level.dtype == jnp.float32 else 1e-11)
+    return jnp.abs(filling.unspent) <= (1e-3 if filling.water_level.dtype == jnp.float32 else 1e-11)
 
 
-def fill(cells: Cells, user: Array, level: Array) -> Filling:
-    """Balance a fixed assignment, by Newton's method from `level`."""
-    own = cells.assigned(user)
+def fill(pairs: Pairs, user: Array, water_level: Array) -> Filling:
+    """Balance a fixed assignment, by Newton's method from `water_level`."""
+    own = pairs.assigned(user)
     return repeat_while(
         lambda filling: ~is_balanced(filling),
         lambda filling: Filling.of(filling.following, user, own.respond(filling.following)),
-        Filling.blank(user, level),
+        Filling.blank(user, water_level),
         _MAX_STEPS,
     )[0]
 
 
-def spend_exactly(own: Cells, filling: Filling, bound: Array, steps: Array) -> Solution:
+def spend_exactly(own: Pairs, filling: Filling, bound: Array, steps: Array) -> Solution:
     """Scale a balanced filling's powers to the budget; its rates follow at the price of power."""
     power = filling.power / jnp.maximum(exact_total(filling.power), 0.5)
-    value = filling.surplus + own.price(filling.level) * power
+    value = filling.surplus + own.price(filling.water_level) * power
     rate = value / jnp.where(own.weight > 0, own.weight, 1)
     return Solution(filling.user, power, rate, filling.following, bound, steps, own.peak)
 
 
-def reassign(cells: Cells, filling: Filling) -> Filling:
+def reassign(pairs: Pairs, filling: Filling) -> Filling:
     """Try every combination of the few cheapest changes of owner, and keep the best."""
-    users, subcarriers = cells.gain.shape
+    users, subcarriers = pairs.gain.shape
     count = min(6 if subcarriers <= 8 else 4, (users - 1) * subcarriers)
-    # Among idle cells, the one nearest its cut-off comes first: the water may rise to it.
-    lag = jnp.minimum(cells.headroom(filling.level), 0) * filling.surplus.sum() * 1e-3
-    merit = cells.respond(filling.level).surplus + lag
+    # Among idle pairs, the one nearest its cut-off comes first: the water may rise to it.
+    lag = jnp.minimum(pairs.headroom(filling.water_level), 0) * filling.surplus.sum() * 1e-3
+    merit = pairs.respond(filling.water_level).surplus + lag
     base = jnp.where(filling.power > 0, filling.user, merit.argmax(0).astype(jnp.int32))
     is_held = jnp.arange(users, dtype=jnp.int32)[:, None] == base
     _, moves = lax.top_k(jnp.where(is_held, -jnp.inf, merit - merit.max(0)).ravel(), count)
@@ -83,11 +85,11 @@ def reassign(cells: Cells, filling: Filling) -> Filling:
 
     def attempt(made: Array) -> tuple[Filling, Array]:
         user = base.at[jnp.where(made, subcarrier, subcarriers)].set(taker, mode="drop")
-        trial = fill(cells, user, filling.level)
-        return trial, jnp.where(is_balanced(trial), trial.value(cells), 0)
+        trial = fill(pairs, user, filling.water_level)
+        return trial, jnp.where(is_balanced(trial), trial.value(pairs), 0)
 
     combinations = np.array(list(itertools.product([False, True], repeat=count)), bool)
     trials, values = jax.vmap(attempt)(jnp.asarray(combinations))
     best = values.argmax()
-    better = values[best] > filling.value(cells) * (1 + 1e-6)
+    better = values[best] > filling.value(pairs) * (1 + 1e-6)
     return choose(better, jax.tree.map(lambda leaf: leaf[best], trials), filling)

@@ -6,7 +6,7 @@ from jax import Array, lax
 from ..._numerics.surplus import rough_snr, snr_slope
 from ..._xla.fusion import stored_together
 from ..._xla.reductions import best_row, total
-from .cells import Cells
+from .pairs import Pairs
 
 
 def equal_power_owners(gain: Array, weight: Array) -> Array:
@@ -17,13 +17,15 @@ def equal_power_owners(gain: Array, weight: Array) -> Array:
     return best_row(weight * bits.astype(gain.dtype))
 
 
-def rough_newton_step(own: Cells, level: Array) -> Array:
+def rough_newton_step(own: Pairs, water_level: Array) -> Array:
     """Move the water level towards the one at which an assignment spends the budget."""
-    headroom = own.headroom(level)
+    headroom = own.headroom(water_level)
     power = rough_snr(headroom, own.spread) / jnp.where(headroom > 0, own.gain, 1)
     power, slope = stored_together(power, own.weight * snr_slope(headroom, own.spread))
     power, slope = total(power), total(slope) / own.peak
-    return jnp.maximum(jnp.where(slope > 0, level + (1 - power) / slope, level), level / 16)
+    return jnp.maximum(
+        jnp.where(slope > 0, water_level + (1 - power) / slope, water_level), water_level / 16
+    )
 
 
 def water_filling_price(gain: Array, weight: Array) -> Array:
@@ -34,9 +36,9 @@ def water_filling_price(gain: Array, weight: Array) -> Array:
     return jnp.where(price > 0, price, start)
 
 
-def first_level(cells: Cells) -> Array:
+def first_water_level(pairs: Pairs) -> Array:
     """About the optimal water level of a whole problem."""
-    own = cells.assigned(equal_power_owners(cells.gain, cells.weight))
-    price, lowest = water_filling_price(own.gain, own.weight), cells.level_range()[0]
-    level = jnp.maximum(jnp.where(price > 0, cells.peak / price - 1, 0), lowest)
-    return jnp.maximum(rough_newton_step(own, level), lowest)
+    own = pairs.assigned(equal_power_owners(pairs.gain, pairs.weight))
+    price, lowest = water_filling_price(own.gain, own.weight), pairs.water_level_range()[0]
+    water_level = jnp.maximum(jnp.where(price > 0, pairs.peak / price - 1, 0), lowest)
+    return jnp.maximum(rough_newton_step(own, water_level), lowest)

@@ -14,9 +14,9 @@ from ..._numerics.surplus import perfect_surplus, surplus_bound
 from ..._xla.fusion import stored
 from ..._xla.reductions import best_row, largest, look_up, pick, total
 from ..problem import GREATEST_GAIN, Inputs, Problem, is_valid, unmasked
-from .cells import Cells, Solution
 from .fill import Filling, is_balanced, spend_exactly
 from .guess import equal_power_owners, rough_newton_step, water_filling_price
+from .pairs import Pairs, Solution
 
 _TOLERANCE = 2e-7  # of the objective: what the users who were ruled out may be worth
 _LEAST_PEAK = 1e-20  # under it, `normalise` must decide who has a channel at all
@@ -43,7 +43,7 @@ class _Unchecked(NamedTuple):
     def is_wide(self) -> bool:
         return self.cnr.shape[1] >= _WIDE_BAND
 
-    def assigned(self, user: Array, peak: Array) -> Cells:
+    def assigned(self, user: Array, peak: Array) -> Pairs:
         """The pair of `user[k]` on each subcarrier."""
         error, weight = look_up(self.error, user), pick(self.weight, user)
         if self.is_wide:
@@ -51,7 +51,7 @@ class _Unchecked(NamedTuple):
         else:
             gain = pick(self.gain, user)
         gain, error, weight = stored((gain, error, weight))
-        return Cells(gain, error * self.budget / jnp.where(gain > 0, gain, 1), weight, peak)
+        return Pairs(gain, error * self.budget / jnp.where(gain > 0, gain, 1), weight, peak)
 
     def bounds(self, price: Array) -> Array:
         """At least each pair's weighted surplus, and infinite where its gain is."""
@@ -89,12 +89,12 @@ def solve(inputs: Inputs) -> tuple[Problem, Solution, Array]:
     price = stored(given.first_price())
     # Any unit serves for the water level unless the SNR is tiny, and then nothing is settled.
     peak, user = 2 * price, given.likely_owners(price)
-    level = stored(rough_newton_step(given.assigned(user, peak), jnp.ones_like(peak)))
+    water_level = stored(rough_newton_step(given.assigned(user, peak), jnp.ones_like(peak)))
 
-    bounds = given.bounds(peak / (1 + level))
+    bounds = given.bounds(peak / (1 + water_level))
     user = best_row(bounds)  # a faulty pair always wins, and its value is then not finite
     own = given.assigned(user, peak)
-    filling = Filling.of(level, user, own.respond(level))
+    filling = Filling.of(water_level, user, own.respond(water_level))
     is_owner = jnp.arange(len(bounds), dtype=user.dtype)[:, None] == user
     runner_up = stored(largest(jnp.where(is_owner, 0, bounds)))
     value, excess = filling.value(own), total(jnp.maximum(runner_up - filling.surplus, 0))

@@ -10,7 +10,7 @@ from ..._channel.csi import CSI
 from ..._support.checks import check_count, check_option
 from ..._xla.reductions import ratio, total
 from .. import driver
-from ..problem import Inputs, gather_inputs, normalise, owned_cells, per_user, summarise
+from ..problem import Inputs, gather_inputs, normalise, owned_pairs, per_user, summarise
 from ..result import DiscreteAllocation
 from .goodput.solver import GoodputSolver
 from .knapsack import Knapsack, describe_choice
@@ -27,8 +27,8 @@ class DiscreteSolver:
     method: str
     max_states: int = 0
 
-    def working_cells(self, cells: int, levels: Levels) -> int:
-        return cells * len(levels.table.bits) // 2 + 256
+    def working_pairs(self, pairs: int, levels: Levels) -> int:
+        return pairs * len(levels.table.bits) // 2 + 256
 
     def solve(self, inputs: Inputs, levels: Levels) -> tuple[DiscreteAllocation, None]:
         levels = cast(levels, inputs.cnr.dtype)
@@ -43,7 +43,7 @@ class DiscreteSolver:
         self, inputs: Inputs, levels: Levels, result: DiscreteAllocation, notes: None
     ) -> dict[str, Array]:
         """Hold owners and levels fixed; their powers and rates still follow the channel."""
-        problem = owned_cells(inputs, result.user, result.status)
+        problem = owned_pairs(inputs, result.user, result.status)
         active = result.user >= 0
         index = jnp.maximum(result.level - 1, 0)
         snr, rate = snr_and_rate(

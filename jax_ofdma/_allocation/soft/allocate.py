@@ -42,7 +42,7 @@ class _SoftSolver:
 
     objective: str | None
 
-    def working_cells(self, pairs: int, settings: Any) -> int:
+    def working_pairs(self, pairs: int, settings: Any) -> int:
         return pairs * 4
 
     def _set_up(

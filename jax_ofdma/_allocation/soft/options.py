@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._xla.reductions import ratio
-from ..continuous.cells import BITS_PER_NAT, Cells
-from ..continuous.guess import first_level
+from ..continuous.guess import first_water_level
+from ..continuous.pairs import BITS_PER_NAT, Pairs
 from ..discrete.goodput.options import Options
 from ..discrete.objective import Levels
 from ..discrete.table import RateTable, snr_and_rate
@@ -49,7 +49,7 @@ class OptionCurve(NamedTuple):
 
 def continuous_options(problem: Problem, usable: Array) -> OptionCurve:
     """Give each `usable` pair `[M, K]` one option, which is to send at its optimal power."""
-    pairs = Cells.of(problem)
+    pairs = Pairs.of(problem)
     # This is E ln(1 + X) to second order in the variance of X, which errs on the low side.
     basic_rate = (math.log(2) - pairs.spread * (2 - pairs.spread) / 8) * BITS_PER_NAT
     basic_power = ratio(jnp.ones_like(pairs.gain), jnp.maximum(pairs.gain, 1 / _MOST_POWER))
@@ -59,8 +59,8 @@ def continuous_options(problem: Problem, usable: Array) -> OptionCurve:
         price, surplus, rate = (x * BITS_PER_NAT for x in (pairs.price(water_level), surplus, rate))
         return PricedOptions(price, surplus, rate, power, usable[None], basic_rate, basic_power)
 
-    lowest, highest = pairs.level_range()
-    return OptionCurve(at, lowest / 2, first_level(pairs), highest * len(problem.weights))
+    lowest, highest = pairs.water_level_range()
+    return OptionCurve(at, lowest / 2, first_water_level(pairs), highest * len(problem.weights))
 
 
 def _fixed_power_options(

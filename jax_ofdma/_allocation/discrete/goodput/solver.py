@@ -8,7 +8,7 @@ from jax import Array, lax
 from ...._xla.fusion import stored
 from ...._xla.reductions import pick, total
 from ...._xla.selective import only_where
-from ...problem import Inputs, normalise, owned_cells, per_user, summarise
+from ...problem import Inputs, normalise, owned_pairs, per_user, summarise
 from ...result import DiscreteAllocation
 from ..dual import share_ties
 from ..knapsack import describe_choice
@@ -26,7 +26,7 @@ class GoodputSolver:
 
     method: str
 
-    def working_cells(self, pairs: int, levels: Levels) -> int:
+    def working_pairs(self, pairs: int, levels: Levels) -> int:
         return pairs * len(levels.table.bits) + 256
 
     def solve(self, inputs: Inputs, levels: Levels) -> tuple[DiscreteAllocation, Array]:
@@ -67,7 +67,7 @@ class GoodputSolver:
     ) -> dict[str, Array]:
         """Hold owners and levels fixed, and move the price so that the budget is still met."""
         levels = cast(levels, inputs.cnr.dtype)
-        problem = owned_cells(inputs, result.user, result.status)
+        problem = owned_pairs(inputs, result.user, result.status)
         active, index = result.user >= 0, jnp.maximum(result.level - 1, 0)
         weight = jnp.where(active, pick(problem.weights[:, None], jnp.maximum(result.user, 0)), 0)
         own = Options.at(levels, index, weight, problem.gain, problem.spread)

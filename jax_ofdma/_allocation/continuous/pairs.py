@@ -21,28 +21,30 @@ BITS_PER_NAT = 1 / math.log(2)
 
 
 @jax.custom_jvp
-def _headroom(strength: Array, peak: Array, level: Array) -> Array:
-    # The best cell's shortfall must be exactly 0, which a fused multiply-add would not give.
+def _headroom(strength: Array, peak: Array, water_level: Array) -> Array:
+    # The best pair's shortfall must be exactly 0, which a fused multiply-add would not give.
     shortfall = jnp.where(strength == peak, 0, strength - peak)
-    return strength * (level / peak) + shortfall * (1 / peak)
+    return strength * (water_level / peak) + shortfall * (1 / peak)
 
 
 @_headroom.defjvp
 def _headroom_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    strength, peak, level = primals  # `peak` only fixes the water level's unit, so it is held
-    return _headroom(*primals), tangents[0] * ((1 + level) / peak) + strength / peak * tangents[2]
+    strength, peak, water_level = primals  # `peak` only fixes the water level's unit, so it is held
+    return _headroom(*primals), tangents[0] * (
+        (1 + water_level) / peak
+    ) + strength / peak * tangents[2]
 
 
 class Response(NamedTuple):
-    """Each cell's best use of power at one water level, or the sum over an assignment."""
+    """Each pair's best use of power at one water level, or the sum over an assignment."""
 
     surplus: Array  # weighted nats, less the price of the power
     power: Array
     slope: Array  # roughly ∂power/∂(water level)
 
 
-class Cells(NamedTuple):
-    """All cells `[M, K]` of a problem, or the `[K]` of one assignment."""
+class Pairs(NamedTuple):
+    """All pairs `[M, K]` of a problem, or the `[K]` of one assignment."""
 
     gain: Array
     spread: Array
@@ -50,45 +52,45 @@ class Cells(NamedTuple):
     peak: Array
 
     @classmethod
-    def of(cls, problem: Problem) -> "Cells":
-        """Every cell of `problem`."""
+    def of(cls, problem: Problem) -> "Pairs":
+        """Every pair of `problem`."""
         gain, spread, weight = stored((problem.gain, problem.spread, problem.weights[:, None]))
         return cls(gain, spread, weight, jnp.maximum(largest(largest(weight * gain)), LEAST_GAIN))
 
-    def assigned(self, user: Array) -> "Cells":
-        """The cell of `user[k]` on each subcarrier."""
+    def assigned(self, user: Array) -> "Pairs":
+        """The pair of `user[k]` on each subcarrier."""
         gain, spread, weight = stored(
             [pick(x, user) for x in (self.gain, self.spread, self.weight)]
         )
-        return Cells(gain, spread, weight, self.peak)
+        return Pairs(gain, spread, weight, self.peak)
 
-    def price(self, level: Array) -> Array:
+    def price(self, water_level: Array) -> Array:
         """λ in weighted nats per budget."""
-        return ratio(self.peak, 1 + level)
+        return ratio(self.peak, 1 + water_level)
 
-    def level_range(self) -> tuple[Array, Array]:
+    def water_level_range(self) -> tuple[Array, Array]:
         """Water levels that spend no more, and no less, than the budget."""
         lowest = self.peak / self.gain.shape[-1]
         useful = jnp.where(self.weight * self.gain > 0, self.gain, 0)
         return lowest, 8 * jnp.maximum(largest(largest(useful)), self.peak)
 
-    def headroom(self, level: Array) -> Array:
-        """Water-filling's SNR, wμ/λ − 1; negative for a cell under its cut-off."""
-        return _headroom(self.weight * self.gain, self.peak, level)
+    def headroom(self, water_level: Array) -> Array:
+        """Water-filling's SNR, wμ/λ − 1; negative for a pair under its cut-off."""
+        return _headroom(self.weight * self.gain, self.peak, water_level)
 
-    def offer(self, level: Array) -> tuple[Array, Array, Array]:
+    def offer(self, water_level: Array) -> tuple[Array, Array, Array]:
         """Weighted surplus, unweighted rate and power, in a form that can be differentiated."""
-        headroom = self.headroom(level)
+        headroom = self.headroom(water_level)
         surplus, snr = surplus_and_snr(headroom, self.spread)
         gain, growth = jnp.where(headroom > 0, self.gain, 1), 1 + jnp.maximum(headroom, 0)
         return self.weight * surplus, surplus + ratio(snr, growth), ratio(snr, gain)
 
-    def respond(self, level: Array) -> Response:
+    def respond(self, water_level: Array) -> Response:
         """Each pair's best power (17), and the surplus that it gives."""
-        self = inside_loop(self, level)
-        headroom = self.headroom(level)
+        self = inside_loop(self, water_level)
+        headroom = self.headroom(water_level)
         surplus, snr = surplus_and_snr(headroom, self.spread)
-        # An active cell must outrank an idle one even if its surplus underflows.
+        # An active pair must outrank an idle one even if its surplus underflows.
         floor = jnp.where(headroom > 0, jnp.finfo(headroom.dtype).tiny, 0)
         surplus = jnp.maximum(self.weight * surplus, floor)
         power = snr / jnp.where(headroom > 0, self.gain, 1)
@@ -96,11 +98,11 @@ class Cells(NamedTuple):
             surplus, power = stored_together(surplus, power)
         return Response(surplus, power, self.weight / self.peak * snr_slope(headroom, self.spread))
 
-    def auction(self, level: Array) -> tuple[Array, Response]:
+    def best_users(self, water_level: Array) -> tuple[Array, Response]:
         """The user with the largest surplus on each subcarrier (19), and its response."""
-        surplus = stored(self.respond(level).surplus)
+        surplus = stored(self.respond(water_level).surplus)
         user = best_row(surplus)
-        return user, self.assigned(user).respond(level)._replace(surplus=largest(surplus))
+        return user, self.assigned(user).respond(water_level)._replace(surplus=largest(surplus))
 
 
 class Solution(NamedTuple):
@@ -109,7 +111,7 @@ class Solution(NamedTuple):
     user: Array  # [K]; any user where there is no power
     power: Array  # [K]
     rate: Array  # [K], unweighted
-    level: Array
+    water_level: Array
     bound: Array
     iterations: Array
-    peak: Array  # the unit of `level`
+    peak: Array  # the unit of `water_level`
