@@ -1,10 +1,10 @@
 """Check a `CellScenario`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ..._channel.model import Channel
 from ..._channel.site import Site
-from ..._support.checks import check_count, check_finite, check_number
+from ..._support.checks import check_count, check_finite, check_number, check_per_user
 from ..plain import field_names
 from ..sweep import check_points, check_sweep
 from ..validation import check_draws_and_seed
@@ -52,12 +52,6 @@ def _check_ranges(scenario: "CellScenario") -> None:
             check_finite(f"{name}, which max_{name} must not be under,", low, most=high)
 
 
-def _check_load(load_mbit_per_s: Any, users: int) -> None:
-    load = check_finite("load_mbit_per_s", load_mbit_per_s, least=0, most=1e9)
-    if load.shape not in ((), (users,)):
-        raise ValueError(f"load_mbit_per_s must be one number, or one for each of {users} users")
-
-
 def check_cell_scenario(scenario: "CellScenario") -> None:
     """Raise a `ValueError` that names the field, unless every point of the study can run."""
     if not scenario.schemes:
@@ -66,7 +60,8 @@ def check_cell_scenario(scenario: "CellScenario") -> None:
     check_draws_and_seed(scenario.draws, scenario.seed, _MAX_RATES // scenario.users)
     _check_ranges(scenario)
     if scenario.load_mbit_per_s is not None:
-        _check_load(scenario.load_mbit_per_s, scenario.users)
+        load = check_finite("load_mbit_per_s", scenario.load_mbit_per_s, least=0, most=1e9)
+        check_per_user("load_mbit_per_s", load.shape, scenario.users)
     site, snr_db = scenario.site, scenario.snr_db
     if site is not None and (snr_db is not None or not isinstance(site, Site)):
         raise ValueError("give either a Site or snr_db: each sets the users' SNRs")
