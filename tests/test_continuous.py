@@ -94,6 +94,7 @@ def test_a_wide_band_is_solved_and_checked_like_a_narrow_one():
     assert checked_gaps(csi, 520.0, weights).max() < 1e-6
     cnr, error = np.array(csi.cnr), np.array(csi.error)
     # Each fault is in a pair that would never be chosen, and that the first guess does not see.
+    cnr[:2, :, 301] = error[:2, :, 301] = 0  # nobody else wants that subcarrier
     cnr[:4, 7, 301], error[:4, 7, 301] = [np.nan, -1e-9, 0, 1e29], [0, 1e-8, -1e-9, 0]
     weights = np.where(np.arange(20) == 7, 0, weights)
     result = jo.allocate_continuous(jo.CSI(cnr, error), 520.0, weights)

@@ -1,4 +1,4 @@
-"""The first attempt of `method="fast"`, which settles nearly every problem.
+"""The first attempt of `method="fast"`, which settles nearly every problem in float32.
 
 Only one user a subcarrier is solved for: the one with the highest upper bound on its surplus. The
 others' bounds then show whether any of them could have done better. Faults in the inputs are
@@ -92,13 +92,14 @@ def solve(inputs: Inputs) -> tuple[Problem, Solution, Array]:
     water_level = stored(rough_newton_step(given.assigned(user, peak), jnp.ones_like(peak)))
 
     bounds = given.bounds(peak / (1 + water_level))
-    user = best_row(bounds)  # a faulty pair always wins, and its value is then not finite
+    user = best_row(bounds)  # a faulty pair always wins, so only the owners need a check
     own = given.assigned(user, peak)
     filling = Filling.of(water_level, user, own.respond(water_level))
     is_owner = jnp.arange(len(bounds), dtype=user.dtype)[:, None] == user
     runner_up = stored(largest(jnp.where(is_owner, 0, bounds)))
     value, excess = filling.value(own), total(jnp.maximum(runner_up - filling.surplus, 0))
     settled = is_balanced(filling) & (excess <= _TOLERANCE * value) & is_valid(value) & (value > 0)
+    settled &= total(own.gain) < jnp.inf
     settled &= is_valid(weights).all() & (budget > 0) & (peak > _LEAST_PEAK)
 
     solved, steps = jnp.zeros((), jnp.int32), jnp.full((), 2, jnp.int32)
