@@ -36,11 +36,12 @@ def describe_solution(problem: Problem, solution: Solution) -> dict[str, Array]:
     return {"user": user, "power": power, "rate": rate, "user_rate": user_rate}
 
 
-def _group_size(problems: int, users: int, subcarriers: int) -> int:
-    """How many open problems to search at once. With few subcarriers, more are left open."""
-    pairs = users * subcarriers
-    worth_a_turn = min(2**12 // pairs, problems // 8)
-    return min(max(problems // (96 if subcarriers > 16 else 16), worth_a_turn), 2**21 // pairs)
+def _group_size(problems: int, cnr: Array) -> int:
+    """How many open problems like `cnr` `[M, K]` to search at once."""
+    # Few subcarriers leave more of them open, and float64's tighter balance leaves nearly all.
+    one_in = 1 if cnr.dtype == jnp.float64 else 96 if cnr.shape[1] > 16 else 16
+    worth_a_turn = min(2**12 // cnr.size, problems // 8)
+    return min(max(problems // one_in, worth_a_turn), 2**21 // cnr.size)
 
 
 class _Notes(NamedTuple):
@@ -136,7 +137,7 @@ class _FastSolver(_Solver):
             _search_fully,
             (inputs, notes.price),
             (result, notes),
-            group=lambda size: _group_size(size, *inputs.cnr.shape),
+            group=lambda size: _group_size(size, inputs.cnr),
         )
 
 
