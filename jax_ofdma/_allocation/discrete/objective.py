@@ -63,7 +63,8 @@ def resolve_levels(table: RateTable | None, objective: str, packet_bits: Any) ->
     check_option("objective", objective, OBJECTIVES)
     table, dtype = resolve(table), jax.dtypes.canonicalize_dtype(float)
     # Under a mesh, a copy would be tied to that mesh's devices.
-    keep_copy = isinstance(table.ber, np.ndarray) and jax.sharding.get_abstract_mesh().empty
+    keep_copy = set(map(type, vars(table).values())) == {np.ndarray, bool}
+    keep_copy &= jax.sharding.get_abstract_mesh().empty
     if objective != "goodput":
         return _on_device(table, None, dtype) if keep_copy else Levels(table)
     a = _distinct_a(table)
