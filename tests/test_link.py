@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import jax_ofdma as jo
-from experiments import link
+from evaluation import modem
 
 
 def test_the_modem_has_the_textbook_ber():
@@ -19,7 +19,7 @@ def test_the_modem_has_the_textbook_ber():
         jnp.array([2.0, 4, 0]),
         jnp.array([4.0, 20, 0]),
     )
-    wrong = np.asarray(link.count_errors(jax.random.key(0), h, 1.0, power, bits, 400_000))
+    wrong = np.asarray(modem.count_errors(jax.random.key(0), h, 1.0, power, bits, 400_000))
     sixteen = (3 * norm.sf(2) + 2 * norm.sf(6) - norm.sf(10)) / 4
     assert_allclose(wrong / 400_000, [2 * norm.sf(2), 4 * sixteen, 0], rtol=0.03)
 
@@ -29,7 +29,7 @@ def test_counted_bits_meet_the_target_where_fading_inversion_does_not():
     draw = jax.vmap(functools.partial(channel.sample_path, slots=2))(keys[1:])
     naive = jo.CSI(draw.csi.cnr, 0 * draw.csi.error)
     (model, counted), (naive_model, naive_counted) = (
-        link.bers(channel, draw, jo.allocate_discrete(csi, 33.0), keys[0])
+        modem.bers(channel, draw, jo.allocate_discrete(csi, 33.0), keys[0])
         for csi in (draw.csi, naive)
     )
     assert abs(model[0] - 1e-3) < 1.5 * model[1] < 2e-4
