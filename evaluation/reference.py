@@ -1,7 +1,7 @@
 """Float64 references that share no code and no method with the library.
 
 Expectations integrate the Rice density. The power for a BER uses Wright's omega function, the
-credited rate uses the non-central chi-squared distribution, and HiGHS solves the discrete problem.
+average rate uses the non-central chi-squared distribution, and HiGHS solves the discrete problem.
 """
 
 import itertools

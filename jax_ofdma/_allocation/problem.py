@@ -9,7 +9,8 @@ from .._channel.csi import CSI, compact_fields
 from .._support.checks import as_argument, as_real, check_positive
 from .._xla.fusion import stored
 from .._xla.reductions import fold, largest, pick, ratio, total, total_by_group
-from .result import Status
+from .._xla.tiling import with_rank
+from .status import Status
 
 LEAST_GAIN = 1e-30  # a pair whose SNR at full power is lower counts as having no channel
 GREATEST_GAIN = 1e30
@@ -51,12 +52,7 @@ def line_up(**arguments: tuple[Any, int]) -> list[Any]:
         found = ", ".join(f"{name} {shape}" for name, shape in batches.items() if shape)
         raise ValueError(f"batch axes do not broadcast: {found}") from None
 
-    def lift(array: Any, own_axes: int) -> Any:
-        if array is None or array.ndim == rank + own_axes:
-            return array
-        return array.reshape((1,) * (rank + own_axes - array.ndim) + array.shape)
-
-    return [lift(*argument) for argument in arguments.values()]
+    return [with_rank(array, rank + own_axes) for array, own_axes in arguments.values()]
 
 
 def as_weights(weights: Any, users: int, dtype: Any) -> Array | None:

@@ -1,4 +1,4 @@
-"""Expectations over the Ricean CNR (11), by an exact rule.
+"""Expectations over the Ricean CNR (equation 11), by an exact rule.
 
 Everything is normalised by the mean CNR μ = γ̂ + ρ. X = γ/μ has mean 1, `spread` is
 κ = ρ/μ (0 for perfect CSI, 1 for Rayleigh), `snr` is s = pμ, and `cutoff` is t = γ0/μ.
@@ -55,7 +55,7 @@ def newton_step(snr: Any, cutoff: Any, evaluate: Callable[[Any], Moments]) -> An
 
 
 def optimal_snr(cutoff: Array, spread: Array) -> Array:
-    """The best s, at which the marginal rate E X/(1 + sX) is t (17), for t in (0, 1]."""
+    """The best s, at which the marginal rate E X/(1 + sX) is t (equation 17), for t in (0, 1]."""
 
     def improve(_: Array, snr: Array) -> Array:
         return jnp.maximum(newton_step(snr, cutoff, lambda s: moments(s, spread)), 0)

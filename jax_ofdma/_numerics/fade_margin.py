@@ -1,4 +1,4 @@
-"""The power (33) that holds an average BER, and the rate (34) that the paper credits to it.
+"""The power that holds an average BER (equation 33), and the paper's average rate (equation 34).
 
 With u = ln(1 + bρp) and c = ln(a/BER), the power solves u + K(1 − e⁻ᵘ) = c. That is Lambert's
 equation without its factor e^K, which overflows. `spread` is κ = 1/(1 + K).
@@ -71,12 +71,12 @@ def _marcum_q(a: Any, offset: Any) -> Any:
     return xp.where(above[..., 0], tail, 1 + tail)
 
 
-def tabulate_credit(bits: Any, threshold: Any, exponent: Any) -> Any:
-    """The credited rates as cubic pieces `[4, L, intervals]` in (u/c)^¼; NumPy or JAX."""
+def tabulate_average_rate(bits: Any, threshold: Any, exponent: Any) -> Any:
+    """The average rates as cubic pieces `[4, L, intervals]` in (u/c)^¼; NumPy or JAX."""
     xp = threshold.__array_namespace__()
     # Every piece passes through four equally spaced points of its own.
     position = np.maximum(np.linspace(0, 1, 3 * _INTERVALS + 1), 1e-4).astype(threshold.dtype)
-    c = exponent[:, None, None]  # axes: level sent, position, level credited
+    c = exponent[:, None, None]  # axes: level sent, position, level supported
     u = c * position[:, None] ** 4
     ricean = xp.maximum((c - u) / -xp.expm1(-u), 1e-30)
     own = c / xp.expm1(u)  # the sent level's threshold over pρ
@@ -84,15 +84,15 @@ def tabulate_credit(bits: Any, threshold: Any, exponent: Any) -> Any:
     excess = u / -xp.expm1(-u) - c + extra  # threshold over pρ, minus K, without cancellation
     offset = math.sqrt(2) * excess / (xp.sqrt(own + extra) + xp.sqrt(ricean))
     increments = xp.diff(bits, prepend=xp.zeros(1, bits.dtype))
-    credit = (_marcum_q(xp.sqrt(2 * ricean), offset) * increments).sum(-1)
+    rate = (_marcum_q(xp.sqrt(2 * ricean), offset) * increments).sum(-1)
 
-    points = credit[:, 3 * np.arange(_INTERVALS) + np.arange(4)[:, None]]
-    to_powers = np.linalg.inv(np.vander(np.arange(4) / 3)).astype(credit.dtype)
+    points = rate[:, 3 * np.arange(_INTERVALS) + np.arange(4)[:, None]]
+    to_powers = np.linalg.inv(np.vander(np.arange(4) / 3)).astype(rate.dtype)
     return (to_powers[:, None, :, None] * points).sum(2)
 
 
-def credited_rate(pieces: Array, level: Array, u: Array, exponent: Array) -> Array:
-    """Read the credited rate from `tabulate_credit`, for zero-based levels."""
+def read_average_rate(pieces: Array, level: Array, u: Array, exponent: Array) -> Array:
+    """Read the average rate from `tabulate_average_rate`, for zero-based levels."""
     position = jnp.sqrt(jnp.sqrt(jnp.maximum(u / exponent, _LEAST_SPREAD))) * _INTERVALS
     piece = jnp.clip(position.astype(jnp.int32), 0, _INTERVALS - 1)
     within, index = position - piece.astype(u.dtype), level * _INTERVALS + piece

@@ -1,4 +1,4 @@
-"""The Gamma approximation (24), and bisection on it, in the notation of `ergodic`.
+"""The Gamma approximation (equation 24), and bisection on it, in the notation of `ergodic`.
 
 X is taken as Gamma distributed with its true mean 1 and variance v = κ(2 − κ). Then
 

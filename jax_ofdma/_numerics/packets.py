@@ -36,7 +36,7 @@ class Curves(NamedTuple):
 
     grid: Any  # [spread nodes, SNR nodes] ln(−ln S)
     scale: Any  # the y around which S rises
-    luck: Any  # S with no power at all
+    success_without_power: Any  # S with no power at all
     break_even: Any  # coefficients of ln t₀
     exponent: Any  # coefficients of R
     fit_error: Any  # the most by which the fit understates S − ty, with a margin
@@ -144,15 +144,17 @@ def tabulate(a: Any, packet_bits: Any) -> Curves:
     grid = xp.log(_FLOOR - log_success)
 
     with jax.default_matmul_precision("highest"):
-        luck = xp.exp(packet_bits * xp.log1p(-xp.minimum(a, 0.5)))
-        failure = -xp.expm1(-xp.exp(grid @ design.refine)) / (1 - luck)
+        success_without_power = xp.exp(packet_bits * xp.log1p(-xp.minimum(a, 0.5)))
+        failure = -xp.expm1(-xp.exp(grid @ design.refine)) / (1 - success_without_power)
         snr = scale * design.fine_snr
         break_even = design.break_even[1] @ xp.log(((1 - failure) / snr).max(1))
         price = xp.exp((design.break_even[0] @ break_even)[:, None] + design.log_price)
         loss = (failure[:, None] + price[..., None] * snr).min(-1)
         exponent = design.exponent[1] @ (xp.log(loss) / design.log_price).ravel()
         fitted = xp.exp((design.exponent[0] @ exponent).reshape(loss.shape) * design.log_price)
-    return Curves(grid, scale, luck, break_even, exponent, 1.5 * (fitted - loss).max() + 2e-5)
+    return Curves(
+        grid, scale, success_without_power, break_even, exponent, 1.5 * (fitted - loss).max() + 2e-5
+    )
 
 
 def success(curves: Curves, curve: Array | int, snr: Array, spread: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A pair's surplus (16c) as one polynomial, fitted to the exact rule on first use.
+"""A pair's surplus (equation 16c) as one polynomial, fitted to the exact rule on first use.
 
 φ(t, κ) = max over s of E ln(1 + sX) − st is that surplus in nats, and the best s is
 −∂φ/∂t. Water-filling gives φ(t, 0) = t − 1 − ln t, and the rest is smooth:

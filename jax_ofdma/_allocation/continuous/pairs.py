@@ -1,4 +1,4 @@
-"""The power and surplus of each user-subcarrier pair at a price of power, (16c) to (19).
+"""The power and surplus of each user-subcarrier pair at a price of power, (equation 16c) to (equation 19).
 
 The price is given as a water level e > 0, with λ = peak/(1 + e) nats. If `peak` is the largest
 weighted gain, e is the SNR that water-filling gives the best pair, and so it stays precise however
@@ -86,7 +86,7 @@ class Pairs(NamedTuple):
         return self.weight * surplus, surplus + ratio(snr, growth), ratio(snr, gain)
 
     def respond(self, water_level: Array) -> Response:
-        """Each pair's best power (17), and the surplus that it gives."""
+        """Each pair's best power (equation 17), and the surplus that it gives."""
         self = inside_loop(self, water_level)
         headroom = self.headroom(water_level)
         surplus, snr = surplus_and_snr(headroom, self.spread)
@@ -99,7 +99,7 @@ class Pairs(NamedTuple):
         return Response(surplus, power, self.weight / self.peak * snr_slope(headroom, self.spread))
 
     def best_users(self, water_level: Array) -> tuple[Array, Response]:
-        """The user with the largest surplus on each subcarrier (19), and its response."""
+        """The user with the largest surplus on each subcarrier (equation 19), and its response."""
         surplus = stored(self.respond(water_level).surplus)
         user = best_row(surplus)
         return user, self.assigned(user).respond(water_level)._replace(surplus=largest(surplus))

@@ -1,6 +1,6 @@
 """`method="paper"`: golden section on λ, and bisection for each pair's power.
 
-The powers come from the Gamma approximation (24), and are rescaled to the budget at the end (20).
+The powers come from the Gamma approximation, and are rescaled to the budget at the end.
 """
 
 import jax

@@ -1,4 +1,4 @@
-"""Minimise the dual bound (18) where Newton's method alone does not.
+"""Minimise the dual bound (equation 18) where Newton's method alone does not.
 
 Total power is nearly linear in the water level, except that it jumps up where a subcarrier changes
 owner. So Newton's step is right unless such a jump lies in its way. The dual values at the two

@@ -1,4 +1,4 @@
-"""Minimise the dual bound (38), and turn its solution into a feasible allocation."""
+"""Minimise the dual bound (equation 38), and turn its solution into a feasible allocation."""
 
 from typing import NamedTuple
 

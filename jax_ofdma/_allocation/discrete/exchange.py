@@ -104,17 +104,17 @@ def _exchange(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
     even, odd = _sets_of_halves(subcarrier, power, value)
     room = jnp.maximum(choice.slack, 0)
 
-    def gain(first: _Sets, second: _Sets) -> Array:
+    def improvement(first: _Sets, second: _Sets) -> Array:
         allowed = (first.power + second.power <= room) & (first.barred & second.moves == 0)
         return jnp.where(allowed, first.value + second.value, 0)
 
-    second = odd.at(best_row(largest(gain(even.at(np.s_[:, None]), odd))))
-    first = even.at(best_row(gain(even, second)))
+    second = odd.at(best_row(largest(improvement(even.at(np.s_[:, None]), odd))))
+    first = even.at(best_row(improvement(even, second)))
     changed = jnp.where((first.moves | second.moves) & _BITS, subcarrier, subcarriers)
     return knapsack.take(choice.row.at[changed].set(row, mode="drop"))
 
 
-def _upgrade_gains(knapsack: Knapsack, choice: Choice, price: Array) -> Array:
+def _improvements(knapsack: Knapsack, choice: Choice, price: Array) -> Array:
     """What each single move adds, `[rows, K]`; 0 if it does not fit."""
     power, value = knapsack.power - choice.power, knapsack.value - choice.value
     fits = power <= jnp.maximum(stored(choice.slack), 0)
@@ -130,12 +130,14 @@ def _upgrade_greedily(knapsack: Knapsack, choice: Choice, price: Array) -> Choic
     """Make the most valuable move that fits, until there is none."""
 
     def upgrade(last: _Upgrade) -> _Upgrade:
-        gain = _upgrade_gains(knapsack, last.choice, price)
-        best = largest(gain)
+        improvement = _improvements(knapsack, last.choice, price)
+        best = largest(improvement)
         subcarrier = best_entry(best)
         found = best[subcarrier] > 0
         here = found & (jnp.arange(len(best), dtype=jnp.int32) == subcarrier)
-        return _Upgrade(knapsack.take(jnp.where(here, best_row(gain), last.choice.row)), found)
+        return _Upgrade(
+            knapsack.take(jnp.where(here, best_row(improvement), last.choice.row)), found
+        )
 
     start = _Upgrade(choice, jnp.ones((), bool))
     return repeat_while(lambda last: last.found, upgrade, start, _MAX_UPGRADES)[0].choice
@@ -145,7 +147,7 @@ def spend_leftover(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
     """Exchange cheap moves, then upgrade until no single move both fits and helps."""
     choice = stored(_exchange(knapsack, choice, price))
     return only_where(
-        total(largest(_upgrade_gains(knapsack, choice, price))) > 0,
+        total(largest(_improvements(knapsack, choice, price))) > 0,
         _upgrade_greedily,
         (knapsack, choice, price),
         choice,

@@ -1,4 +1,4 @@
-"""The discrete problem (37) as a multiple-choice knapsack: one option a subcarrier, one budget."""
+"""The discrete problem as a multiple-choice knapsack: one option a subcarrier, and one budget."""
 
 from typing import NamedTuple
 
@@ -59,12 +59,12 @@ class Knapsack(NamedTuple):
         return Choice(row, pick(self.power, row), pick(self.value, row))
 
     def best_rows(self, price: Array) -> Array:
-        """On each subcarrier, the option with the most value net of its power's price (39, 40)."""
+        """On each subcarrier, the option with the most value net of its power's price."""
         surplus = self.value - price * self.power
         return best_row(surplus if len(surplus) <= 8 else stored(surplus))
 
     def dual(self, price: Array) -> Array:
-        """The dual bound (38), which holds at any price."""
+        """The dual bound (equation 38), which holds at any price."""
         return price * CAPACITY + total(largest(self.value - price * self.power))
 
     def most_valuable(self) -> Array:

@@ -34,7 +34,7 @@ class Levels(NamedTuple):
 
     def curve_of(self, index: Array) -> Array | int:
         """The entry of `curves` for zero-based levels."""
-        return index if len(self.curves.luck) > 1 else 0
+        return index if len(self.curves.success_without_power) > 1 else 0
 
 
 @functools.lru_cache(maxsize=64)

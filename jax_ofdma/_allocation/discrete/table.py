@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.fade_margin import credited_rate, required_snr, tabulate_credit
+from ..._numerics.fade_margin import read_average_rate, required_snr, tabulate_average_rate
 from ..._support.checks import as_numbers, check_count, check_positive, is_traced
 from ..._xla.fusion import stored_together
 
@@ -40,7 +40,7 @@ class RateTable:
     a: Any
     b: Any
     ber: Any
-    _credit: Any
+    _credit: Any  # the paper's average rate of each level, as cubic pieces
     _one_a: bool  # then the required power is found once for all levels
 
     def __init__(self, bits: Any, a: Any, b: Any, ber: Any = 1e-3) -> None:
@@ -64,7 +64,7 @@ class RateTable:
             for message, holds in _requirements(self).items():
                 if not holds:
                     raise ValueError(message.format(table=self))
-        vars(self)["_credit"] = tabulate_credit(bits, self.threshold, _exponent(self))
+        vars(self)["_credit"] = tabulate_average_rate(bits, self.threshold, _exponent(self))
 
     @classmethod
     def qam(cls, orders: Sequence[int] = (4, 16, 64), ber: Any = 1e-3) -> "RateTable":
@@ -165,5 +165,5 @@ def snr_and_rate(
     scaled, u = stored_together(*required_snr(spread, exponent))
     rate = jnp.broadcast_arrays(bits, u)[0]
     if objective == "expected":
-        rate = jnp.where(spread > 0, credited_rate(table._credit, index, u, exponent), rate)
+        rate = jnp.where(spread > 0, read_average_rate(table._credit, index, u, exponent), rate)
     return scaled / table.b[index], rate

@@ -15,7 +15,9 @@ Result = TypeVar("Result")
 
 def with_rank(array: Any, rank: int) -> Any:
     """`array` with leading axes of size 1, to make `rank` axes in all; None stays None."""
-    return array if array is None else array.reshape((1,) * (rank - array.ndim) + array.shape)
+    if array is None or array.ndim == rank:
+        return array
+    return array.reshape((1,) * (rank - array.ndim) + array.shape)
 
 
 def map_in_tiles(

@@ -97,6 +97,10 @@ def upper_bound(
     index = jnp.arange(len(levels.table.bits), dtype=jnp.int32)[:, None, None]
     curve = levels.curve_of(index)
     surplus += options.top_value * levels.curves.fit_error[curve]
-    without_power = problem.weights[:, None] * levels.table.bits[index] * levels.curves.luck[curve]
+    without_power = (
+        problem.weights[:, None]
+        * levels.table.bits[index]
+        * levels.curves.success_without_power[curve]
+    )
     surplus = jnp.maximum(surplus, 0) + jnp.where(options.top_value > 0, without_power, 0)
     return price + total(largest(largest(stored(surplus))))

@@ -50,7 +50,7 @@ class Options(NamedTuple):
         log_efficiency += jnp.log(jnp.where(strength > 0, strength, 1))
         log_efficiency, exponent = stored((log_efficiency, exponent))
         # The bits that the BER model lets through with no power at all are not counted.
-        bits = levels.table.bits[index] * (1 - levels.curves.luck[curve])
+        bits = levels.table.bits[index] * (1 - levels.curves.success_without_power[curve])
         log_break_even = log_efficiency + jnp.log(bits * levels.table.b[index])
         alive = (strength > 0) & (log_break_even > LEAST_LOG_PRICE)
         top_value, log_break_even = stored(

@@ -1,4 +1,4 @@
-"""The changes to the dual solution that are worth trying, and what they can still gain."""
+"""The changes to the dual solution that are worth trying, and what they can still add."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ MAX_STAGES = 256  # subcarriers freed; the bound covers the rest
 
 
 class Start(NamedTuple):
-    """The dual solution, with λ, the power that it leaves, and the least gain that counts."""
+    """The dual solution, with λ, the power that it leaves, and the least change that counts."""
 
     choice: Choice
     price: Array
@@ -41,7 +41,7 @@ class Moves(NamedTuple):
         return ~((power < power[row]) | (value > value[row]))
 
     def could_beat(self, cost: Array, known: Array) -> Array:
-        """Whether an allocation with a move of this `cost` could gain more than `known`."""
+        """Whether an allocation with a move of this `cost` could add more than `known`."""
         return self.price * self.slack - cost > known + self.tolerance
 
     def reach(self, power: Array, value: Array, stage: Array | int) -> Array:
@@ -55,7 +55,7 @@ class Moves(NamedTuple):
 
 
 def list_moves(knapsack: Knapsack, start: Start, known: Array) -> tuple[Moves, Array]:
-    """The moves that could beat a gain of `known` over `start`, and each stage's subcarrier."""
+    """The moves that could improve `start` by more than `known`, and each stage's subcarrier."""
     base, price, slack, tolerance = start
     power, value = knapsack.power - base.power, knapsack.value - base.value
     cost = jnp.maximum(price * power - value, 0)

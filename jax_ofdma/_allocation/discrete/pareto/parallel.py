@@ -106,7 +106,7 @@ class _Search(NamedTuple):
 
 
 def search(moves: Moves, known: Array, limit: int) -> tuple[Array, Array, Array]:
-    """Rows by stage if they beat `known`, their gain, and the most that any others could gain."""
+    """Rows by stage if they beat `known`, what they add, and the most that any others could."""
     stages, rows = moves.cost.shape
 
     def reach(state: _Search) -> Array:

@@ -21,10 +21,10 @@ _TOLERANCE = 1e-6  # of the objective: what float32 can prove
 
 
 class _Proof(NamedTuple):
-    """The best rows `[K]` known, their gain over the dual solution, and the most that any gain."""
+    """The best rows `[K]` known, what they add to the dual solution, and a bound on that."""
 
     row: Array
-    gain: Array
+    improvement: Array
     ceiling: Array
 
 
@@ -35,10 +35,12 @@ def _attempt(
     knapsack: Knapsack,
     start: Start,
 ) -> _Proof:
-    moves, order = list_moves(knapsack, start, proof.gain)
-    chosen, gain, reachable = search(moves, proof.gain, limit)
-    row = jnp.where(gain > proof.gain, start.choice.row.at[order].set(chosen), proof.row)
-    return _Proof(row, gain, jnp.minimum(proof.ceiling, reachable))
+    moves, order = list_moves(knapsack, start, proof.improvement)
+    chosen, improvement, reachable = search(moves, proof.improvement, limit)
+    row = jnp.where(
+        improvement > proof.improvement, start.choice.row.at[order].set(chosen), proof.row
+    )
+    return _Proof(row, improvement, jnp.minimum(proof.ceiling, reachable))
 
 
 def _in_groups(
@@ -52,7 +54,7 @@ def _in_groups(
         numbers = 8 * rows * subcarriers + (3 * stages + 64) * limit
         count = memory // (numbers * knapsack.power.dtype.itemsize)
         proof = only_where(
-            proof.ceiling > proof.gain + start.tolerance,
+            proof.ceiling > proof.improvement + start.tolerance,
             functools.partial(_attempt, parallel.search, limit),
             (proof, knapsack, start),
             proof,
@@ -66,17 +68,21 @@ def prove(
 ) -> tuple[Choice, Array]:
     """Improve `choice`; also return how far the optimum may lie above it, 0 once it is proved."""
     base = knapsack.take((knapsack.value - price * knapsack.power).argmax(0).astype(jnp.int32))
-    slack, gain = base.slack, total(choice.value - base.value)
-    row, gain = choose(
-        (slack >= 0) & (gain < 0), (base.row, jnp.zeros_like(gain)), (choice.row, gain)
+    slack, improvement = base.slack, total(choice.value - base.value)
+    row, improvement = choose(
+        (slack >= 0) & (improvement < 0),
+        (base.row, jnp.zeros_like(improvement)),
+        (choice.row, improvement),
     )
-    start = Start(base, price, slack, _TOLERANCE * (total(base.value) + gain))
-    row, gain, ceiling = update_by_platform(
-        _Proof(row, gain, price * slack),
+    start = Start(base, price, slack, _TOLERANCE * (total(base.value) + improvement))
+    row, improvement, ceiling = update_by_platform(
+        _Proof(row, improvement, price * slack),
         (knapsack, start),
         cpu=jax.custom_batching.sequential_vmap(
             functools.partial(_attempt, serial.search, max_states)
         ),
         default=functools.partial(_in_groups, max_states, memory_limit() // 4),
     )
-    return knapsack.take(row), jnp.where(ceiling > gain + start.tolerance, ceiling - gain, 0)
+    return knapsack.take(row), jnp.where(
+        ceiling > improvement + start.tolerance, ceiling - improvement, 0
+    )
