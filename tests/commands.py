@@ -8,7 +8,11 @@ import jax
 
 # XLA's older code generator compiles faster. Its options are only known to exist in JAX 0.10.
 QUICK_COMPILER = (
-    {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+    {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": 1,
+        "xla_backend_optimization_level": 1,
+    }
     if jax.__version_info__ < (0, 11)
     else {}
 )

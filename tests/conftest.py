@@ -20,9 +20,19 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 gc.set_threshold(200_000, 50, 100)
 
 # Compiling is most of the suite's time. These files test programs as users compile them.
-AS_RELEASED = ("formulas", "continuous", "contract", "coded")
-# These run long enough to need optimisation. The others compile without it, in half the time.
-OPTIMISED = ("discrete", "long_run", "link", "forecasts", "coded_scheduler", "training")
+AS_RELEASED = ("formulas", "continuous")
+# These run long enough to need some optimisation. The others compile faster without it.
+OPTIMISED = (
+    "discrete",
+    "contract",
+    "long_run",
+    "link",
+    "forecasts",
+    "coded",
+    "coded_scheduler",
+    "training",
+    "docs",
+)
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -34,7 +44,8 @@ def optimisation(request):
             options_for = jax._src.compiler.get_compile_options
 
             def quick(*arguments, env_options_overrides=None, **others):
-                overrides = QUICK_COMPILER | (env_options_overrides or {})
+                level = {"xla_backend_optimization_level": int(name in OPTIMISED)}
+                overrides = QUICK_COMPILER | level | (env_options_overrides or {})
                 return options_for(*arguments, env_options_overrides=overrides, **others)
 
             patch.setattr(jax._src.compiler, "get_compile_options", quick)
