@@ -1,4 +1,4 @@
-"""The power and surplus of each user-subcarrier pair at a price of power, (equation 16c) to (equation 19).
+"""The power and surplus of each user-subcarrier pair at a price of power (equations 16 to 19).
 
 The price is given as a water level e > 0, with λ = peak/(1 + e) nats. If `peak` is the largest
 weighted gain, e is the SNR that water-filling gives the best pair, and so it stays precise however
