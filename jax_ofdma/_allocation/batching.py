@@ -11,7 +11,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from .._xla.tiling import map_in_tiles
 
 _CPU_TILE_PAIRS = 2**19  # a CPU is fastest on tiles that fit its cache
-_RETRY_TILES = 32
+_RETRY_TILES = 8  # enough to fill groups of hard problems; more would only take memory
 
 
 def map_problems(
