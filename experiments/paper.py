@@ -45,7 +45,7 @@ def power_functions() -> None:
         },
         3,
     )
-    print(f"Speed-up of (24) over the exact rule: {times['exact'] / times['gamma']:.1f}")
+    print(f"Speed-up of the Gamma approximation over the exact rule: {times['exact'] / times['gamma']:.1f}")
 
     cnr_db = np.linspace(0, 30, 200)
     for style, label, error in [
@@ -159,9 +159,9 @@ def table_three() -> None:
 def table_one() -> None:
     """The exponents of M and K in the run time, fitted over a factor of 16 in each."""
     sizes, rows = [(4, 64), (64, 64), (4, 1024)], []
-    for allocate, count in ((jo.allocate_continuous, 2), (jo.allocate_discrete, 100)):
+    for allocate in (jo.allocate_continuous, jo.allocate_discrete):
         calls = {
-            size: functools.partial(allocate, *problems(count, *size), method="paper")
+            size: functools.partial(allocate, *problems(100, *size), method="paper")
             for size in sizes
         }
         base, *others = race(calls, rounds=3).values()
