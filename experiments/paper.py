@@ -45,7 +45,7 @@ def power_functions() -> None:
         },
         3,
     )
-    print(f"Speed-up of the Gamma approximation over the exact rule: {times['exact'] / times['gamma']:.1f}")
+    print(f"Speed-up of the Gamma approximation: {times['exact'] / times['gamma']:.1f}")
 
     cnr_db = np.linspace(0, 30, 200)
     for style, label, error in [
