@@ -92,11 +92,13 @@ def test_the_cheap_bound_is_never_under_the_surplus(float64):
 def test_a_wide_band_is_solved_and_checked_like_a_narrow_one():
     csi, weights = wild_problems(6, 20, 520)
     assert checked_gaps(csi, 520.0, weights).max() < 1e-6
-    cnr, error = np.array(csi.cnr), np.array(csi.error)
+    cnr = np.random.default_rng(0).exponential(10, csi.cnr.shape).astype("float32")
+    error = np.full_like(cnr, 0.01)
     # Each fault is in a pair that would never be chosen, and that the first guess does not see.
     cnr[:2, :, 301] = error[:2, :, 301] = 0  # nobody else wants that subcarrier
     cnr[:4, 7, 301], error[:4, 7, 301] = [np.nan, -1e-9, 0, 1e29], [0, 1e-8, -1e-9, 0]
-    weights = np.where(np.arange(20) == 7, 0, weights)
+    weights = np.where(np.arange(20) == 7, 0, np.ones_like(weights))
     result = jo.allocate_continuous(jo.CSI(cnr, error), 520.0, weights)
     expected = ["BAD_CNR", "BAD_CNR", "BAD_ERROR", "OUT_OF_RANGE", "SOLVED", "SOLVED"]
     assert [jo.Status(int(code)).name for code in result.status] == expected
+    assert (result.iterations[4:] == 2).all()  # without a fault, the first attempt settles them
