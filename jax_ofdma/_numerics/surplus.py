@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from .._xla.reductions import ratio
 from . import ergodic
-from .polynomials import horner
+from .polynomials import chebyshev_grid, fit_surface, horner, surface
 
 _DEGREE = 10  # total degree of h; the rate is then right to 5e-6 relative
 _KNEE = 0.2  # stretches small κ, where h bends most
@@ -38,8 +38,7 @@ def _stretch(spread: Any) -> Any:
 @functools.cache
 def _coefficients() -> list[list[float]]:
     """Weighted least squares on a Chebyshev grid; row i goes with the i-th power of 2t^¼ − 1."""
-    grid = (np.polynomial.chebyshev.chebpts1(24) + 1) / 2
-    root, spread = (axis.ravel() for axis in np.meshgrid(grid[2:], grid))
+    root, spread = chebyshev_grid()
     cutoff, step = root**4, 0.3
     x = np.exp(np.arange(-48, 4, step))[:, None]
 
@@ -53,11 +52,7 @@ def _coefficients() -> list[list[float]]:
     loss = cutoff - 1 - np.log(cutoff) - (rate - snr * cutoff)
     h = (1 - loss / (spread * (1 - cutoff) ** 2)) / spread
     importance = ((spread * (1 - cutoff)) ** 2 / rate) ** 0.8
-
-    powers = [(i, j) for i in range(_DEGREE + 1) for j in range(_DEGREE + 1 - i)]
-    basis = np.stack([(2 * root - 1) ** i * _stretch(spread) ** j for i, j in powers], axis=1)
-    fit = iter(np.linalg.lstsq(basis * importance[:, None], h * importance)[0].tolist())
-    return [[next(fit) for _ in range(_DEGREE + 1 - i)] for i in range(_DEGREE + 1)]
+    return fit_surface(2 * root - 1, _stretch(spread), h, importance, _DEGREE)
 
 
 @jax.jit
@@ -149,6 +144,6 @@ def surplus_bound(growth: Array, unknown: Array) -> Array:
     growth = jnp.maximum(growth, 1).astype(jnp.float32)
     cutoff = 1 / growth
     depth, spread = 1 - cutoff, unknown.astype(jnp.float32) * cutoff
-    shape = 1 - spread * horner([horner(row, spread) for row in _H_FROM_ABOVE], cutoff)
+    shape = 1 - spread * surface(_H_FROM_ABOVE, cutoff, spread)
     bound = _log_from_above(growth) - depth - spread * depth * depth * shape
     return jnp.where(growth > 1, bound + 3e-7, 0)  # room for rounding
