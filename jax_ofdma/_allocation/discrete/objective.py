@@ -43,19 +43,24 @@ def _host_curves(a: tuple[float, ...], packet_bits: float, dtype: np.dtype) -> p
     return jax.tree.map(lambda *leaves: np.array(leaves, dtype), *each)
 
 
-@functools.lru_cache(maxsize=16)
-def _on_device(table: RateTable, packet_bits: float | None, dtype: np.dtype) -> Levels:
-    """Keep a copy on the device, as sending one takes longer than solving a small problem."""
-    levels = Levels(table)
-    if packet_bits is not None:
-        curves = _host_curves(tuple(_distinct_a(table).tolist()), packet_bits, dtype)
-        levels = Levels(table, dtype.type(packet_bits), curves)
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(levels)
-
-
 def _distinct_a(table: RateTable) -> Any:
     return table.a[:1] if table._one_a else table.a
+
+
+def _levels(table: RateTable, packet_bits: float | None, dtype: np.dtype) -> Levels:
+    """With curves tabulated on the host, unless `packet_bits` is None."""
+    if packet_bits is None:
+        return Levels(table)
+    curves = _host_curves(tuple(_distinct_a(table).tolist()), packet_bits, dtype)
+    return Levels(table, dtype.type(packet_bits), curves)
+
+
+@functools.lru_cache(maxsize=16)
+def _levels_on_device(table: RateTable, packet_bits: float | None, dtype: np.dtype) -> Levels:
+    """Keep a copy on the device, as sending one takes longer than solving a small problem."""
+    levels = _levels(table, packet_bits, dtype)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(levels)
 
 
 def resolve_levels(table: RateTable | None, objective: str, packet_bits: Any) -> Levels:
@@ -65,16 +70,14 @@ def resolve_levels(table: RateTable | None, objective: str, packet_bits: Any) ->
     # Under a mesh, a copy would be tied to that mesh's devices.
     keep_copy = set(map(type, vars(table).values())) == {np.ndarray, bool}
     keep_copy &= jax.sharding.get_abstract_mesh().empty
+    prepare = _levels_on_device if keep_copy else _levels
     if objective != "goodput":
-        return _on_device(table, None, dtype) if keep_copy else Levels(table)
+        return prepare(table, None, dtype)
     a = _distinct_a(table)
     if not is_traced(packet_bits):
         packet_bits = check_number("packet_bits", packet_bits, least=1, most=1e9)
-        if keep_copy:
-            return _on_device(table, packet_bits, dtype)
-        if not is_traced(a):
-            curves = _host_curves(tuple(a.tolist()), packet_bits, dtype)
-            return Levels(table, dtype.type(packet_bits), curves)
+    if not is_traced(a, packet_bits):
+        return prepare(table, packet_bits, dtype)
     a = as_real("a", a)
     packet_bits = as_real("packet_bits", packet_bits, a.dtype)
     if packet_bits.ndim:
