@@ -1,5 +1,6 @@
 """Forecast, allocate and score a recorded channel, and compare with two other kinds of CSI."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,6 @@ from .._channel.csi import CSI
 from .._forecasting.forecaster import Forecaster
 from .._forecasting.recording import hold_last
 from .._support.host import progress_bar
-from .._support.programs import program
 
 _CHUNK_SLOTS = 50
 
@@ -59,12 +59,12 @@ def has_phase_jumps(pilots: np.ndarray) -> bool:
     return False
 
 
-@program(static=2)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _first_state(forecaster: Forecaster, shape: tuple[int, ...]) -> Any:
     return forecaster.init(shape)
 
 
-@program(static=1)
+@functools.partial(jax.jit, static_argnums=0)
 def _forecast_chunk(forecaster: Forecaster, state: Any, pilots: Array, pilot_noise: Any) -> Any:
     def step(state: Any, pilot: Array) -> tuple[Any, Any]:
         state, forecast = forecaster.step(state, pilot, None, pilot_noise=pilot_noise)
@@ -87,10 +87,10 @@ def forecast_recording(forecaster: Forecaster, pilots: np.ndarray, pilot_noise: 
     return Forecasts(*(np.concatenate(each)[: len(pilots)] for each in zip(*parts, strict=True)))
 
 
-_hold_last = program(static=0)(hold_last)
+_hold_last = jax.jit(hold_last)
 
 
-@program(static=2)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _allocate_and_score(
     objective: str, link: tuple[Any, ...], csi: CSI, true_cnr: Array, budget: Any, weights: Any
 ) -> tuple[Any, tuple[Array, ...]]:
