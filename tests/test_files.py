@@ -1,5 +1,7 @@
+import errno
 import io
 import sys
+import warnings
 import zipfile
 
 import h5py
@@ -64,6 +66,29 @@ def test_truncated_files_are_refused(name, tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=f"{name}.*cut short"):
             jo.read_channel(path, axes="batch,users,subcarriers", noise_power=1, error_variance=0)
+
+
+def test_only_damage_is_called_damage(tmp_path, monkeypatch):
+    scipy.io.savemat(tmp_path / "a.mat", {"cnr": TABLE, "error": 0})
+    loadmat = scipy.io.loadmat
+
+    def read_after(trouble):
+        def troubled(*arguments, **options):
+            if not isinstance(trouble, Warning):
+                raise trouble
+            warnings.warn(trouble, stacklevel=1)
+            return loadmat(*arguments, **options)
+
+        monkeypatch.setattr(scipy.io, "loadmat", troubled)
+        return jo.read_channel(tmp_path / "a.mat")
+
+    assert_allclose(read_after(DeprecationWarning("a default will change")).cnr, TABLE, rtol=1e-6)
+    for trouble in (UserWarning("old"), OSError(errno.EIO, "no disk"), NotImplementedError("zstd")):
+        with pytest.raises(Exception, match=trouble.args[-1]):
+            read_after(trouble)
+    for trouble in (scipy.io.matlab.MatReadWarning("twice"), OSError("could not read bytes")):
+        with pytest.raises(ValueError, match="damaged"):
+            read_after(trouble)
 
 
 def test_a_matlab_row_beside_a_square_channel_is_ambiguous(tmp_path):

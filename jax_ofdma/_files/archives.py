@@ -88,6 +88,8 @@ def _zip_entries(archive: zipfile.ZipFile) -> list[Stored]:
     names = [name for name in archive.namelist() if name.endswith(".npy")]
     if archive.namelist() and not names:
         raise Refusal(foreign_archive(archive))
+    if any(member.flag_bits & 1 for member in archive.infolist()):
+        raise Refusal("the archive has a password: unpack it first")
     return [
         _numpy_entry(name.removesuffix(".npy"), functools.partial(archive.open, name))
         for name in names

@@ -1,6 +1,7 @@
 """What a file holds, before it is read: arrays, and the containers around them."""
 
 import contextlib
+import errno
 import math
 import sys
 import warnings
@@ -23,17 +24,30 @@ class Refusal(ValueError):
     """The file is not read for a reason other than damage, so `parsing` keeps this message."""
 
 
+def _shows_damage(error: Exception) -> bool:
+    """Parsers raise nearly anything on a damaged file, so this rules out the other causes."""
+    if isinstance(error, OSError):  # a wrong offset in the file makes an invalid seek
+        return error.errno in (None, errno.EINVAL)
+    if isinstance(error, Warning):  # the caller's filters may turn any warning into an error
+        return type(error).__name__ == "MatReadWarning"
+    return not isinstance(error, MemoryError | ImportError | Refusal)
+
+
 @contextlib.contextmanager
 def parsing(message: str) -> Iterator[None]:
-    """Turn a parser's failure into a `ValueError` with `message`."""
+    """Turn a parser's failure on a damaged file into a `ValueError` with `message`."""
     try:
         with warnings.catch_warnings():
+            for category in (DeprecationWarning, PendingDeprecationWarning, FutureWarning):
+                warnings.simplefilter("ignore", category)  # they are about our calls, not the file
             if matlab := sys.modules.get("scipy.io.matlab"):  # slow to import for other files
                 warnings.simplefilter("error", matlab.MatReadWarning)
             yield
-    except (MemoryError, ImportError, Refusal):
-        raise
-    except Exception as error:  # parsers raise nearly anything on a damaged file
+    except (NotImplementedError, RecursionError) as error:
+        raise Refusal(f"the reader does not support how the file is stored: {error}") from error
+    except Exception as error:
+        if not _shows_damage(error):
+            raise
         raise ValueError(message) from error
 
 
