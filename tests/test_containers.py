@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_ofdma as jo
-from jax_ofdma._files import matlab, stored
+from jax_ofdma._files.containers import matlab, stored
 
 with warnings.catch_warnings(action="ignore"):  # it sets a deprecated option of pandas
     import matio

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import jax_ofdma as jo
-from jax_ofdma._files.csv_grid import read_grid
 from jax_ofdma._files.request import Request
+from jax_ofdma._files.tables.grid import read_grid
 
 from .test_files import read_csv
 

@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from .._files.csv_fields import list_items, number
-from .._files.csv_grid import read_grid
-from .._files.csv_table import read_table
-from .._files.nested import flatten
+from .._files.containers.nested import flatten
+from .._files.containers.stored import Stored
 from .._files.request import Question, Request
 from .._files.source import is_table, open_source
-from .._files.stored import Stored
+from .._files.tables.fields import list_items, number
+from .._files.tables.grid import read_grid
+from .._files.tables.table import read_table
 from .._support.host import naming
 from .._support.text import format_table
 from .inputs import request_from

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._files.axes import default_roles, fit_roles, likely_roles, unusual_axes_warning
+from .._files.containers.nested import own_name
+from .._files.containers.stored import Stored
 from .._files.measurement import read_measurement
-from .._files.nested import own_name
 from .._files.recording import PILOT_NAMES, load_recording
 from .._files.request import Request
 from .._files.source import Source, choose_variable, is_grid
-from .._files.stored import Stored
 from .._files.values import STANDARD_NAMES, sample
 from .inputs import LEAST_PILOTS
 

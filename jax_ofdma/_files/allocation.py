@@ -13,7 +13,7 @@ import scipy
 from .._allocation.result import Allocation, DiscreteAllocation
 from .._support.host import PathLike, atomic_write, check_destination, naming
 from .._support.text import as_csv_text, check_version
-from .archives import open_arrays
+from .containers.archives import open_arrays
 from .suffixes import ALLOCATION_SUFFIXES
 
 _VERSION = 1

@@ -8,11 +8,11 @@ import numpy as np
 
 from .._support.host import naming
 from .axes import ask_for_axes, default_roles, fit_roles, unusual_axes_warning
+from .containers.nested import own_name
+from .containers.stored import Stored
 from .layout import Layout
-from .nested import own_name
 from .request import Request
 from .source import Source, choose_variable, open_source, read_power, usable_pairs
-from .stored import Stored
 from .values import STANDARD_NAMES, UNITS, choose_values, sample, unit_warning
 
 

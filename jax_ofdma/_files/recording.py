@@ -9,11 +9,11 @@ import numpy as np
 
 from .._support.host import PathLike, naming
 from .axes import ask_for_axes, fit_roles, unusual_axes_warning
+from .containers.nested import find, own_name
+from .containers.stored import Stored
 from .layout import Layout
-from .nested import find, own_name
 from .request import Request
 from .source import Source, choose_variable, open_source, read_power, usable_pairs
-from .stored import Stored
 
 PILOT_NAMES, _TRUTH = ("pilots", "h_hat"), "h_true"
 

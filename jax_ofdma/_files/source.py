@@ -7,13 +7,20 @@ from pathlib import Path
 
 import numpy as np
 
-from .archives import ARRAY_SUFFIXES, MATLAB_FORMATS, array_format, is_text, open_arrays, raw_entry
-from .csv_grid import Grid, read_grid
-from .foreign import foreign_format
+from .containers.archives import (
+    ARRAY_SUFFIXES,
+    MATLAB_FORMATS,
+    array_format,
+    is_text,
+    open_arrays,
+    raw_entry,
+)
+from .containers.foreign import foreign_format
+from .containers.nested import find, flatten, listing, own_name
+from .containers.stored import Stored
 from .layout import Layout
-from .nested import find, flatten, listing, own_name
 from .request import Request
-from .stored import Stored
+from .tables.grid import Grid, read_grid
 
 _TEXT = (".csv", ".tsv", ".txt")
 

@@ -12,7 +12,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import scipy
 
-from .._support.host import optional_import
+from ..._support.host import optional_import
 from .stored import MATLAB_NUMBERS, MAX_VALUES, Refusal, Stored
 
 _HEADER_BYTES = 128

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._support.text import format_ranges
-from .csv_fields import all_text, number
-from .csv_table import Table
-from .csv_titles import metadata_columns, series, stem, titled_pairs
-from .request import Question
+from ..._support.text import format_ranges
+from ..request import Question
+from .fields import all_text, number
+from .table import Table
+from .titles import metadata_columns, series, stem, titled_pairs
 
 _SAMPLE_ROWS = 1000
 # A missing value, or a mistyped number; dates, times and addresses are neither.

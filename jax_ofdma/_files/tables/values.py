@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._support.text import format_ranges, known_name
-from .csv_fields import Row, check_decimal_marks, list_items, parse
-from .csv_table import Table
-from .csv_titles import titled_pairs
-from .request import Question
+from ..._support.text import format_ranges, known_name
+from ..request import Question
+from .fields import Row, check_decimal_marks, list_items, parse
+from .table import Table
+from .titles import titled_pairs
 
 PAIR_ORDERS = ("real,imag", "imag,real", "no")
 

@@ -5,9 +5,10 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from .._support.text import EncodingError, read_text
-from .csv_fields import Row, all_text, counts_up, has_pairs, list_items, number, split_rows
-from .csv_titles import (
+from ..._support.text import EncodingError, read_text
+from ..request import Question, Request
+from .fields import Row, all_text, counts_up, has_pairs, list_items, number, split_rows
+from .titles import (
     LABEL_TITLES,
     TONE_TITLES,
     metadata_columns,
@@ -15,7 +16,6 @@ from .csv_titles import (
     title_line,
     titled_pairs,
 )
-from .request import Question, Request
 
 _MAX_BYTES = 64 * 2**20
 

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from .._support.text import format_ranges
+from ..._support.text import format_ranges
 from .stored import Stored
 
 # As in MATLAB: all entries, one by its subscripts, or several as 1:10 or [1:10,15].

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .axes import axis_roles
-from .csv_columns import channel_columns, chosen_columns, column_warnings
-from .csv_fields import all_text, counts_up
-from .csv_table import Table, read_table
-from .csv_titles import (
+from ..axes import axis_roles
+from ..request import Question, Request
+from .columns import channel_columns, chosen_columns, column_warnings
+from .fields import all_text, counts_up
+from .table import Table, read_table
+from .titles import (
     LABEL_TITLES,
     TONE_TITLES,
     is_time,
@@ -19,8 +20,7 @@ from .csv_titles import (
     stem,
     titled_pairs,
 )
-from .csv_values import read_values
-from .request import Question, Request
+from .values import read_values
 
 _DATE_OR_CLOCK = re.compile(r"\d{4}-\d\d-\d\d|\d\d?:\d\d:\d\d(?!:)")
 _TOTALS = {"total", "totals", "sum", "mean", "average", "grand total"}

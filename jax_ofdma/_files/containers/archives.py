@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support.host import optional_import
+from ..._support.host import optional_import
 from .foreign import foreign_archive, foreign_format
 from .hdf5 import Hdf5File
 from .matlab import matlab_entries

@@ -1,0 +1,1 @@
+"""The arrays inside NumPy, MATLAB and HDF5 files."""

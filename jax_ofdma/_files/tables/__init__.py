@@ -1,0 +1,1 @@
+"""The numbers inside text tables, as people and tools save them."""
