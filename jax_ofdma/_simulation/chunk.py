@@ -19,8 +19,7 @@ from .._xla.reductions import total
 from .._xla.tiling import map_in_tiles
 from .devices import SPLIT, WHOLE, all_devices, everywhere, on_each_device
 from .own import OwnFunction
-from .schemes import Scheme, adapt, crediting_sent_bits
-from .setting import Setting
+from .schemes import Scheme, Setting, adapt, crediting_sent_bits
 from .statistics import BIT_COUNTS, chunk_histogram, chunk_sums
 
 Sampler = Callable[[Array, Channel], Draw]

@@ -10,8 +10,7 @@ from . import checkpoint as checkpoints
 from .chunk import Sampler, run_chunk
 from .own import OwnFunction
 from .scenario import Scenario
-from .schemes import Scheme
-from .setting import Setting
+from .schemes import Scheme, Setting
 from .statistics import Moments, Tally, merge
 
 _TRIAL_DRAWS = 256

@@ -1,7 +1,7 @@
 """What a study of single slots simulates."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,32 @@ import numpy as np
 from .._allocation.discrete.table import RateTable, resolve
 from .._channel.model import Channel
 from .._channel.ofdm import Numerology, Pilots
+from .._support.checks import check_count, check_finite, check_number
 from .._support.text import known_name
 from . import plain
 from .schemes import DEFAULT_SCHEMES, SCHEMES
-from .setting import build_channel, channel_and_weights
-from .sweep import changed_fields, sweep_points
-from .validation import check_scenario, known_schemes
+from .sweep import check_points, check_sweep, sweep_points
+
+_SWEPT = ("snr_db", "speed_kmh", "weights", "feedback_delay", "backoff_db", "ber")
+_MAX_DRAWS = 4_000_000_000  # a draw's index is a 32-bit word
+_MAX_PAIRS = 2**24
+
+
+def known_schemes(schemes: Any, names: Collection[str]) -> Any:
+    """A list of distinct `names`, in any case."""
+    if not isinstance(schemes, list | tuple):
+        raise ValueError(f"schemes must be a list of names, not {schemes!r}")
+    found = type(schemes)(known_name("each of schemes", name, names) for name in schemes)
+    for name in found:
+        if found.count(name) > 1:
+            raise ValueError(f"schemes names {name!r} twice")
+    return found
+
+
+def check_draws_and_seed(draws: object, seed: object, most_draws: int) -> None:
+    """Raise unless both are whole numbers within their limits."""
+    check_count("draws", draws, most=most_draws)
+    check_count("seed", seed, least=0, most=2**32 - 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +79,21 @@ class Scenario:
             schemes=known_schemes(self.schemes, SCHEMES),
             sampler=known_name("sampler", self.sampler, ("independent", "correlated")),
         )
-        check_scenario(self)
+        check_draws_and_seed(self.draws, self.seed, _MAX_DRAWS)
+        check_count("packet_bits", self.packet_bits)
+        check_number("backoff_db", self.backoff_db, least=-200, most=200)
+        if self.sampler == "correlated" and self.pilots.period > 1:
+            raise ValueError('a pilot period needs sampler = "independent", which draws every age')
+        resolve(self.table)
+        if self.precision is not None:
+            check_number("precision", self.precision, above=0)
+        check_sweep(self.sweep, _SWEPT)
+        if self.users is not None:
+            check_count("users", self.users)
+        if (self.users or 2) * self.numerology.subcarriers > _MAX_PAIRS:
+            raise ValueError(f"users times subcarriers must be at most {_MAX_PAIRS:,}")
+        self.user_weights()  # building them, and the channel, checks the remaining fields
+        check_points(self)
 
     def points(self) -> list[dict[str, Any]]:
         """Every combination of the swept values, the last key changing fastest."""
@@ -71,15 +105,40 @@ class Scenario:
         Args:
             point: one of `points()`.
         """
-        return dataclasses.replace(self, sweep={}, **changed_fields(self, point))
+        changes = dict(point)
+        if "feedback_delay" in changes:
+            delay = changes.pop("feedback_delay")
+            changes["pilots"] = dataclasses.replace(self.pilots, feedback_delay=delay)
+        if "ber" in changes:
+            constants = plain.to_plain(resolve(self.table))
+            changes["table"] = RateTable(**constants | {"ber": changes.pop("ber")})
+        return dataclasses.replace(self, sweep={}, **changes)
 
     def channel(self) -> Channel:
         """The users' channel."""
-        return build_channel(self)
+        weighted = np.size(self.weights) if np.ndim(self.weights) else None
+        return Channel(
+            self.users or weighted or None,
+            snr_db=self.snr_db,
+            speed_kmh=self.speed_kmh,
+            profile=self.profile,
+            numerology=self.numerology,
+            pilots=self.pilots,
+        )
 
     def user_weights(self) -> np.ndarray:
         """`[M]` the users' weights, which are 1/M if none were given."""
-        _, weights = channel_and_weights(self)
+        given = self.weights
+        weights = check_finite("weights", 0 if given is None else given, least=0)
+        users = self.channel().users
+        if given is None:
+            return np.full(users, 1 / users)
+        if weights.shape != (users,):
+            raise ValueError(f"weights must list one number for each of {users} users, not {given}")
+        if weights.any() and not 1e-30 < weights.max() < 1e30:
+            raise ValueError(
+                f"the largest of weights must be from 1e-30 to 1e30, not {weights.max():g}"
+            )
         return weights
 
     def to_dict(self) -> dict[str, Any]:

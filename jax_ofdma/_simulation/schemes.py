@@ -13,9 +13,26 @@ from .._allocation.continuous.allocate import allocate_continuous
 from .._allocation.discrete.allocate import allocate_discrete
 from .._allocation.discrete.table import RateTable, resolve
 from .._channel.csi import CSI
-from .._channel.model import Draw
+from .._channel.model import Channel, Draw
 from .own import OwnFunction
-from .setting import Setting
+
+
+class Setting(NamedTuple):
+    """One point of a sweep. It holds only arrays, so moving to the next point compiles nothing."""
+
+    channel: Channel
+    seed: Any
+    budget: Any
+    weights: Any
+    table: RateTable
+    margin: Any  # the scenario's back-off, as a power ratio
+    packet_bits: Any
+    tuned_margin: Any = np.float64(1)  # the same for schemes that tune their own
+
+    @property
+    def pairs(self) -> int:
+        """The number of users times the number of subcarriers."""
+        return self.channel.users * self.channel.subcarriers
 
 
 def _trusted_estimate(draw: Draw, margin: Array) -> CSI:

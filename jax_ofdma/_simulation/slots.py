@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from .._allocation.discrete.table import resolve
 from .._support.programs import prepare
 from .checkpoint import Progress
 from .chunk import Sampler, run_chunk
 from .own import OwnFunction
 from .running import stopping_counts
 from .scenario import Scenario
-from .schemes import DEFAULT_SCHEMES, SCHEMES, Scheme, own_scheme, with_fewer_programs
-from .setting import Setting
+from .schemes import DEFAULT_SCHEMES, SCHEMES, Scheme, Setting, own_scheme, with_fewer_programs
 from .statistics import Tally, estimate, is_within, merge
 from .summary import summarise_point
 from .sweep import count_points
@@ -24,9 +24,23 @@ _FIRST_STOP = 1024
 _SHORT_STUDY_PAIRS = 2**26  # over all draws, points and schemes
 
 
+def _setting(scenario: Scenario) -> Setting:
+    """The arrays of a scenario that has no sweep."""
+    channel = scenario.channel()
+    return Setting(
+        channel,
+        np.uint32(scenario.seed),
+        np.float64(channel.budget),
+        scenario.user_weights(),
+        resolve(scenario.table),
+        np.float64(10 ** (scenario.backoff_db / 10)),
+        np.float64(scenario.packet_bits),
+    )
+
+
 def first_setting(scenario: Scenario) -> Setting:
     """The setting of the first point, which decides the size of a chunk."""
-    return Setting.of(scenario.at(scenario.points()[0]))
+    return _setting(scenario.at(scenario.points()[0]))
 
 
 def is_short(scenario: Scenario, first: Setting) -> bool:
@@ -68,7 +82,7 @@ def advance(
     """Go on from `progress` in chunks of `size` draws, and yield the progress after each."""
     results, done, tally = progress.results, progress.draws, progress.tally
     for point in scenario.points()[len(results) :]:
-        setting, finished = Setting.of(scenario.at(point)) if results else first, False
+        setting, finished = _setting(scenario.at(point)) if results else first, False
         prepare(functools.partial(run_chunk, schemes, sampler, setting, size, 0, size))
         backoffs = {}
         if tuned := [name for name, scheme in schemes.items() if scheme.tuned]:

@@ -4,8 +4,7 @@ import numpy as np
 
 from .chunk import Sampler, weighted_goodput
 from .own import OwnFunction
-from .schemes import SCHEMES
-from .setting import Setting
+from .schemes import SCHEMES, Setting
 from .statistics import Moments, Tally, merge
 
 _DRAWS = 4000

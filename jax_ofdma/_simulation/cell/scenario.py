@@ -11,8 +11,8 @@ from ..._coding.link import CodedLink
 from ..._scheduling import policies
 from ..._support.text import known_name
 from .. import plain
+from ..scenario import known_schemes
 from ..sweep import sweep_points
-from ..validation import known_schemes
 from .validation import check_cell_scenario
 
 KIND = "cell"

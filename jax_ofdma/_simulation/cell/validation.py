@@ -6,8 +6,8 @@ from ..._channel.model import Channel
 from ..._channel.site import Site
 from ..._support.checks import check_count, check_finite, check_number, check_per_user
 from ..plain import field_names
+from ..scenario import check_draws_and_seed
 from ..sweep import check_points, check_sweep
-from ..validation import check_draws_and_seed
 
 if TYPE_CHECKING:
     from .scenario import CellScenario
