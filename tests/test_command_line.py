@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_ofdma as jo
-from jax_ofdma._cli import allocate, compiler, replay, simulate, units
+from jax_ofdma._cli import allocate, replay, simulate, units
 from jax_ofdma._cli.main import main
 from jax_ofdma._cli.tones import junk_warning
 from jax_ofdma._support.host import atomic_write
@@ -50,21 +50,17 @@ def test_results_equal_the_librarys_in_every_format(run, rates):
     assert_array_equal(table["power"].astype("float32"), expected.power.ravel())
 
 
-def test_the_cache_serves_any_budget_and_can_be_turned_off(run, monkeypatch):
-    def refuse(*arguments):
-        raise RuntimeError("compiled anew")
+def test_the_cache_serves_any_budget_and_can_be_turned_off(run, monkeypatch, tmp_path):
+    def entries_after(flags):
+        allocate._allocate.clear_cache()  # as in a new process
+        assert run(f"allocate in.npz {flags}")[0] == 0
+        return sorted(tmp_path.glob("jax-ofdma/*_allocate-*"))
 
-    def as_new_process(flags):
-        monkeypatch.setattr(compiler, "_started", {})
-        return run(f"allocate in.npz {flags}")
-
-    as_new_process("--budget 10")
-    monkeypatch.setattr(allocate._allocate, "lower", refuse)
-    assert as_new_process("--budget 7 --out out.npz")[0] == 0
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert not entries_after("--budget 10 --no-cache")
+    kept = entries_after("--budget 10")
+    assert len(kept) == 1 and entries_after("--budget 7 --out out.npz") == kept
     assert_allclose(jo.load_allocation("out.npz").power.sum(-1), 7, rtol=1e-5)
-    assert "compiled anew" in as_new_process("--budget 10 --no-cache")[2]
-    monkeypatch.setenv("JAX_OFDMA_NO_CACHE", "1")
-    assert "compiled anew" in as_new_process("--budget 10")[2]
 
 
 def test_large_files_are_solved_in_chunks_with_a_bar(run, monkeypatch):

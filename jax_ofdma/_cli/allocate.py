@@ -18,7 +18,6 @@ from .._files.channel import ChannelFile, as_channel
 from .._files.measurement import Measurement
 from .._files.plots.allocation import plot_allocation
 from .._support.host import progress_bar
-from .._support.programs import program
 from .cache import Cache
 from .compiler import compiling
 from .link import budget_and_weights, discrete_link
@@ -30,7 +29,7 @@ _CHUNK_PAIRS = 2**23
 Allocator = Callable[[np.ndarray, np.ndarray, np.ndarray | None], Allocation]
 
 
-@program(static=2)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _allocate(
     allocator: Callable[..., Allocation],
     options: tuple[tuple[str, Any], ...],

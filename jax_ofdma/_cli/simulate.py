@@ -13,8 +13,7 @@ import jax
 from .._files.plots.study import plot_study
 from .._files.study import as_scenario, save_study, study_json
 from .._simulation.engine import simulate
-from .._simulation.scenario import Scenario, table_two
-from .._simulation.slots import first_setting, is_short
+from .._simulation.scenario import table_two
 from .._support.host import naming
 from .cache import Cache
 from .compiler import compiling
@@ -63,8 +62,7 @@ def run(arguments: argparse.Namespace, file: ScenarioFile | None, cache: Cache |
     if given := {name: x for name, x in flags.items() if x is not None}:
         scenario = dataclasses.replace(scenario, **given)
     _join_cluster(arguments)
-    quickly = isinstance(scenario, Scenario) and is_short(scenario, first_setting(scenario))
-    with _running(), compiling(cache, quickly=quickly):
+    with _running(), compiling(cache):
         study = simulate(
             scenario,
             chunk=arguments.chunk,

@@ -1,5 +1,6 @@
 """Draw, allocate, score and reduce one chunk, on every device."""
 
+import functools
 import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -14,12 +15,11 @@ from .._allocation.discrete.table import RateTable
 from .._allocation.scoring import bits_differ, score
 from .._channel.csi import CSI
 from .._channel.model import Channel, Draw
-from .._support.programs import Program, program
 from .._xla.reductions import total
 from .._xla.tiling import map_in_tiles
 from .devices import SPLIT, WHOLE, all_devices, everywhere, on_each_device
 from .own import OwnFunction
-from .schemes import Scheme, Setting, adapt, crediting_sent_bits
+from .schemes import Scheme, Setting, adapt
 from .statistics import BIT_COUNTS, chunk_histogram, chunk_sums
 
 Sampler = Callable[[Array, Channel], Draw]
@@ -73,7 +73,7 @@ def _draw_chunk(
     ), offset < count
 
 
-_draw_built_in = Program(_draw_chunk, static=3)
+_draw_built_in = jax.jit(_draw_chunk, static_argnums=(0, 1, 2))
 
 
 def _draw(
@@ -84,7 +84,7 @@ def _draw(
     return _draw_built_in(sampler, mesh, size, *arguments)
 
 
-@program(static=2)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _known_csi(
     mesh: Mesh, knowledge: Callable[[Draw, Array], CSI], draw: Draw, margin: Array
 ) -> CSI:
@@ -102,7 +102,7 @@ def _allocate(mesh: Mesh, allocate: Callable[..., Any], csi: CSI, setting: Setti
     return on_each_device(mesh, decide, SPLIT, WHOLE)(csi, setting)
 
 
-_allocate_built_in = Program(_allocate, static=2)
+_allocate_built_in = jax.jit(_allocate, static_argnums=(0, 1))
 
 
 def _allocate_own(
@@ -111,7 +111,7 @@ def _allocate_own(
     return _allocate(mesh, adapt(allocator), csi, setting)
 
 
-@program(static=1)
+@functools.partial(jax.jit, static_argnums=0)
 def _has_other_levels(mesh: Mesh, level: Array, bits: Array | None, table: RateTable) -> Array:
     other = level > len(table.bits) if bits is None else bits_differ(table, level, bits)
     return everywhere(mesh, other.any())
@@ -149,7 +149,7 @@ def _outcomes(
     return figures, solved if decision.status is None else solved & (decision.status == 0)
 
 
-@program(static=1)
+@functools.partial(jax.jit, static_argnums=0)
 def _measure(
     mesh: Mesh, decision: _Decision, true_cnr: Array, wanted: Array, setting: Setting
 ) -> tuple[dict[str, Array], Array]:
@@ -170,7 +170,7 @@ def _measure(
     return everywhere(mesh, sums), paired
 
 
-@program(static=1)
+@functools.partial(jax.jit, static_argnums=0)
 def _compare(mesh: Mesh, paired: list[Array]) -> Array:
     differences = jnp.stack(
         [first - second for first, second in itertools.combinations(paired, 2)], 1
@@ -183,12 +183,10 @@ def _decide(mesh: Mesh, scheme: Scheme, draw: Draw, setting: Setting) -> _Decisi
     csi = _known_csi(mesh, scheme.knowledge, draw, margin) if scheme.knowledge else draw.csi
     if isinstance(scheme.allocate, OwnFunction):
         return scheme.allocate.run(_allocate_own, (mesh,), csi, setting)
-    if scheme.credits_sent_bits:
-        setting = setting._replace(table=crediting_sent_bits(setting.table))
     return _allocate_built_in(mesh, scheme.allocate, csi, setting)
 
 
-@program(static=1)
+@functools.partial(jax.jit, static_argnums=0)
 def _sum_goodput(
     mesh: Mesh, decision: _Decision, true_cnr: Array, wanted: Array, setting: Setting
 ) -> Array:

@@ -55,7 +55,7 @@ def _simulate_slots(
     if path and stored:
         scenario = migrate_scenario(path, stored, scenario)
     first = slots.first_setting(scenario)
-    schemes = slots.gather_schemes(scenario, first, allocators)
+    schemes = slots.gather_schemes(scenario, allocators)
     size = chunk_size(scenario.draws, first.pairs, chunk, **slots.CHUNK_PAIRS)
     sampler = SAMPLERS[scenario.sampler] if own_sampler is None else OwnFunction(own_sampler)
     identity = describe_run(scenario, first, schemes, sampler, size) if path else {}

@@ -1,6 +1,5 @@
 """The allocators that a scenario can name."""
 
-import copy
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -54,21 +53,17 @@ class Scheme(NamedTuple):
     knowledge: Callable[[Draw, Array], CSI] | None = None  # None is the estimate as drawn
     tuned: bool = False  # whether its back-off is chosen for each point
     table: RateTable | None = None  # the table that scores it; None is the scenario's
-    credits_sent_bits: bool = False  # whether it is given the table of `crediting_sent_bits`
-
-
-def _adapted(
-    allocator: Callable[..., Any], options: dict[str, str], csi: CSI, setting: Setting
-) -> Any:
-    extra = {}
-    if allocator is allocate_discrete:
-        extra = {"table": setting.table, "packet_bits": setting.packet_bits}
-    return allocator(csi, setting.budget, setting.weights, **options, **extra)
 
 
 def adapt(allocator: Callable[..., Any], **options: str) -> Callable[..., Any]:
     """`allocator` as a function of the CSI and a `Setting`."""
-    return functools.partial(_adapted, allocator, options)  # unlike a closure, it can be pickled
+
+    def allocate(csi: CSI, setting: Setting) -> Any:
+        link = {"table": setting.table, "packet_bits": setting.packet_bits}
+        extra = link if allocator is allocate_discrete else {}
+        return allocator(csi, setting.budget, setting.weights, **options, **extra)
+
+    return allocate
 
 
 def _own_table(allocator: Any) -> RateTable | None:
@@ -104,28 +99,3 @@ SCHEMES = {
     "discrete_exact": Scheme(adapt(allocate_discrete, method="exact")),
 }
 DEFAULT_SCHEMES = tuple(SCHEMES)[:7]
-
-
-def crediting_sent_bits(table: RateTable) -> RateTable:
-    """A copy of `table` in which a level's average rate (equation 34) is just the bits it sends.
-
-    With it, the objective "expected" gives the same allocation as "nominal".
-    """
-    pieces = np.zeros_like(table._credit)
-    pieces[-1] = table.bits[:, None]  # the cubics' constant terms
-    changed = copy.copy(table)
-    vars(changed)["_credit"] = pieces
-    return changed
-
-
-def with_fewer_programs(schemes: dict[str, Scheme]) -> dict[str, Scheme]:
-    """The same schemes, with those of the nominal objective run by the program of "discrete"."""
-    if "discrete" not in schemes:
-        return schemes
-    shared = schemes["discrete"].allocate
-    return {
-        name: scheme._replace(allocate=shared, credits_sent_bits=True)
-        if scheme.allocate is _NOMINAL
-        else scheme
-        for name, scheme in schemes.items()
-    }

@@ -1,27 +1,23 @@
 """Run a study of single slots, a chunk of draws at a time."""
 
-import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from .._allocation.discrete.table import resolve
-from .._support.programs import prepare
 from .checkpoint import Progress
 from .chunk import Sampler, run_chunk
 from .own import OwnFunction
 from .running import stopping_counts
 from .scenario import Scenario
-from .schemes import DEFAULT_SCHEMES, SCHEMES, Scheme, Setting, own_scheme, with_fewer_programs
+from .schemes import SCHEMES, Scheme, Setting, own_scheme
 from .statistics import Tally, estimate, is_within, merge
 from .summary import summarise_point
-from .sweep import count_points
 from .tuning import best_backoff_db
 
 CHUNK_PAIRS = {"cpu": 2**19, "accelerator": 2**24}  # per device
 _FIRST_STOP = 1024
-_SHORT_STUDY_PAIRS = 2**26  # over all draws, points and schemes
 
 
 def _setting(scenario: Scenario) -> Setting:
@@ -43,21 +39,11 @@ def first_setting(scenario: Scenario) -> Setting:
     return _setting(scenario.at(scenario.points()[0]))
 
 
-def is_short(scenario: Scenario, first: Setting) -> bool:
-    """Whether the study takes less time to run than to compile."""
-    if scenario.sampler != "independent" or not set(scenario.schemes) <= set(DEFAULT_SCHEMES):
-        return False  # each draw then takes far longer
-    problems = scenario.draws * count_points(scenario.sweep) * len(scenario.schemes)
-    return first.pairs * problems <= _SHORT_STUDY_PAIRS
-
-
 def gather_schemes(
-    scenario: Scenario, first: Setting, allocators: Mapping[str, Callable[..., Any]]
+    scenario: Scenario, allocators: Mapping[str, Callable[..., Any]]
 ) -> dict[str, Scheme]:
     """The scenario's schemes, followed by those of the user's own `allocators`."""
     schemes = {name: SCHEMES[name] for name in scenario.schemes}
-    if is_short(scenario, first):
-        schemes = with_fewer_programs(schemes)
     if taken := [name for name in allocators if name in schemes]:
         raise ValueError(f"the scenario already has a scheme called {taken[0]!r}")
     schemes |= {name: own_scheme(allocator) for name, allocator in allocators.items()}
@@ -83,7 +69,6 @@ def advance(
     results, done, tally = progress.results, progress.draws, progress.tally
     for point in scenario.points()[len(results) :]:
         setting, finished = _setting(scenario.at(point)) if results else first, False
-        prepare(functools.partial(run_chunk, schemes, sampler, setting, size, 0, size))
         backoffs = {}
         if tuned := [name for name, scheme in schemes.items() if scheme.tuned]:
             backoff_db = best_backoff_db(sampler, setting, size)

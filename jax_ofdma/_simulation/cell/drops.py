@@ -17,7 +17,6 @@ from ..._coding.link import CodedLink
 from ..._scheduling.coded import CodedReport, CodedScheduler
 from ..._scheduling.olla import OLLA
 from ..._scheduling.traffic import Traffic
-from ..._support.programs import prepare, program
 from ..._xla.tiling import map_in_tiles
 from ..checkpoint import Progress
 from ..devices import SPLIT, WHOLE, all_devices, everywhere, on_each_device
@@ -119,7 +118,7 @@ def _drop(layout: _Layout, index: Array, values: _Values) -> CodedReport:
     return cell.run(run_key, POLICIES[layout.policy], layout.slots, warm_up=layout.warm_up)
 
 
-@program(static=2)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _drops(mesh: Mesh, layout: _Layout, indices: Array, values: _Values) -> CodedReport:
     def run(indices: Array, values: _Values) -> CodedReport:
         return map_in_tiles(lambda index: _drop(layout, index, values), indices, 1)
@@ -148,7 +147,6 @@ def advance(scenario: CellScenario, chunk: int | None, progress: Progress) -> It
         schemes = [_set_up(here, scheme) for scheme in here.schemes]
         pairs = here.users * here.numerology().subcarriers
         size, end = chunk_size(here.draws, pairs, chunk, **_CHUNK_PAIRS), None
-        prepare(functools.partial(_run_schemes, mesh, schemes, done, size))
         while end is None:
             reports = jax.device_get(_run_schemes(mesh, schemes, done, size))
             for index, report in enumerate(reports):
