@@ -129,7 +129,7 @@ def test_tiles_draw_what_one_array_would():
 
     whole = draw()
     with jo.working_memory(3000):
-        assert str(jax.make_jaxpr(draw)()).count("map_in_tiles") == 2
+        assert str(jax.make_jaxpr(draw)()).count("dynamic_update_slice") >= 2
         assert_trees_close(draw(), whole, rtol=1e-4, atol=1e-5)
 
 

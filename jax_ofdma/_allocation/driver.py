@@ -11,8 +11,9 @@ from jax import lax
 from jax.sharding import NamedSharding
 
 from .._support.memory import explains_memory
+from .._xla.devices import batch_layout, map_devices
 from .._xla.loops import per_device
-from .batching import batch_layout, map_and_retry, map_devices, map_problems
+from .batching import map_and_retry, map_problems
 
 Inputs = Any  # a named tuple with a `budget` `[...]`, whose first field is `[..., M or N, K]`
 

@@ -13,7 +13,7 @@ Tree = TypeVar("Tree")
 
 def _barrier(values: Tree) -> Tree:
     if jax.__version_info__ >= (0, 11):
-        return lax.optimization_barrier(values)
+        return lax.optimization_barrier(per_device(values))
     # Older versions drop barriers before they fuse, but keep a loop that never runs.
     never = lax.optimization_barrier(jnp.zeros((), bool))
     return lax.while_loop(

@@ -30,6 +30,12 @@ def per_device(state: State) -> State:
     return jax.tree.map(cast, state)
 
 
+def zeros_of(kind: Any, batch: tuple[int, ...]) -> Array:
+    """A `batch` of zeros of the type `kind`, which also says if they differ between devices."""
+    zeros, varying = jnp.zeros(batch + kind.shape, kind.dtype), kind.manual_axis_type.varying
+    return lax.pcast(zeros, tuple(varying), to="varying") if varying else zeros
+
+
 def repeat_while(
     unfinished: Callable[[State], Array],
     step: Callable[[State], State],

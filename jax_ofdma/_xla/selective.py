@@ -26,6 +26,7 @@ def only_where(
     slowest member needs. This gathers the members that need `function`, `group(batch size)`
     at a time, so that a few hard problems do not slow down the rest.
     """
+    function = jax.jit(function)  # traced once, however often `vmap` tries its rule
 
     @jax.custom_batching.custom_vmap
     def single(needed: Array, operands: Any, otherwise: Any) -> Any:

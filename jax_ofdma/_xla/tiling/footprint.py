@@ -20,8 +20,6 @@ def _during(equation: JaxprEqn, known: dict[Jaxpr, int]) -> int:
     """What one operation needs beside its operands."""
     results, name = bytes_of(x.aval for x in equation.outvars), equation.primitive.name
     inner = max((_peak(x, known) for x in jaxprs_in_params(equation.params)), default=0)
-    if name == "map_in_tiles":
-        return results + inner * math.prod(equation.params["batch"].shape)
     if name in ("while", "scan"):  # the old state and the new
         return results + inner
     if name in ("sort", "top_k"):  # they work on copies, with indices

@@ -1,23 +1,21 @@
-"""The two ways to ask for tiles."""
+"""The two ways to ask for tiles, and what `vmap`, derivatives and several devices make of them."""
 
-from collections.abc import Callable
+import functools
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import mapped_aval
 
 from ..._support.memory import memory_limit
-from .loop import Batch
-from .primitive import apply
+from ..devices import batch_layout, is_split, map_devices, may_be_spread
+from .loop import Work, map_axes, map_tiles, with_rank
 
 Result = TypeVar("Result")
-
-
-def with_rank(array: Any, rank: int) -> Any:
-    """`array` with leading axes of size 1, to make `rank` axes in all; None stays None."""
-    if array is None or array.ndim == rank:
-        return array
-    return array.reshape((1,) * (rank - array.ndim) + array.shape)
 
 
 def map_in_tiles(
@@ -30,23 +28,92 @@ def map_in_tiles(
 ) -> Any:
     """Apply `function` to each problem of `arguments`, whose leaves have `rank` batch axes.
 
-    Batch axes of size 1 broadcast. A tile has as many problems as fit the limit on working memory,
-    and on a CPU at most `cpu_tile`. With `summed`, the results are added up over the batch.
+    Batch axes of size 1 broadcast, and the caller's `vmap` adds one more. A tile has as many
+    problems as fit the limit on working memory, and on a CPU at most `cpu_tile`. With `summed`, the
+    results are added up over the batch.
     """
-    leaves, structure = jax.tree.flatten(arguments)
-    shape = jnp.broadcast_shapes(*(leaf.shape[:rank] for leaf in leaves))
-    axes = tuple(tuple(size != 1 for size in leaf.shape[:rank]) for leaf in leaves)
-    batch = Batch(shape, axes, ((not summed,) * rank,), memory_limit(), cpu_tile)
-    operands = [
-        leaf if all(own) else leaf.reshape(batch.sizes(own) + leaf.shape[rank:])
-        for leaf, own in zip(leaves, axes, strict=True)
-    ]
-    return apply(lambda *one: function(jax.tree.unflatten(structure, one)), batch, operands)
+    # As a jaxpr, the function is traced once for all sizes of tile, and shows what it closes over.
+    problem = jax.tree.map(lambda leaf: _one_problem(leaf, rank), arguments)
+    traced, results = jax.make_jaxpr(jax.jit(lambda x: function(x)), return_shape=True)(problem)
+    shared = len(traced.consts)
+    work = Work(
+        lambda *x: jax.core.eval_jaxpr(traced.jaxpr, x[:shared], *x[shared:]),
+        (*map(jax.typeof, traced.consts), *traced.in_avals),
+        tuple(traced.out_avals),
+        memory_limit(),
+        cpu_tile,
+        summed,
+    )
+    operands = [*traced.consts, *jax.tree.leaves(arguments)]
+    if traced.effects or any(map(is_split, work.operands)):  # overlapping tiles repeat an effect
+        found = map_axes(work, operands)
+    else:
+        found = _on_devices(work, operands) if summed else _differentiable(work, operands)
+    return jax.tree.unflatten(jax.tree.structure(results), found)
 
 
 def tiled_under_vmap(compute: Callable[[], Result]) -> Result:
-    """`compute()`; where the caller maps it with `vmap`, that batch is cut into tiles.
+    """`compute()`; where the caller maps it with `vmap`, that batch is cut into tiles."""
+    return map_in_tiles(lambda _: compute(), (), 0)
 
-    Its gradient is not: this is for runs over many slots, whose residuals outweigh the rest.
-    """
-    return apply(compute, Batch((), (), ((),), memory_limit(), recompute=False), ())
+
+def _one_problem(value: Any, rank: int) -> Any:
+    """The type of `value` without its first `rank` axes."""
+    kind = jax.typeof(value)
+    for size in kind.shape[:rank]:
+        kind = mapped_aval(size, 0, kind)
+    return kind
+
+
+def _differentiable(work: Work, operands: Sequence[Any]) -> list[Array]:
+    """`_mappable`, whose `custom_vmap` has no reverse mode; derivatives go around it."""
+
+    def differentiate(point: Sequence[Any], tangents: Sequence[Any]) -> Any:
+        moves = [not isinstance(x, SymbolicZero) for x in tangents]
+
+        def near(*moved: Any) -> list[Array]:
+            remaining = iter(moved)
+            merged = [next(remaining) if own else x for x, own in zip(point, moves, strict=True)]
+            return _on_devices(work._replace(is_differentiated=True), merged)
+
+        return jax.jvp(near, *(tuple(itertools.compress(x, moves)) for x in (point, tangents)))
+
+    function = jax.custom_jvp(lambda *x: _mappable(work, x))
+    function.defjvp(differentiate, symbolic_zeros=True)
+    return function(*operands)
+
+
+def _mappable(work: Work, operands: Sequence[Any]) -> list[Array]:
+    """`_on_devices`, for which `vmap` makes the batch larger, and not each tile."""
+    function = jax.custom_batching.custom_vmap(lambda *x: _on_devices(work, x))
+
+    @function.def_vmap
+    def with_axis(size: int, is_mapped: Sequence[bool], *operands: Any) -> Any:
+        described = list(zip(operands, work.operands, is_mapped, strict=True))
+        rank = max(x.ndim - kind.ndim - mapped for x, kind, mapped in described)
+        lined_up = [
+            jnp.expand_dims(x, range(1, 2 + rank + kind.ndim - x.ndim)) if mapped else x
+            for x, kind, mapped in described
+        ]
+        return _mappable(work, lined_up), [True] * len(work.results)
+
+    return function(*operands)
+
+
+def _on_devices(work: Work, operands: Sequence[Any]) -> list[Array]:
+    """`map_tiles`, by each device for its own part of the batch."""
+    shape = work.batch_shape(operands)
+    if any(map(jax.export.is_symbolic_dim, shape)) or 0 in shape:
+        return map_axes(work, operands)
+    if any(is_split(jax.typeof(x)) for x in operands):
+        if work.summed:
+            return map_axes(work, operands)
+        described = zip(operands, work.operands, strict=True)
+        lifted = [with_rank(x, len(shape) + kind.ndim) for x, kind in described]
+        layout = batch_layout(lifted, len(shape))
+        spread = functools.partial(map_devices, lambda x, _: map_tiles(work, x), layout=layout)
+        return jax.jit(spread)(lifted, ())
+    # A loop over tiles would gather the whole batch on each device. Only solvers need one anyway.
+    if work.cpu_tile is None and any(map(may_be_spread, operands)):
+        return map_axes(work, operands)
+    return map_tiles(work, operands)

@@ -1,5 +1,9 @@
-"""Choose the size of a tile, and loop over a batch's tiles."""
+"""Choose the size of a tile, and loop over a batch's tiles.
 
+`lax.map(batch_size=...)` would compile a second program for the remainder, and copy the batch.
+"""
+
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -8,106 +12,93 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr, mapped_aval, unmapped_aval
+from jax.extend.core import unmapped_aval
 
-from ..loops import repeat
+from ..loops import zeros_of
 from .footprint import bytes_of, peak_bytes
 
-Axes = tuple[bool, ...]  # which of the batch's axes an array has; they lead its own
-
 _MARGIN = 0.9  # a smaller tile aims this far under the limit, so that one more trial is enough
+_DERIVATIVE_COST = 3  # the working memory of a tile's gradient, over the estimate for its value
 
 
-class Batch(NamedTuple):
-    """How the jaxpr of one problem is applied to many."""
+class Work(NamedTuple):
+    """A function of one problem, and how to apply it to many.
 
-    shape: tuple[int, ...]
-    operands: tuple[Axes, ...]  # an operand is shared along the axes that it lacks
-    results: tuple[Axes, ...]  # a result is summed along them
+    An operand's batch axes are those before its axes in one problem. They broadcast as in NumPy.
+    """
+
+    function: Callable[..., list[Array]]  # it closes over no arrays
+    operands: tuple[Any, ...]  # their types in one problem
+    results: tuple[Any, ...]  # likewise
     limit: int  # bytes
-    cpu_tile: int | None = None  # the problems that fit a CPU's cache
-    recompute: bool = True  # whether derivatives redo each tile, rather than keep all residuals
-    from_vmap: bool = False
+    cpu_tile: int | None  # the problems that fit a CPU's cache
+    summed: bool
+    is_differentiated: bool = False
 
-    def sizes(self, axes: Axes) -> tuple[int, ...]:
-        """The leading shape of an array that has `axes`."""
-        return tuple(size for size, has in zip(self.shape, axes, strict=True) if has)
+    def batch_shapes(self, operands: Sequence[Any]) -> list[tuple[int, ...]]:
+        """Each operand's own batch axes."""
+        described = zip(operands, self.operands, strict=True)
+        return [jnp.shape(x)[: jnp.ndim(x) - kind.ndim] for x, kind in described]
 
-    def rows(self, axes: Axes, problems: Array) -> Array:
-        """Where the flattened array that has `axes` holds each of the numbered `problems`."""
-        row = jnp.zeros_like(problems)
-        for axis, has in enumerate(axes):
-            if has:
-                size, stride = self.shape[axis], math.prod(self.shape[axis + 1 :])
-                row = row * size + problems // stride % size
-        return row
+    def batch_shape(self, operands: Sequence[Any]) -> tuple[int, ...]:
+        """The axes of the whole batch."""
+        return jnp.broadcast_shapes(*self.batch_shapes(operands))
 
 
-def one_problem(value: Any, rank: int) -> Any:
-    """The type of `value` without its first `rank` axes."""
-    kind = jax.typeof(value)
-    for size in kind.shape[:rank]:
-        kind = mapped_aval(size, 0, kind)
-    return kind
+def with_rank(array: Any, rank: int) -> Any:
+    """`array` with leading axes of size 1, to make `rank` axes in all; None stays None."""
+    if array is None or array.ndim == rank:
+        return array
+    return array.reshape((1,) * (rank - array.ndim) + array.shape)
 
 
-def result_kinds(jaxpr: Jaxpr) -> list[Any]:
-    """The types of one problem's results."""
-    return [x.aval for x in jaxpr.outvars]
-
-
-def call(jaxpr: Jaxpr, *operands: Any) -> list[Array]:
-    """Evaluate a `jaxpr` that has no constants."""
-    return jax.core.eval_jaxpr(jaxpr, (), *operands)
-
-
-def map_axes(jaxpr: Jaxpr, batch: Batch, operands: Sequence[Any]) -> list[Array]:
+def map_axes(work: Work, operands: Sequence[Any]) -> list[Array]:
     """The whole batch by one `vmap` per axis, which leaves its split over devices as it is."""
-    function: Callable[..., Any] = lambda *one: call(jaxpr, *one)  # noqa: E731
-    for axis, size in reversed(list(enumerate(batch.shape))):
-        in_axes = tuple(0 if axes[axis] else None for axes in batch.operands)
+    shape, own_shapes = work.batch_shape(operands), work.batch_shapes(operands)
+    function = work.function
+    for back, size in enumerate(reversed(shape), 1):
+        in_axes = tuple(0 if len(own) >= back and own[-back] != 1 else None for own in own_shapes)
         function = jax.vmap(function, in_axes, axis_size=size)
-    return list(map(_sum_absent, function(*operands), batch.results))
+    shared_axes = ([axis for axis, size in enumerate(own) if size == 1] for own in own_shapes)
+    results = function(*map(lax.squeeze, operands, shared_axes))
+    return [x.sum(range(len(shape)), x.dtype) for x in results] if work.summed else results
 
 
-def _sum_absent(result: Array, axes: Axes) -> Array:
-    absent = [axis for axis, has in enumerate(axes) if not has]
-    return result.sum(absent, result.dtype) if absent else result
+def _solve_tile(work: Work, varies: Sequence[bool], tile: int, *parts: Any) -> list[Array]:
+    if tile == 1:  # loops then stop, and branches are skipped, for this problem alone
+        one = (x[0] if own else x for x, own in zip(parts, varies, strict=True))
+        return [lax.expand_dims(x, (0,)) for x in work.function(*one)]
+    return jax.vmap(work.function, tuple(0 if own else None for own in varies))(*parts)
 
 
-def _vectorise(jaxpr: Jaxpr, varies: Sequence[bool], tile: int) -> Any:
-    @jax.jit  # traced once, for its size and for the loop
-    def solve_tile(*operands: Any) -> list[Array]:
-        if tile == 1:  # loops then stop, and branches are skipped, for this problem alone
-            one = (x[0] if own else x for x, own in zip(operands, varies, strict=True))
-            return [lax.expand_dims(x, (0,)) for x in call(jaxpr, *one)]
-        in_axes = tuple(0 if own else None for own in varies)
-        return jax.vmap(lambda *one: call(jaxpr, *one), in_axes, axis_size=tile)(*operands)
-
-    return solve_tile
-
-
-def _fit(
-    jaxpr: Jaxpr, kinds: Sequence[Any], varies: Sequence[bool], size: int, most: int, limit: int
-) -> tuple[int, Any]:
-    """The size of equal tiles, of `most` problems or fewer, that fit `limit`; and their function.
+def _fit(work: Work, varies: Sequence[bool], size: int, most: int) -> int:
+    """The size of equal tiles, of `most` problems or fewer, that fit the limit.
 
     Each trial is measured after `vmap`, as shared and selective work do not grow with the tile.
     """
-    while True:
-        tile = -(-size // -(-size // most))
-        solve_tile = _vectorise(jaxpr, varies, tile)
-        if tile == 1:
-            return tile, solve_tile
-        parts = [
-            unmapped_aval(tile, 0, x) if own else x for x, own in zip(kinds, varies, strict=True)
-        ]
-        traced = solve_tile.trace(*parts).jaxpr
+    limit = work.limit // _DERIVATIVE_COST if work.is_differentiated else work.limit
+    while (tile := -(-size // -(-size // most))) > 1:
+        described = zip(work.operands, varies, strict=True)
+        parts = [unmapped_aval(tile, 0, x) if own else x for x, own in described]
+        traced = jax.make_jaxpr(functools.partial(_solve_tile, work, varies, tile))(*parts)
         copied = [*itertools.compress(parts, varies), *traced.out_avals]  # from and to the batch
         needed = peak_bytes(traced.jaxpr) + bytes_of(copied)
         if needed <= limit:
-            return tile, solve_tile
-        most = max(1, int(_MARGIN * tile * limit / needed))
+            break
+        # Tiles within this one may already fill the limit, and then only halving makes headway.
+        most = max(1, min(int(_MARGIN * tile * limit / needed), -(-tile // 2)))
+    return tile
+
+
+def _rows(shape: tuple[int, ...], own: tuple[int, ...], problems: Array) -> Array:
+    """Where a flattened operand with the batch axes `own` holds the numbered `problems`."""
+    if math.prod(own) == math.prod(shape):
+        return problems
+    row = jnp.zeros_like(problems)
+    for axis in range(-len(own), 0):
+        stride = math.prod(shape[axis:]) // shape[axis]
+        row = row * own[axis] + problems // stride % own[axis]
+    return row
 
 
 def _in_row_order(tile: Array) -> Array:
@@ -115,59 +106,66 @@ def _in_row_order(tile: Array) -> Array:
     return lax.optimization_barrier(tile.ravel()).reshape(tile.shape) if tile.ndim > 1 else tile
 
 
-def map_tiles(jaxpr: Jaxpr, batch: Batch, operands: Sequence[Any], on_cpu: bool) -> list[Array]:
-    """The whole batch, a tile at a time."""
-    size = math.prod(batch.shape)
-    if size == 0:
-        return map_axes(jaxpr, batch, operands)
-    kinds = [one_problem(x, sum(axes)) for x, axes in zip(operands, batch.operands, strict=True)]
-    counts = [math.prod(batch.sizes(axes)) for axes in batch.operands]
-    most = min(size, batch.cpu_tile or size) if on_cpu else size
-    tile, solve_tile = _fit(jaxpr, kinds, [n > 1 for n in counts], size, most, batch.limit)
-    settle = (lambda x: x) if on_cpu else _in_row_order
+def _loop(
+    work: Work, operands: Sequence[Any], tile: int, settle: Callable[[Array], Array] = lambda x: x
+) -> list[Array]:
+    """The results with one batch axis, or their sums. `settle` sees each tile come and go."""
+    shape, own_shapes = work.batch_shape(operands), work.batch_shapes(operands)
+    size, varies = math.prod(shape), [math.prod(own) > 1 for own in own_shapes]
+    solve: Callable[..., list[Array]] = functools.partial(_solve_tile, work, varies, tile)
 
-    def cut(operand: Any, axes: Axes, kind: Any, count: int, start: Any) -> Any:
-        if count == 1:
-            return jnp.reshape(operand, kind.shape) if any(axes) else operand
+    def cut(operand: Any, own: tuple[int, ...], kind: Any, start: Any) -> Any:
+        if math.prod(own) == 1:
+            return lax.reshape(operand, kind.shape) if own else operand
         if tile == size:
-            kept = [i for i, has in enumerate((*axes, *[True] * kind.ndim)) if has]
-            whole = lax.broadcast_in_dim(operand, batch.shape + kind.shape, kept)
-            return whole.reshape(size, *kind.shape)
-        flat = jnp.reshape(operand, (count, *kind.shape))
-        if count == size:
+            return jnp.broadcast_to(operand, shape + kind.shape).reshape(size, *kind.shape)
+        flat = jnp.asarray(operand).reshape(math.prod(own), *kind.shape)
+        # In reverse mode a slice would cost a pass over the whole batch, and indexing does not.
+        if len(flat) == size and not work.is_differentiated:
             return settle(lax.dynamic_slice_in_dim(flat, start, tile))
-        rows = batch.rows(axes, start + jnp.arange(tile, dtype=start.dtype))
-        return settle(flat.at[rows].get(mode="promise_in_bounds"))
+        rows = _rows(shape, own, start + jnp.arange(tile, dtype=start.dtype))
+        return settle(flat.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False))
 
     def solve_from(start: Any) -> list[Array]:
-        described = zip(operands, batch.operands, kinds, counts, strict=True)
-        return solve_tile(*(cut(*each, start) for each in described))
+        described = zip(operands, own_shapes, work.operands, strict=True)
+        return solve(*(cut(*each, start) for each in described))
 
+    if work.is_differentiated and size > 1:  # reverse mode redoes a tile, and keeps none of it
+        solve_from = jax.checkpoint(solve_from, prevent_cse=False)
     if tile == size:
-        results = (x.reshape(batch.shape + x.shape[1:]) for x in solve_from(0))
-        return list(map(_sum_absent, results, batch.results))
+        return [x.sum(0, x.dtype) if work.summed else x for x in solve_from(0)]
 
-    def store(whole: Array, part: Array, axes: Axes, start: Array, first_new: Array) -> Array:
-        if len(whole) == size:
+    def store(whole: Array, part: Array, start: Array, first_new: Array) -> Array:
+        is_real = jnp.issubdtype(part.dtype, jnp.inexact)
+        if not (work.summed or (work.is_differentiated and is_real)):
             return lax.dynamic_update_slice_in_dim(whole, part, start, 0)
         problems = start + jnp.arange(tile, dtype=start.dtype)
-        is_new = lax.expand_dims(problems >= first_new, range(1, part.ndim))
-        part = jnp.where(is_new, part, 0)
-        if len(whole) == 1:
-            return whole + part.sum(0, part.dtype, keepdims=True)
-        return whole.at[batch.rows(axes, problems)].add(part)
+        part = jnp.where(lax.expand_dims(problems >= first_new, range(1, part.ndim)), part, 0)
+        if work.summed:
+            return whole + part.sum(0, part.dtype)
+        return whole.at[problems].add(part, mode="promise_in_bounds", wrap_negative_indices=False)
 
     def fill(index: Array, results: list[Array]) -> list[Array]:
-        # The last tile overlaps its neighbour: no padded copy, and no second program.
-        first_new = index.astype(int) * tile
-        start = jnp.minimum(first_new, size - tile)
-        described = zip(results, map(settle, solve_from(start)), batch.results, strict=True)
-        return [store(*each, start, first_new) for each in described]
+        start = jnp.minimum(index * tile, size - tile)  # the last tile overlaps its neighbour
+        described = zip(results, map(settle, solve_from(start)), strict=True)
+        return [store(*each, start, index * tile) for each in described]
 
-    shapes = [batch.sizes(axes) for axes in batch.results]
-    empty = [
-        jnp.zeros((math.prod(shape), *kind.shape), kind.dtype)
-        for shape, kind in zip(shapes, result_kinds(jaxpr), strict=True)
-    ]
-    filled = zip(repeat(fill, empty, -(-size // tile)), shapes, strict=True)
-    return [x.reshape(shape + x.shape[1:]) for x, shape in filled]
+    empty = [zeros_of(kind, () if work.summed else (size,)) for kind in work.results]
+    return lax.fori_loop(0, -(-size // tile), fill, empty)
+
+
+def map_tiles(work: Work, operands: Sequence[Any]) -> list[Array]:
+    """The whole batch, in the tiles that suit the platform compiled for."""
+    shape = work.batch_shape(operands)
+    if not shape:
+        return work.function(*operands)
+    size, varies = math.prod(shape), [math.prod(own) > 1 for own in work.batch_shapes(operands)]
+    cpu_tile = _fit(work, varies, size, min(size, work.cpu_tile or size))
+    if cpu_tile == size:
+        results = _loop(work, operands, size)
+    else:
+        results = lax.platform_dependent(
+            cpu=lambda: _loop(work, operands, cpu_tile),
+            default=lambda: _loop(work, operands, _fit(work, varies, size, size), _in_row_order),
+        )
+    return results if work.summed else [x.reshape(shape + x.shape[1:]) for x in results]

@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ...._support.memory import memory_limit
-from ...._xla.loops import choose
-from ...._xla.platforms import update_by_platform
+from ...._xla.loops import choose, per_device
 from ...._xla.reductions import total
 from ...._xla.selective import only_where
 from ..knapsack import Choice, Knapsack
@@ -75,9 +74,8 @@ def prove(
         (choice.row, improvement),
     )
     start = Start(base, price, slack, _TOLERANCE * (total(base.value) + improvement))
-    row, improvement, ceiling = update_by_platform(
-        _Proof(row, improvement, price * slack),
-        (knapsack, start),
+    row, improvement, ceiling = lax.platform_dependent(
+        *per_device((_Proof(row, improvement, price * slack), knapsack, start)),
         cpu=jax.custom_batching.sequential_vmap(
             functools.partial(_attempt, serial.search, max_states)
         ),

@@ -1,0 +1,54 @@
+"""Batches that are spread over several devices."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
+
+
+def is_split(kind: Any) -> bool:
+    """Whether an array's type says that it is split over devices."""
+    return any(kind.sharding.spec)
+
+
+def may_be_spread(array: Any) -> bool:
+    """Whether the compiler is free to split `array` over devices."""
+    mesh = jax.typeof(array).sharding.mesh
+    return any(mesh.shape[axis] > 1 for axis in mesh.auto_axes)
+
+
+def batch_layout(arguments: Any, rank: int) -> NamedSharding | None:
+    """How the batch axes are spread over devices, where that can be seen."""
+    unsplit = None
+    for leaf in jax.tree.leaves(arguments):
+        traced = isinstance(leaf, jax.core.Tracer)
+        sharding = jax.typeof(leaf).sharding if traced else getattr(leaf, "sharding", None)
+        if isinstance(sharding, NamedSharding) and any(sharding.spec):
+            layout = NamedSharding(sharding.mesh, PartitionSpec(*tuple(sharding.spec)[:rank]))
+            if any(layout.spec):
+                return layout
+            unsplit = layout
+    return unsplit
+
+
+def map_devices(
+    function: Callable[[Any, Any], Any], arguments: Any, shared: Any, layout: NamedSharding | None
+) -> Any:
+    """Let each device apply `function(arguments, shared)` to its own part of the batch."""
+    if layout is None:
+        return function(arguments, shared)
+
+    def own_spec(leaf: Array) -> PartitionSpec:
+        axes = zip(layout.spec, leaf.shape, strict=False)
+        return PartitionSpec(*(name if size > 1 else None for name, size in axes))
+
+    specs = (jax.tree.map(own_spec, arguments), PartitionSpec())
+    if layout.mesh.explicit_axes:
+        place = functools.partial(NamedSharding, layout.mesh)
+        arguments = jax.reshard(arguments, jax.tree.map(place, specs[0]))
+    return jax.shard_map(
+        function, mesh=layout.mesh, in_specs=specs, out_specs=layout.spec, check_vma=False
+    )(arguments, shared)
