@@ -1,8 +1,9 @@
-"""Turn a function of a single problem into one of a batch, in tiles that suit a CPU's cache."""
+"""Turn a function of a single problem into one of a batch, over tiles and devices."""
 
 from collections.abc import Callable
 from typing import Any
 
+from .._xla.devices import batch_layout, map_devices
 from .._xla.tiling import map_in_tiles
 
 _CPU_TILE_PAIRS = 2**19  # a CPU is fastest on tiles that fit its cache
@@ -20,6 +21,17 @@ def map_problems(
     """`map_in_tiles`, for a problem that takes `pairs` of a CPU's cache, if that matters."""
     cpu_tile = None if pairs is None else max(1, _CPU_TILE_PAIRS // pairs)
     return map_in_tiles(function, arguments, rank, cpu_tile, summed=summed)
+
+
+def map_batch(
+    function: Callable[..., Any], arguments: Any, rank: int, *shared: Any, pairs: int | None = None
+) -> Any:
+    """`function(problem, *shared)` for each problem, on the device that holds it."""
+
+    def on_one_device(own: Any, shared: Any) -> Any:
+        return map_problems(lambda problem: function(problem, *shared), own, rank, pairs)
+
+    return map_devices(on_one_device, arguments, shared, batch_layout(arguments, rank))
 
 
 def map_and_retry(

@@ -15,8 +15,9 @@ from jax import Array
 from .._numerics import ergodic
 from .._numerics.gamma import gamma_snr
 from .._support.checks import as_real, check_option
+from .._xla.ranks import with_rank
 from .._xla.reductions import ratio
-from .._xla.tiling import map_in_tiles, with_rank
+from .batching import map_batch
 from .continuous.pairs import BITS_PER_NAT
 from .discrete.table import RateTable, cast, resolve, snr_and_rate
 from .problem import is_valid
@@ -27,9 +28,10 @@ def _arrays(cnr: Any, **others: Any) -> list[Array]:
     return [cnr, *(as_real(*item, cnr.dtype, group_axes=2) for item in others.items())]
 
 
-def _each_pair(formula: Callable[..., Any], *arrays: Array) -> Any:
+def _each_pair(formula: Callable[..., Any], *arrays: Array, shared: tuple[Any, ...] = ()) -> Any:
     rank = max(x.ndim for x in arrays)
-    return map_in_tiles(lambda one: formula(*one), [with_rank(x, rank) for x in arrays], rank)
+    pairs = [with_rank(x, rank) for x in arrays]
+    return map_batch(lambda one, *others: formula(*one, *others), pairs, rank, *shared)
 
 
 def _mean_and_spread(cnr: Array, error: Array, *others: Array) -> tuple[Array, Array]:
@@ -114,7 +116,7 @@ def _levels_of_pair(cnr: Array, error: Array, table: RateTable) -> tuple[Array, 
 
 @jax.jit
 def _levels(cnr: Array, error: Array, table: RateTable) -> tuple[Array, Array]:
-    return _each_pair(functools.partial(_levels_of_pair, table=table), cnr, error)
+    return _each_pair(_levels_of_pair, cnr, error, shared=(table,))
 
 
 def required_power(cnr: Any, error: Any, table: RateTable | None = None) -> Array:

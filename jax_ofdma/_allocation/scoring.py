@@ -10,7 +10,7 @@ from jax import Array
 from .._support.checks import as_real, check_positive, is_traced
 from .._support.memory import explains_memory
 from .._xla.reductions import pick, ratio, total
-from .batching import map_problems
+from .batching import map_batch
 from .continuous.pairs import BITS_PER_NAT
 from .discrete.table import RateTable, cast, resolve
 from .problem import is_valid, per_user
@@ -92,19 +92,14 @@ def _score_one(arguments: tuple[Any, ...], table: RateTable, packet_bits: Array)
 @jax.jit
 def _score(arguments: tuple[Any, ...], table: RateTable, packet_bits: Array) -> Score:
     table = cast(table, packet_bits.dtype)
-    return map_problems(
-        lambda one: _score_one(one, table, packet_bits), arguments, arguments[0].ndim - 1
-    )
+    return map_batch(_score_one, arguments, arguments[0].ndim - 1, table, packet_bits)
 
 
 @jax.jit
 def _score_soft(arguments: tuple[Array, ...], table: RateTable | None, packet_bits: Array) -> Score:
     table = cast(table, packet_bits.dtype)
-    return map_problems(
-        lambda one: _score_shares(one[0], one[1], one[2], table, packet_bits),
-        arguments,
-        arguments[2].ndim - 2,
-    )
+    rank = arguments[2].ndim - 2
+    return map_batch(lambda one, *x: _score_shares(*one, *x), arguments, rank, table, packet_bits)
 
 
 def bits_differ(table: RateTable, level: Array, bits: Array) -> Array:

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .._support.checks import check_count, is_traced
 from .._support.memory import explains_memory
+from .._xla.loops import per_device
 from .._xla.tiling import tiled_under_vmap
 from .slots import Policy, SlotInfo, SlotState, check_settings
 
@@ -62,7 +63,7 @@ def follow_policy(
     check_count("warm_up", warm_up, least=0)
     check_settings(scheduler.budget, scheduler.averaging_slots)
 
-    def run() -> tuple[ScheduleReport, list[Array]]:
+    def run(scheduler: Any, key: Array) -> tuple[ScheduleReport, list[Array]]:
         start_key, slots_key = jax.random.split(key)
         start = scheduler.init(start_key)
         dtype = start.queue.dtype
@@ -75,11 +76,11 @@ def follow_policy(
             # Up to the first slot that counts, each slot replaces the means.
             means += (latest - means) / jnp.maximum(slot + 1 - warm_up, 1).astype(dtype)
             failed += (info.allocation.status != 0).astype(jnp.int32)
-            return _Progress(state, means, failed), None
+            return per_device(_Progress(state, means, failed)), None
 
         zeros = jnp.zeros((3 + len(extra_figures), *start.queue.shape), dtype)
         first = _Progress(start, zeros, jnp.zeros((), jnp.int32))
-        last, _ = lax.scan(advance, first, jnp.arange(warm_up + slots, dtype=jnp.int32))
+        last, _ = lax.scan(advance, per_device(first), jnp.arange(warm_up + slots, dtype=jnp.int32))
         served, arrived, queue, *extras = last.means
         report = ScheduleReport(
             throughput=served,
@@ -91,8 +92,9 @@ def follow_policy(
         )
         return report, extras
 
-    # If `vmap` is mapping over many cells, they are run a tile at a time to save memory.
-    return tiled_under_vmap(run) if is_traced(scheduler, key) else run()
+    if is_traced(scheduler, key):  # if `vmap` maps over many cells, tiles of them save memory
+        return tiled_under_vmap(run, scheduler, key)
+    return run(scheduler, key)
 
 
 def quotient(numerator: Array, denominator: Array) -> Array:

@@ -6,12 +6,18 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 
 def is_split(kind: Any) -> bool:
     """Whether an array's type says that it is split over devices."""
     return any(kind.sharding.spec)
+
+
+def explicit_mesh(values: Any) -> AbstractMesh | None:
+    """The mesh with explicit axes on which any of the arrays in a pytree lies."""
+    arrays = (x for x in jax.tree.leaves(values) if isinstance(x, Array))
+    return next((m for x in arrays if (m := jax.typeof(x).sharding.mesh).explicit_axes), None)
 
 
 def may_be_spread(array: Any) -> bool:
@@ -34,12 +40,24 @@ def batch_layout(arguments: Any, rank: int) -> NamedSharding | None:
     return unsplit
 
 
+def left_to_compiler(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, with the compiler deciding where its inner arrays lie.
+
+    On a mesh with explicit axes, as under `vmap` of a split array, JAX would otherwise want to be
+    told the layout of every look-up. `function` must not close over arrays on such a mesh.
+    """
+    if (mesh := explicit_mesh(arguments)) is None:
+        return function(*arguments)
+    whole = NamedSharding(mesh, PartitionSpec())
+    return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=whole)(*arguments)
+
+
 def map_devices(
     function: Callable[[Any, Any], Any], arguments: Any, shared: Any, layout: NamedSharding | None
 ) -> Any:
     """Let each device apply `function(arguments, shared)` to its own part of the batch."""
     if layout is None:
-        return function(arguments, shared)
+        return left_to_compiler(function, arguments, shared)
 
     def own_spec(leaf: Array) -> PartitionSpec:
         axes = zip(layout.spec, leaf.shape, strict=False)

@@ -1,6 +1,5 @@
 """A smooth surrogate of the coded allocator, for gradients."""
 
-import functools
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ from jax.scipy.special import log_ndtr, ndtr, ndtri
 from ..._channel.forecast import Forecast
 from ..._coding.link import CodedLink
 from ..._support.memory import explains_memory
-from ..batching import map_problems
+from ..batching import map_batch
 from ..problem import as_temperature
 from ..result import SoftGrant
 from ..status import Status, first_fault, is_positive
@@ -81,9 +80,8 @@ def _solve(inputs: Inputs, link: CodedLink, temperature: Array) -> SoftGrant:
 
 @jax.jit
 def _solve_batch(inputs: Inputs, link: CodedLink, temperature: Array) -> SoftGrant:
-    solve = functools.partial(_solve, link=link, temperature=temperature)
     entries = 64 * inputs.h_hat.shape[-2] * link.prbs
-    return map_problems(solve, inputs, inputs.budget.ndim, entries)
+    return map_batch(_solve, inputs, inputs.budget.ndim, link, temperature, pairs=entries)
 
 
 @explains_memory

@@ -1,6 +1,5 @@
 """The two ways to ask for tiles, and what `vmap`, derivatives and several devices make of them."""
 
-import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -12,8 +11,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import mapped_aval
 
 from ..._support.memory import memory_limit
-from ..devices import batch_layout, is_split, map_devices, may_be_spread
-from .loop import Work, map_axes, map_tiles, with_rank
+from ..devices import explicit_mesh, is_split, left_to_compiler, may_be_spread
+from .loop import Work, map_axes, map_tiles
 
 Result = TypeVar("Result")
 
@@ -52,9 +51,15 @@ def map_in_tiles(
     return jax.tree.unflatten(jax.tree.structure(results), found)
 
 
-def tiled_under_vmap(compute: Callable[[], Result]) -> Result:
-    """`compute()`; where the caller maps it with `vmap`, that batch is cut into tiles."""
-    return map_in_tiles(lambda _: compute(), (), 0)
+def tiled_under_vmap(compute: Callable[..., Result], *arguments: Any) -> Result:
+    """`compute(*arguments)`; where the caller maps it with `vmap`, that batch is cut into tiles."""
+
+    def tiled(*given: Any) -> Result:
+        return map_in_tiles(lambda _: compute(*given), (), 0)
+
+    if explicit_mesh(arguments) and explicit_mesh(jax.make_jaxpr(compute)(*arguments).consts):
+        return tiled(*arguments)  # it closes over arrays on that mesh, such as a policy's weights
+    return left_to_compiler(tiled, *arguments)
 
 
 def _one_problem(value: Any, rank: int) -> Any:
@@ -95,25 +100,17 @@ def _mappable(work: Work, operands: Sequence[Any]) -> list[Array]:
             jnp.expand_dims(x, range(1, 2 + rank + kind.ndim - x.ndim)) if mapped else x
             for x, kind, mapped in described
         ]
-        return _mappable(work, lined_up), [True] * len(work.results)
+        mapped = work._replace(cpu_tile=None) if any(map(may_be_spread, operands)) else work
+        return _mappable(mapped, lined_up), [True] * len(work.results)
 
     return function(*operands)
 
 
 def _on_devices(work: Work, operands: Sequence[Any]) -> list[Array]:
-    """`map_tiles`, by each device for its own part of the batch."""
+    """`map_tiles`, unless a loop over tiles would gather the whole batch on each device."""
     shape = work.batch_shape(operands)
-    if any(map(jax.export.is_symbolic_dim, shape)) or 0 in shape:
-        return map_axes(work, operands)
-    if any(is_split(jax.typeof(x)) for x in operands):
-        if work.summed:
-            return map_axes(work, operands)
-        described = zip(operands, work.operands, strict=True)
-        lifted = [with_rank(x, len(shape) + kind.ndim) for x, kind in described]
-        layout = batch_layout(lifted, len(shape))
-        spread = functools.partial(map_devices, lambda x, _: map_tiles(work, x), layout=layout)
-        return jax.jit(spread)(lifted, ())
-    # A loop over tiles would gather the whole batch on each device. Only solvers need one anyway.
-    if work.cpu_tile is None and any(map(may_be_spread, operands)):
+    is_spread = any(is_split(jax.typeof(x)) for x in operands)
+    is_spread |= work.cpu_tile is None and any(map(may_be_spread, operands))  # solvers need tiles
+    if is_spread or any(map(jax.export.is_symbolic_dim, shape)) or 0 in shape:
         return map_axes(work, operands)
     return map_tiles(work, operands)

@@ -1,0 +1,124 @@
+"""On two devices, the obvious ways to split a batch give the results of one."""
+
+import contextlib
+import functools
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from numpy.testing import assert_allclose
+
+import jax_ofdma as jo
+
+from .commands import output_of, start
+
+SPLIT = PartitionSpec("b")
+CNR = np.random.default_rng(0).exponential(10, (4, 2, 20)).astype("float32")
+GAINS = (np.random.default_rng(1).normal(size=(4, 2, 4, 2)) @ [3, 3j]).astype("complex64")
+SEEDS = np.arange(4, dtype="uint32")
+
+
+def allocation(allocate, **options):
+    return lambda cnr: allocate(jo.CSI(cnr, 0.1), 20.0, [1.0, 2.0], **options).objective
+
+
+def grant(allocate, **options):
+    factor, link = np.full((2, 4, 1), 0.3, "complex64"), jo.CodedLink(4)
+    return lambda h: allocate(jo.Forecast(h, factor, 1.0), 4.0, link=link, **options).objective
+
+
+def throughput(scheduler, policy):
+    return lambda seed: scheduler.run(jax.random.key(seed), policy, 5).throughput
+
+
+def uncoded_run():
+    return throughput(jo.Scheduler(jo.Channel(), 33.0, jo.Traffic([10.0, 20.0])), jo.max_weight)
+
+
+def coded_run():
+    channel = jo.Channel(snr_db=[10, 15], numerology=jo.Numerology.nr(5, 30))
+    return throughput(jo.CodedScheduler(channel, 11.0, jo.CodedLink(11)), jo.proportional_fair)
+
+
+def gradient(function):
+    return jax.grad(lambda x: function(x).sum())
+
+
+def sharded(function, mesh):
+    return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT))
+
+
+WAYS = {
+    "batch": lambda function, mesh: function,
+    "vmap": lambda function, mesh: jax.vmap(function),
+    "jit_vmap": lambda function, mesh: jax.jit(jax.vmap(function)),
+    "shard_map": sharded,
+    "shard_map_vmap": lambda function, mesh: sharded(jax.vmap(function), mesh),
+}
+CASES = {
+    "continuous": (lambda: allocation(jo.allocate_continuous), CNR),
+    "exact": (lambda: allocation(jo.allocate_discrete, method="exact"), CNR),
+    "gradient": (lambda: gradient(allocation(jo.soft_allocate_continuous, temperature=0.1)), CNR),
+    "coded": (lambda: grant(jo.allocate_coded), GAINS),
+    "soft_coded": (lambda: grant(jo.soft_allocate_coded, temperature=0.1), GAINS),
+    "formula": (lambda: functools.partial(jo.average_rate, error=0.1), CNR),
+    "run": (uncoded_run, SEEDS),
+    "coded_run": (coded_run, SEEDS),
+}
+
+
+def check(case, *ways):
+    build, batch = CASES[case]
+    function = build()
+    expected = jax.vmap(function)(batch)
+    for way in ways:
+        name, _, kind = way.partition("@")
+        mesh = jax.make_mesh(
+            (2,), ("b",), (AxisType.Auto if kind == "auto" else AxisType.Explicit,)
+        )
+        with jax.set_mesh(mesh) if kind == "set" else contextlib.nullcontext():
+            found = WAYS[name](function, mesh)(jax.device_put(batch, NamedSharding(mesh, SPLIT)))
+        assert found.sharding.shard_shape(found.shape)[0] == 2, (way, found.sharding)
+        assert_allclose(found, expected, rtol=1e-4, atol=1e-6, err_msg=way)
+
+
+def check_a_policy_with_weights_on_the_mesh():
+    scheduler = jo.Scheduler(jo.Channel(), 33.0, jo.Traffic([10.0, 20.0]))
+
+    def served(key, weights):
+        return scheduler.run(key, lambda state: weights * state.queue, 5).throughput
+
+    with jax.set_mesh(jax.make_mesh((2,), ("b",))):
+        assert jax.jit(served).lower(jax.random.key(0), jax.numpy.ones(2)).out_info.shape == (2,)
+
+
+def on_two_devices(call):
+    code = f"from tests.test_devices import *; {call}"
+    output_of(start("-c", code, JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu"))
+
+
+def slow(*words):
+    return pytest.param(" ".join(words), marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "formula batch vmap shard_map batch@auto vmap@set",
+        slow("continuous vmap jit_vmap@auto"),
+        slow("exact vmap shard_map"),
+        slow("gradient batch@set vmap@set shard_map"),
+        slow("coded batch vmap"),
+        slow("soft_coded batch vmap shard_map batch@auto"),
+        slow("run vmap shard_map_vmap"),
+        slow("coded_run vmap shard_map_vmap"),
+    ],
+)
+def test_a_split_batch_gives_the_results_of_one_device(words):
+    on_two_devices(f"check(*{words.split()})")
+
+
+@pytest.mark.slow
+def test_a_policy_may_close_over_arrays_on_a_mesh():
+    on_two_devices("check_a_policy_with_weights_on_the_mesh()")
