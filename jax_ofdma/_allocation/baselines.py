@@ -6,8 +6,11 @@ naive scheme that ignores its error.
 
 from typing import Any
 
+import jax.numpy as jnp
+
 from .._channel.csi import CSI
 from .._support.checks import as_real
+from .._xla.ranks import aligned
 from .continuous.allocate import allocate_continuous
 from .discrete.allocate import allocate_discrete
 from .discrete.table import RateTable
@@ -63,5 +66,5 @@ def fading_inversion(
     """
     cnr = CSI(cnr, 0.0, mask).cnr
     margin = 10 ** (as_real("backoff_db", backoff_db, cnr.dtype)[..., None, None] / 10)
-    csi = CSI(cnr / margin, 0.0, mask)
+    csi = CSI(jnp.divide(*aligned(cnr, margin)), 0.0, mask)
     return allocate_discrete(csi, budget, weights, table=table, objective="nominal", method=method)

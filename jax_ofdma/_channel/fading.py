@@ -33,7 +33,8 @@ class Fading(NamedTuple):
         amplitude_key, angle_key = jax.random.split(key)
         shape = (len(doppler), modes, _SINUSOIDS)
         offset = jax.random.uniform(angle_key, (*shape[:2], 1), doppler.dtype)
-        angle = 2 * jnp.pi / _SINUSOIDS * (jnp.arange(_SINUSOIDS, dtype=doppler.dtype) + offset)
+        index = jnp.arange(_SINUSOIDS, dtype=doppler.dtype)[None, None]
+        angle = 2 * jnp.pi / _SINUSOIDS * (index + offset)
         shift = doppler[:, None, None] * jnp.cos(angle)
         real, imaginary = normal_parts(amplitude_key, (2, *shape), doppler.dtype)
         magnitude = jnp.maximum(jnp.hypot(real, imaginary), 1e-20)

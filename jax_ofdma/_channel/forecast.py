@@ -177,7 +177,8 @@ class Forecast:
 def _true_cnr(forecast: Compact, parts: Any) -> Array:
     """For the real and imaginary `parts`, each `[n, ..., M, N]`, of z."""
     (h_hat, factor), normal = forecast.over_noise(), lax.complex(*parts)
-    return squared(h_hat + jnp.einsum("...kn,s...n->s...k", factor, normal, precision="highest"))
+    error = jnp.einsum("...kn,s...n->s...k", factor, normal, precision="highest")
+    return squared(with_rank(h_hat, error.ndim) + error)
 
 
 @functools.partial(jax.jit, static_argnums=2)

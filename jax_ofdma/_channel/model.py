@@ -14,6 +14,7 @@ from .._support.checks import as_complex, as_numbers, check_count
 from .._support.memory import explains_memory
 from .._xla.complexes import normal_parts, phasor, scale, squared
 from .._xla.loops import repeat
+from .._xla.ranks import aligned
 from .._xla.tiling import map_in_tiles, tiled_under_vmap, with_rank
 from .csi import CSI
 from .fading import Fading
@@ -165,7 +166,7 @@ class Channel:
         if self._period == 1:
             return None
         turn = np.arange(self.users, dtype=np.int32) * self._period // self.users
-        return (jnp.asarray(slot, jnp.int32)[..., None] - turn) % self._period
+        return jnp.subtract(*aligned(jnp.asarray(slot, jnp.int32)[..., None], turn)) % self._period
 
     def observe(self, key: Array, h: Any) -> Array:
         """Measure true gains with this channel's pilot noise.
@@ -257,9 +258,10 @@ class Channel:
 
     def _from_normals(self, normals: Array, age: Array | None, phase: Array | None) -> Draw:
         """`normals` `[..., 2, M, 2N]` are the parts of the estimate's modes, then the error's."""
-        power, error = self._arrays.power, _at_age(self._arrays.predictor.error, age)
+        power, error = aligned(self._arrays.power, _at_age(self._arrays.predictor.error, age))
         spread = jnp.tile(jnp.sqrt(jnp.stack([jnp.maximum(power - error, 0), error], -3)), 2)
-        h_hat, h_error = jnp.moveaxis(self._to_subcarriers(normals * spread), -3, 0)
+        parts = normals * with_rank(spread, normals.ndim)
+        h_hat, h_error = jnp.moveaxis(self._to_subcarriers(parts), -3, 0)
         h_hat = self._with_fixed(h_hat, phase)
         return self._draw(h_hat, h_hat + h_error, age)
 
@@ -368,7 +370,9 @@ class Channel:
 
     def _with_fixed(self, gains: Array, phase: Array | None) -> Array:
         """The predictor is taken to know the line of sight, of which only the phase changes."""
-        return gains if phase is None else gains + self._arrays.fixed * phasor(phase)[..., None]
+        if phase is None:
+            return gains
+        return gains + with_rank(self._arrays.fixed, gains.ndim) * phasor(phase)[..., None]
 
     def _to_subcarriers(self, parts: Array) -> Array:
         """Turn `_side_by_side` modes into gains by real products, which are faster on a CPU."""
@@ -380,8 +384,8 @@ class Channel:
         return jax.lax.complex(real, imaginary)
 
     def _draw(self, h_hat: Array, h: Array, age: Array | None) -> Draw:
-        cnr, true_cnr = (squared(x) / self.noise_power for x in (h_hat, h))
-        error = _at_age(self._arrays.error_variance, age) / self.noise_power
+        cnr, true_cnr = (squared(x) / with_rank(self.noise_power, x.ndim) for x in (h_hat, h))
+        error = jnp.divide(*aligned(_at_age(self._arrays.error_variance, age), self.noise_power))
         return Draw(CSI(cnr, error), true_cnr, h_hat, h)
 
     def __repr__(self) -> str:

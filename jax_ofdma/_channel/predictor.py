@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 from jax import Array
 
+from .._xla.ranks import with_rank
 from .ofdm import Numerology, Profile
 
 _LEAST_PILOT_NOISE = 1e-5  # over a mode's power; with less, float32 cannot solve the system
@@ -50,15 +51,16 @@ def _j0(x: Array) -> Array:
     far = jnp.maximum(x, 40)
     phase = far - np.pi / 4
     wave = (1 - 9 / (128 * far * far)) * jnp.cos(phase) + jnp.sin(phase) / (8 * far)
-    return jnp.where(
-        x < 40, jnp.cos(x[..., None] * angles).mean(-1), jnp.sqrt(2 / (np.pi * far)) * wave
-    )
+    near = jnp.cos(x[..., None] * with_rank(angles, x.ndim + 1)).mean(-1)
+    return jnp.where(x < 40, near, jnp.sqrt(2 / (np.pi * far)) * wave)
 
 
 def design_traced(power: Array, ages: Array, doppler: Array, pilot_noise: Array) -> Predictor:
     """`design` for a traced speed or SNR. It takes pilots to be no cleaner than 50 dB."""
-    between, toward_now = _j0(doppler * (ages[0, :, None] - ages[0])), _j0(doppler * ages)
+    between, toward_now = _j0(doppler * (ages[:1].T - ages[:1])), _j0(doppler * ages)
     noise = (pilot_noise + _LEAST_PILOT_NOISE * power)[:, None, None]
-    covariance = power[:, None, None] * between + noise * jnp.eye(len(between), dtype=power.dtype)
-    weights = jnp.linalg.solve(covariance, power[:, None, None] * toward_now.T).transpose(2, 0, 1)
-    return Predictor(weights, power * jnp.maximum(1 - (weights * toward_now[:, None]).sum(-1), 0))
+    signal, identity = power[:, None, None], jnp.eye(len(between), dtype=power.dtype)
+    covariance = signal * between[None] + noise * identity[None]
+    weights = jnp.linalg.solve(covariance, signal * toward_now.T[None]).transpose(2, 0, 1)
+    explained = (weights * toward_now[:, None]).sum(-1)
+    return Predictor(weights, power[None] * jnp.maximum(1 - explained, 0))

@@ -84,8 +84,8 @@ def ricean_moments(known: Array, unknown: Array, orders: Sequence[int]) -> tuple
     ).T
     decays = np.append(_DECAYS, _DECAYS[first] + _DECAYS[second]).astype(known.dtype)
     paired = weights[:, first] * weights[:, second] * np.where(first == second, 1, 2)
-    shrink = 1 / (1 + decays[:, None] * unknown.ravel())
-    terms = stored(shrink * jnp.exp(-decays[:, None] * known.ravel() * shrink))
+    shrink = 1 / (1 + decays[:, None] * unknown.reshape(1, -1))
+    terms = stored(shrink * jnp.exp(-decays[:, None] * known.reshape(1, -1) * shrink))
     both = jnp.dot(
         scipy.linalg.block_diag(weights, paired).astype(known.dtype), terms, precision="highest"
     )

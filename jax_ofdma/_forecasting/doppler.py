@@ -63,12 +63,12 @@ class Window(NamedTuple):
         """For pilots at `times` `[P]`, of which the `filled` ones have come."""
         size = len(times)
         shifts = jnp.asarray(2 * np.pi * _lines()[0], times.dtype)
-        steering = jnp.where(filled[:, None], phasor(times[:, None] * shifts), 0)
+        steering = jnp.where(filled[:, None], phasor(times[:, None] * shifts[None]), 0)
         kernels = _flat(steering.T[:, :, None] * steering.T.conj()[:, None])
         parts = (spectra.power @ kernels).reshape(-1, 2, size, size)
         noise = spectra.noise + _LEAST_NOISE * spectra.power.sum(1)
         identity = jnp.eye(size, dtype=times.dtype)
-        covariance = lax.complex(parts[:, 0] + noise[:, None, None] * identity, parts[:, 1])
+        covariance = lax.complex(parts[:, 0] + noise[:, None, None] * identity[None], parts[:, 1])
         root = jnp.linalg.cholesky(covariance, symmetrize_input=False)
         whitening = jax.scipy.linalg.solve_triangular(
             root, jnp.broadcast_to(identity.astype(root.dtype), root.shape), lower=True
@@ -84,7 +84,8 @@ class Window(NamedTuple):
         # Fading at half the pilot rate may be aliased, and then says little between pilots.
         at_edge = jnp.where(jnp.abs(shifts) > 0.4, spectra.power, 0).sum() / spectra.power.sum()
         aliased = jnp.clip(8 * at_edge - 0.2, 0, 1) * jnp.sin(np.pi * lead) ** 2
-        ahead = scale(phasor(2 * np.pi * shifts * lead), spectra.power * coherence * (1 - aliased))
+        kept = spectra.power * coherence[None] * (1 - aliased)
+        ahead = scale(phasor(2 * np.pi * shifts * lead), kept)
         correlation = ahead @ self.steering.conj().T
         weights = jnp.einsum("gp,gpq->gq", correlation, self.inverse)
         power = spectra.power.sum(1)
@@ -128,17 +129,17 @@ def learn(
     reliability = (totals / (totals + _RELIABLE_SNR * spectra.noise)) ** 2
     shape = growth(reliability @ seen, reliability @ expected, _SHARED_STEP)
     gain = growth(seen.sum(1), expected.sum(1), _POWER_STEP)[:, None]
-    power = spectra.power * shape * gain * growth(seen, expected, _OWN_STEP, first=1.0)
+    power = spectra.power * shape[None] * gain * growth(seen, expected, _OWN_STEP, first=1.0)
     # No pilot holds a group in check if it lies on tones that are not seen, or has no dimension.
     power = jnp.where(sizes[:, None] > 0.05, power, spectra.power / 2)
     totals = power.sum(1, keepdims=True)
     shared = (reliability * sizes) @ (power / totals) / (reliability @ sizes)
     weak = (1 - reliability[:, None]) ** 4
-    power += (_RELAXATION + _WEAK_RELAXATION * weak) * (totals * shared - power)
+    power += (_RELAXATION + _WEAK_RELAXATION * weak) * (totals * shared[None] - power)
     power *= 1 - _WEAK_DECAY * weak
     noise = spectra.noise * growth(
         _trace(scatter).sum(), sizes @ _trace(window.inverse), _NOISE_STEP
     )
     # Nothing falls so low that it could not grow back when the channel changes.
-    power = jnp.maximum(power, (1e-5 * totals + 1e-4 * noise) * widths)
+    power = jnp.maximum(power, (1e-5 * totals + 1e-4 * noise) * widths[None])
     return Spectra(power, jnp.maximum(noise, 1e-9 * totals.max() + 1e-20))

@@ -13,6 +13,7 @@ import numpy as np
 import scipy
 from jax import Array, lax
 
+from .._xla.ranks import with_rank
 from .._xla.reductions import ratio
 
 _INTERVALS = 256
@@ -61,7 +62,8 @@ def _marcum_q(a: Any, offset: Any) -> Any:
     """
     xp = offset.__array_namespace__()
     i0e = scipy.special.i0e if xp is np else jax.scipy.special.i0e
-    nodes, weights = (x.astype(offset.dtype) for x in np.polynomial.legendre.leggauss(24))
+    rule = np.polynomial.legendre.leggauss(24)
+    nodes, weights = (with_rank(x.astype(offset.dtype), offset.ndim + 1) for x in rule)
     a, start = a[..., None], xp.clip(offset, -7, 7)[..., None]
     above = start > 0
     end = xp.where(above, 7, xp.maximum(-a, -7))
@@ -77,18 +79,18 @@ def tabulate_average_rate(bits: Any, threshold: Any, exponent: Any) -> Any:
     # Every piece passes through four equally spaced points of its own.
     position = np.maximum(np.linspace(0, 1, 3 * _INTERVALS + 1), 1e-4).astype(threshold.dtype)
     c = exponent[:, None, None]  # axes: level sent, position, level supported
-    u = c * position[:, None] ** 4
+    u = c * position[None, :, None] ** 4
     ricean = xp.maximum((c - u) / -xp.expm1(-u), 1e-30)
     own = c / xp.expm1(u)  # the sent level's threshold over pρ
-    extra = own * ((threshold - threshold[:, None]) / threshold[:, None])[:, None]
+    extra = own * ((threshold[None] - threshold[:, None]) / threshold[:, None])[:, None]
     excess = u / -xp.expm1(-u) - c + extra  # threshold over pρ, minus K, without cancellation
     offset = math.sqrt(2) * excess / (xp.sqrt(own + extra) + xp.sqrt(ricean))
     increments = xp.diff(bits, prepend=xp.zeros(1, bits.dtype))
-    rate = (_marcum_q(xp.sqrt(2 * ricean), offset) * increments).sum(-1)
+    rate = (_marcum_q(xp.sqrt(2 * ricean), offset) * increments[None, None]).sum(-1)
 
     points = rate[:, 3 * np.arange(_INTERVALS) + np.arange(4)[:, None]]
     to_powers = np.linalg.inv(np.vander(np.arange(4) / 3)).astype(rate.dtype)
-    return (to_powers[:, None, :, None] * points).sum(2)
+    return (to_powers[:, None, :, None] * points[None]).sum(2)
 
 
 def read_average_rate(pieces: Array, level: Array, u: Array, exponent: Array) -> Array:

@@ -71,13 +71,14 @@ def _cubic_weights(position: Any, nodes: int) -> tuple[Any, list[Any]]:
 
 
 def _integrate(y: Any, spread: Any, a: Any, packet_bits: Any) -> tuple[Any, Any]:
-    """S and 1 − S, by Gauss rules on the amplitude that break where the packet's fate turns."""
+    """S and 1 − S `[spreads, SNRs]`, by Gauss rules that break where the packet's fate turns."""
     xp = y.__array_namespace__()
     i0e = scipy.special.i0e if xp is np else jax.scipy.special.i0e
-    nodes, weights = (x.astype(y.dtype) for x in np.polynomial.legendre.leggauss(24))
-    y, spread = y[..., None, None], spread[..., None, None]
+    nodes, weights = np.array(np.polynomial.legendre.leggauss(24), y.dtype)[:, None, None, None]
+    y, spread = y[None, :, None, None], spread[:, None, None, None]
     centre = xp.sqrt((1 - spread) / spread)  # amplitudes are in units of the error's
-    turns = xp.maximum(xp.log(a * packet_bits), 0) + np.array([[-np.inf], [-3], [3], [18]], y.dtype)
+    breaks = np.array([-np.inf, -3, 3, 18], y.dtype)[None, None, :, None]
+    turns = xp.maximum(xp.log(a * packet_bits), 0) + breaks
     starts = xp.clip(xp.sqrt(xp.maximum(turns, 0) / (y * spread + 1e-20)) - centre, -4.6, 4.6)
     widths = xp.diff(starts, axis=-2, append=xp.full_like(starts[..., :1, :], 4.6))
     offset = starts + widths * (nodes + 1) / 2
@@ -137,7 +138,7 @@ def tabulate(a: Any, packet_bits: Any) -> Curves:
     scale = 2 + xp.maximum(xp.log(a * packet_bits), 0)
     snr = scale * xp.asarray(_snr_at(np.linspace(0, 1, _SNR_NODES)), a.dtype)
     spread = xp.asarray(_spread_at(np.linspace(0, 1, _SPREAD_NODES)), a.dtype)
-    success, failure = _integrate(snr, spread[:, None], a, packet_bits)
+    success, failure = _integrate(snr, spread, a, packet_bits)
     log_success = xp.where(
         failure < 0.5, xp.log1p(-xp.minimum(failure, 0.5)), xp.log(success + _FLOOR)
     )
@@ -146,12 +147,14 @@ def tabulate(a: Any, packet_bits: Any) -> Curves:
     with jax.default_matmul_precision("highest"):
         success_without_power = xp.exp(packet_bits * xp.log1p(-xp.minimum(a, 0.5)))
         failure = -xp.expm1(-xp.exp(grid @ design.refine)) / (1 - success_without_power)
-        snr = scale * design.fine_snr
+        snr = scale * design.fine_snr[None]
         break_even = design.break_even[1] @ xp.log(((1 - failure) / snr).max(1))
-        price = xp.exp((design.break_even[0] @ break_even)[:, None] + design.log_price)
-        loss = (failure[:, None] + price[..., None] * snr).min(-1)
-        exponent = design.exponent[1] @ (xp.log(loss) / design.log_price).ravel()
-        fitted = xp.exp((design.exponent[0] @ exponent).reshape(loss.shape) * design.log_price)
+        price = xp.exp((design.break_even[0] @ break_even)[:, None] + design.log_price[None])
+        loss = (failure[:, None] + price[..., None] * snr[None]).min(-1)
+        exponent = design.exponent[1] @ (xp.log(loss) / design.log_price[None]).ravel()
+        fitted = xp.exp(
+            (design.exponent[0] @ exponent).reshape(loss.shape) * design.log_price[None]
+        )
     return Curves(
         grid, scale, success_without_power, break_even, exponent, 1.5 * (fitted - loss).max() + 2e-5
     )

@@ -87,18 +87,18 @@ def grant(olla: OLLA, link: CodedLink, snr: Array, weights: Array, waiting: Arra
     _, modulation, constants = modulations(link)
     constants = constants[..., None].astype(snr.dtype)
     missing = jnp.dot(
-        stored(information.shortfall(own_snr, constants)),
+        stored(information.shortfall(own_snr[None], constants)),
         owned.T.astype(snr.dtype),
         precision="highest",
     )
     quality = stored(
-        information.quality(missing / jnp.maximum(prbs, 1).astype(snr.dtype), constants)
+        information.quality(missing / jnp.maximum(prbs[None], 1).astype(snr.dtype), constants)
     )
     size, threshold, width = (
         x[prbs].T for x in (tables.block_size, tables.threshold, tables.width)
     )
     margin = stored((quality[modulation] - threshold) / width)
-    useful = size if waiting is None else jnp.minimum(size, waiting)
+    useful = size if waiting is None else jnp.minimum(size, waiting[None])
     # If no MCS meets the target, the lowest is sent, so that feedback keeps coming.
     mcs = best_row(
         stored(jnp.where(margin >= -ndtri(jnp.asarray(olla.target, snr.dtype)), useful, 0))

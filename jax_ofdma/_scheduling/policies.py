@@ -25,7 +25,7 @@ def _from_logarithms(log_weights: Array, waiting: Array) -> Array:
     depth = jnp.where(waiting, top - log_weights, 0)
     ranked = jnp.sort(depth)
     excess = jnp.maximum(jnp.diff(ranked) - _WIDEST_GAP, 0)
-    depth -= jnp.where(ranked[1:] <= depth[:, None], excess, 0).sum(1)
+    depth -= jnp.where(ranked[None, 1:] <= depth[:, None], excess, 0).sum(1)
     return jnp.where(waiting, jnp.exp(-jnp.minimum(depth, _WIDEST_RANGE)), 0)
 
 

@@ -28,21 +28,20 @@ def _respond(
         water_level = pairs.peak * BITS_PER_NAT - 1
         _, rate, cost = pairs.offer(water_level)
         value, cost = stored(((pairs.weight * rate * BITS_PER_NAT)[None], cost[None]))
-        curvature = (
-            pairs.weight * snr_slope(pairs.headroom(water_level), pairs.spread) * BITS_PER_NAT
-        )
+        slope = snr_slope(pairs.headroom(water_level), pairs.spread)
+        curvature = (pairs.weight * slope * BITS_PER_NAT)[None]
     else:
         knapsack = knapsack_at_unit_price(problem, cast(levels, inputs.cnr.dtype), objective)
         cost, value = (x[1:].reshape(-1, *problem.gain.shape) for x in knapsack)
         # Goodput's powers fall with the price, roughly as its fourth root.
-        curvature = cost / 4 if objective == "goodput" else jnp.zeros_like(problem.gain)
+        curvature = cost / 4 if objective == "goodput" else jnp.zeros_like(cost)
     if dither is not None:
-        factors = surplus_factors(inputs.cnr, dither)
+        factors = surplus_factors(inputs.cnr, dither)[None]
         value, cost = value * factors, cost * factors
 
-    best = largest(largest(value - cost))
+    best = largest(largest(value - cost))[None, None]
     odds = stored(jnp.exp((value - cost - best) / temperature))
-    share = odds / (odds.sum((0, 1)) + jnp.exp(-best / temperature))
+    share = odds / (odds.sum((0, 1), keepdims=True) + jnp.exp(-best / temperature))
     # The mean and covariance of (weighted rates, minus the cost) over a subcarrier's options.
     mean = jnp.concatenate([(share * value).sum(0), -(share * cost).sum((0, 1))[None]])
     own, cross, corner = (

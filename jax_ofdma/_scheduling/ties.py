@@ -37,7 +37,8 @@ def _winners(inputs: Inputs, dither: Array, levels: Levels, objective: str) -> A
         surplus = (value - cost)[1:].reshape(-1, *one.cnr.shape).max(0)
         surplus *= surplus_factors(one.cnr, dither)
         # Where nobody sends, everyone stays, so that a bad value still gets its status.
-        return (surplus == surplus.max(0)) | (surplus.max(0) <= 0)
+        best = surplus.max(0, keepdims=True)
+        return (surplus == best) | (best <= 0)
 
     entries = 4 * inputs.cnr.shape[-2] * inputs.cnr.shape[-1]
     return map_problems(winners, inputs, inputs.budget.ndim, entries)

@@ -127,7 +127,7 @@ def _outcomes(
     user_rate = scored.user_rate / subcarriers
     figures = {
         "rate": total(user_rate),
-        "weighted_rate": total(user_rate * setting.weights.astype(dtype)),
+        "weighted_rate": total(user_rate * setting.weights.astype(dtype)[None]),
         "goodput": total(scored.user_goodput) / subcarriers,
         "power_used": total(decision.power.astype(dtype)) / setting.budget.astype(dtype),
         "user_rate": user_rate,
@@ -192,7 +192,7 @@ def _sum_goodput(
 ) -> Array:
     def weigh(decision: _Decision, true_cnr: Array, setting: Setting) -> Array:
         scored = score(decision, true_cnr, table=setting.table, packet_bits=setting.packet_bits)
-        return total(scored.user_goodput * setting.weights.astype(true_cnr.dtype))
+        return total(scored.user_goodput * setting.weights.astype(true_cnr.dtype)[None])
 
     values = on_each_device(mesh, weigh, SPLIT, SPLIT, WHOLE)(decision, true_cnr, setting)
     return everywhere(mesh, chunk_sums(values, wanted & jnp.isfinite(values)))

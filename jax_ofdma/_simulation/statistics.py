@@ -34,7 +34,7 @@ def chunk_sums(values: Array, valid: Array) -> Array:
     valid = jnp.broadcast_to(valid, values.shape)
     count = valid.astype(values.dtype).sum(0)
     centre = jnp.where(valid, values, 0).sum(0) / jnp.maximum(count, 1)
-    deviation = jnp.where(valid, values - centre, 0)
+    deviation = jnp.where(valid, values - centre[None], 0)
     return jnp.stack([count, centre, deviation.sum(0), (deviation * deviation).sum(0)])
 
 

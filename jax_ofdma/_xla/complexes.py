@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .fusion import stored
+from .ranks import aligned
 
 
 def scale(values: Array, factor: Any) -> Array:
     """Complex `values` times a real `factor`."""
+    values, factor = aligned(values, factor)
     return lax.complex(values.real * factor, values.imag * factor)
 
 

@@ -101,7 +101,7 @@ def best_row(values: Array) -> Array:
     keys = jnp.maximum(_as_integers(values), 0)
     if bits > _SPARE_BITS:  # make room for the row number: keep only the distance to the top
         reach = 2 ** (29 - bits)
-        keys = (jnp.clip(keys - fold(lax.max, keys), -reach, reach) + reach) << bits
+        keys = (jnp.clip(keys - fold(lax.max, keys)[None], -reach, reach) + reach) << bits
     low_bits = 2**bits - 1
     row = lax.broadcasted_iota(keys.dtype, keys.shape, 0)
     return (low_bits - (fold(lax.max, (keys | low_bits) - row) & low_bits)).astype(jnp.int32)
@@ -137,7 +137,7 @@ def pick(table: Array, row: Array) -> Array:
 def _pick_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """A masked sum, which reverse mode turns into one selection rather than a scatter."""
     table, row = primals
-    is_picked = jnp.arange(len(table), dtype=row.dtype)[:, None] == row
+    is_picked = jnp.arange(len(table), dtype=row.dtype)[:, None] == row[None]
     return pick(table, row), jnp.where(is_picked, tangents[0], 0).sum(0)
 
 

@@ -8,6 +8,7 @@ from jax.scipy.special import ndtr
 from ..._coding import information
 from ..._coding.link import CodedLink, Tables, modulations
 from ..._xla.fusion import stored
+from ..._xla.ranks import aligned
 from ..._xla.reductions import best_row, pick, ratio, total
 from .draws import fixed_draws, sampled_snr, tilted
 from .problem import Problem
@@ -36,7 +37,7 @@ def expected_blers(
 
     # The MCSs span few modulations, and the information is computed once for each of those.
     orders, of_mcs, constants = modulations(link)
-    mcs = lowest + jnp.arange(count, dtype=jnp.int32)[:, None]
+    mcs = lowest[None] + jnp.arange(count, dtype=jnp.int32)[:, None]
     modulation = jnp.asarray(of_mcs)[mcs]
     prbs = count_owned(owned)
     shares = stored(owned.astype(snr.dtype) / jnp.maximum(prbs, 1).astype(snr.dtype)[:, None])
@@ -71,19 +72,19 @@ def expected_blers(
         quality = centre + (1 - _SMOOTHING**2) ** 0.5 * (quality - centre)
     users = jnp.arange(len(lowest), dtype=jnp.int32)
     quality, kernel_variance = stored(
-        [x[modulation - modulation[0], users] for x in (quality, kernel_variance)]
+        [x[modulation - modulation[:1], users] for x in (quality, kernel_variance)]
     )
     threshold, width = (x[prbs, mcs][..., None] for x in (tables.threshold, tables.width))
     threshold, sharpness = stored((threshold, lax.rsqrt(width**2 + kernel_variance)))
     lost = ndtr((threshold - quality) * sharpness)
     return jnp.minimum(
-        total(stored(lost if weights is None else lost * weights)) / draws.shape[1], 1
+        total(stored(lost if weights is None else lost * weights[None])) / draws.shape[1], 1
     )
 
 
 def carried(problem: Problem, size: Array) -> Array:
     """Return the bits that a block of `size` carries, which are at most those waiting."""
-    return size if problem.max_bits is None else jnp.minimum(size, problem.max_bits)
+    return size if problem.max_bits is None else jnp.minimum(*aligned(size, problem.max_bits))
 
 
 def choose_mcs(
@@ -94,10 +95,10 @@ def choose_mcs(
     lowest = jnp.clip(guess + tried[0], 0, tables.width.shape[1] - len(tried))
     bler = expected_blers(problem, link, tables, user, lowest, len(tried))
     prbs = count_owned(ownership(user, len(guess)))
-    mcs = lowest + jnp.arange(len(tried), dtype=jnp.int32)[:, None]
+    mcs = lowest[None] + jnp.arange(len(tried), dtype=jnp.int32)[:, None]
     goodput = carried(problem, tables.block_size[prbs, mcs]) * (1 - bler)
     if problem.cap is not None:
-        goodput = jnp.where(bler <= problem.cap, goodput, 0)
+        goodput = jnp.where(bler <= problem.cap[None], goodput, 0)
     best = best_row(stored(goodput))
     is_sent = pick(goodput, best) > _LEAST_GOODPUT
     return jnp.where(is_sent, lowest + best, -1), jnp.where(is_sent, pick(bler, best), 0)

@@ -62,7 +62,7 @@ def tilted(
         jnp.einsum("mkn,kj->mnj", weighted, factor),
         jnp.einsum("mkn,k->mn", weighted, mean),
     )
-    mean_power = total(part * (squared(mean) + squared(factor).sum(-1)))
+    mean_power = total(part * (squared(mean) + squared(factor).sum(-1))[None])
     variance = (
         squared(quadratic).sum((1, 2)) + 2 * squared(linear).sum(1) + 1e-6 * mean_power**2 + 1e-30
     )
@@ -76,7 +76,7 @@ def tilted(
 
     identity = jnp.eye(size, dtype=factor.dtype)
     root = jnp.linalg.cholesky(
-        identity + scale(quadratic, theta[:, None, None]), symmetrize_input=False
+        identity[None] + scale(quadratic, theta[:, None, None]), symmetrize_input=False
     )
     spread = (
         jax.scipy.linalg.solve_triangular(root, jnp.broadcast_to(identity, root.shape), lower=True)
@@ -87,7 +87,7 @@ def tilted(
     spread, shift = lax.stop_gradient((spread, shift))
     z = shift[..., None] + spread @ draws.astype(factor.dtype)
     volume = jnp.log(squared(jnp.diagonal(spread, 0, 1, 2))).sum(1, keepdims=True)
-    weights = jnp.exp(volume + (np.abs(draws) ** 2).sum(0).astype(dtype) - squared(z).sum(1))
+    weights = jnp.exp(volume + (np.abs(draws) ** 2).sum(0).astype(dtype)[None] - squared(z).sum(1))
     owner = best_row(owned.astype(dtype))
     return (
         mean + (factor * shift[owner]).sum(1),

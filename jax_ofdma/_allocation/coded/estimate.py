@@ -16,6 +16,7 @@ from ..._coding import information
 from ..._coding.link import CodedLink, modulations
 from ..._xla.complexes import scale
 from ..._xla.fusion import stored
+from ..._xla.ranks import with_rank
 from ..._xla.reductions import total
 from .problem import Problem
 from .resources import by_group
@@ -98,7 +99,7 @@ class Groups(NamedTuple):
     def each(self) -> Moments:
         """Return the moments of each group on its own."""
         return Moments(
-            self.prbs, self.mean, self.deviation**2 * jnp.diagonal(self.correlation, 0, 1, 2)
+            self.prbs, self.mean, self.deviation**2 * jnp.diagonal(self.correlation, 0, 1, 2)[None]
         )
 
     def together(self, share: Array) -> tuple[Moments, Array]:
@@ -106,15 +107,16 @@ class Groups(NamedTuple):
 
         The second result is the covariance `[Q, M, G]` of each group with that set.
         """
-        held = self.deviation * share
+        held = self.deviation * share[None]
         if share.shape[1] <= _UNROLLED_GROUPS:  # such small products are slow as matrices
             related = sum(
-                self.correlation[:, g] * held[..., g, None] for g in range(share.shape[1])
+                self.correlation[None, :, g] * held[..., g, None] for g in range(share.shape[1])
             )
         else:
             related = jnp.einsum("mgh,qmh->qmg", self.correlation, held, precision="highest")
         cross = stored(self.deviation * related)
-        return Moments(*(total(share * x)[..., None] for x in (self.prbs, self.mean, cross))), cross
+        sums = (total(with_rank(share, x.ndim) * x) for x in (self.prbs, self.mean, cross))
+        return Moments(*(x[..., None] for x in sums)), cross
 
 
 def _odds_root(missing: Array) -> Array:
@@ -145,7 +147,7 @@ def thresholds(link: CodedLink, dtype: np.dtype) -> Thresholds:
 
 def margin(link: CodedLink, moments: Moments, threshold: Array, code_variance: Array) -> Array:
     """`[M, sets, MCS]` the standard deviations by which each block is within its threshold."""
-    count = jnp.maximum(moments.prbs, 1e-6)
+    count = jnp.maximum(moments.prbs, 1e-6)[None]
     mean = jnp.clip(moments.mean / count, _LEAST_SHORTFALL, 1 - 1e-6)
     relative = jnp.clip(moments.variance / count / count / mean / (1 - mean), 0, 0.9)
     spread = relative / (9 * (1 - relative))

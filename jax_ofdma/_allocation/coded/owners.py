@@ -67,8 +67,8 @@ class _Valuation(NamedTuple):
         """The `worth` of `owned` `[M, G]` with each group added or taken away, then as it is."""
         share, alone = owned.astype(self.groups.prbs.dtype), self.groups.each()
         now, cross = self.groups.together(share)
-        sign = 1 - 2 * share
-        changes = (sign * alone.prbs, sign * alone.mean, 2 * sign * cross + alone.variance)
+        sign = 1 - 2 * share[None]
+        changes = (sign[0] * alone.prbs, sign * alone.mean, 2 * sign * cross + alone.variance)
         return self.worth(Moments(*map(jnp.add, now, changes)), now)
 
     def first_owners(self) -> Array:
@@ -90,16 +90,17 @@ def _move(values: Array, owner: Array) -> Array:
         np.arange(len(values), dtype=np.int32)[:, None],
         np.arange(len(owner), dtype=np.int32),
     )
-    change, is_owner = values[:, :-1] - values[:, -1:], users == owner
+    change, is_owner = values[:, :-1] - values[:, -1:], users == owner[None]
     # The owner's own row stands for leaving the group idle.
     gain = stored(
-        jnp.where(is_owner, change, 0).sum(0) + jnp.where(is_owner | (change <= 0), 0, change)
+        jnp.where(is_owner, change, 0).sum(0)[None] + jnp.where(is_owner | (change <= 0), 0, change)
     )
     best, receiver = largest(gain), best_row(gain)
     is_idle = pick(is_owner | (change <= 0), receiver)
-    involved = is_owner | ((users == receiver) & ~is_idle)
+    involved = is_owner | ((users == receiver[None]) & ~is_idle[None])
     best_move = best_row(jnp.where(involved, best, 0).T)
-    made = (best > 1e-5 * values[:, -1].sum()) & (~involved | (best_move[:, None] == groups)).all(0)
+    is_agreed = (~involved | (best_move[:, None] == groups[None])).all(0)
+    made = (best > 1e-5 * values[:, -1].sum()) & is_agreed
     return jnp.where(made, jnp.where(is_idle, -1, receiver), owner)
 
 

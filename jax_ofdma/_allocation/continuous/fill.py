@@ -79,8 +79,8 @@ def reassign(pairs: Pairs, filling: Filling) -> Filling:
     lag = jnp.minimum(pairs.headroom(filling.water_level), 0) * filling.surplus.sum() * 1e-3
     merit = pairs.respond(filling.water_level).surplus + lag
     base = jnp.where(filling.power > 0, filling.user, merit.argmax(0).astype(jnp.int32))
-    is_held = jnp.arange(users, dtype=jnp.int32)[:, None] == base
-    _, moves = lax.top_k(jnp.where(is_held, -jnp.inf, merit - merit.max(0)).ravel(), count)
+    is_held = jnp.arange(users, dtype=jnp.int32)[:, None] == base[None]
+    _, moves = lax.top_k(jnp.where(is_held, -jnp.inf, merit - merit.max(0)[None]).ravel(), count)
     taker, subcarrier = jnp.divmod(moves, subcarriers)
 
     def attempt(made: Array) -> tuple[Filling, Array]:

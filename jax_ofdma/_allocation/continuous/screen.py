@@ -95,7 +95,7 @@ def solve(inputs: Inputs) -> tuple[Problem, Solution, Array]:
     user = best_row(bounds)  # a faulty pair always wins, so only the owners need a check
     own = given.assigned(user, peak)
     filling = Filling.of(water_level, user, own.respond(water_level))
-    is_owner = jnp.arange(len(bounds), dtype=user.dtype)[:, None] == user
+    is_owner = jnp.arange(len(bounds), dtype=user.dtype)[:, None] == user[None]
     runner_up = stored(largest(jnp.where(is_owner, 0, bounds)))
     value, excess = filling.value(own), total(jnp.maximum(runner_up - filling.surplus, 0))
     settled = is_balanced(filling) & (excess <= _TOLERANCE * value) & is_valid(value) & (value > 0)

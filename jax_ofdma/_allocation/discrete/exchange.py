@@ -50,8 +50,8 @@ def cheap_moves(cost: Array, ranks: np.ndarray) -> Array:
     place = jnp.arange(_BUCKETS, dtype=jnp.int32)
     index = jnp.minimum(best_row(buckets) * _BUCKETS + place, cost.size - 1)
     key = stored((lax.bitcast_convert_type(largest(buckets), jnp.int32) | (_BUCKETS - 1)) - place)
-    rank, index = stored((fold(lax.add, (key[:, None] > key).astype(jnp.int32)), index))
-    return fold(lax.max, jnp.where(rank[:, None] == ranks, index[:, None], 0))
+    rank, index = stored((fold(lax.add, (key[:, None] > key[None]).astype(jnp.int32)), index))
+    return fold(lax.max, jnp.where(rank[:, None] == ranks[None], index[:, None], 0))
 
 
 class _Sets(NamedTuple):
@@ -69,7 +69,8 @@ class _Sets(NamedTuple):
 def _sets_of_halves(subcarrier: Array, power: Array, value: Array) -> tuple[_Sets, _Sets]:
     """The sets of the even and of the odd moves."""
     members = _likely_sets()
-    rivals = fold(lax.add, jnp.where(subcarrier[:, None] == subcarrier, _BITS[:, None], 0)) - _BITS
+    is_rival = subcarrier[:, None] == subcarrier[None]
+    rivals = fold(lax.add, jnp.where(is_rival, _BITS[:, None], 0)) - _BITS
     power, value = (
         jnp.dot(x.reshape(2, -1), members.astype(x.dtype), precision="highest")
         for x in (power, value)
@@ -90,7 +91,7 @@ def _entries(array: Array, index: Array) -> Array:
 def _exchange(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
     """Make the best feasible set of cheap moves: one likely set from each half."""
     subcarriers = len(choice.row)
-    power, value = knapsack.power - choice.power, knapsack.value - choice.value
+    power, value = knapsack.changes_from(choice)
     cost = jnp.where((value > 0) | (power < 0), jnp.maximum(price * power - value, 1e-20), jnp.inf)
     index = stored(cheap_moves(cost, np.arange(_MOVES, dtype=np.int32).reshape(-1, 2).T.ravel()))
     row, subcarrier = stored(
@@ -108,7 +109,7 @@ def _exchange(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
         allowed = (first.power + second.power <= room) & (first.barred & second.moves == 0)
         return jnp.where(allowed, first.value + second.value, 0)
 
-    second = odd.at(best_row(largest(improvement(even.at(np.s_[:, None]), odd))))
+    second = odd.at(best_row(largest(improvement(even.at(np.s_[:, None]), odd.at(None)))))
     first = even.at(best_row(improvement(even, second)))
     changed = jnp.where((first.moves | second.moves) & _BITS, subcarrier, subcarriers)
     return knapsack.take(choice.row.at[changed].set(row, mode="drop"))
@@ -116,7 +117,7 @@ def _exchange(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
 
 def _improvements(knapsack: Knapsack, choice: Choice, price: Array) -> Array:
     """What each single move adds, `[rows, K]`; 0 if it does not fit."""
-    power, value = knapsack.power - choice.power, knapsack.value - choice.value
+    power, value = knapsack.changes_from(choice)
     fits = power <= jnp.maximum(stored(choice.slack), 0)
     return stored(jnp.where(fits, value - _TIE_BREAK * price * power, 0))
 

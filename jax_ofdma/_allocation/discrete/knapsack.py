@@ -37,10 +37,10 @@ class Knapsack(NamedTuple):
         cls, problem: Problem, table: RateTable, objective: str, limit: float = CAPACITY
     ) -> "Knapsack":
         """Each option's required power and rate; those that need over `limit` are worthless."""
-        gain, spread = stored((problem.gain, problem.spread))
+        gain, spread = (x[None] for x in stored((problem.gain, problem.spread)))
         index = jnp.arange(len(table.bits), dtype=jnp.int32)[:, None, None]
         snr, rate = snr_and_rate(table, index, spread, objective)
-        weights = stored(jnp.where(problem.budget > 0, problem.weights, 0))[:, None]
+        weights = stored(jnp.where(problem.budget > 0, problem.weights, 0))[None, :, None]
         useful = (snr <= gain * limit) & (weights > 0)
         power, value = (
             jnp.where(useful, snr / gain, 2 * limit),
@@ -58,6 +58,10 @@ class Knapsack(NamedTuple):
         """The options that `row` `[K]` names."""
         return Choice(row, pick(self.power, row), pick(self.value, row))
 
+    def changes_from(self, choice: Choice) -> tuple[Array, Array]:
+        """The power and value `[rows, K]` that each option has beyond the chosen one."""
+        return self.power - choice.power[None], self.value - choice.value[None]
+
     def best_rows(self, price: Array) -> Array:
         """On each subcarrier, the option with the most value net of its power's price."""
         surplus = self.value - price * self.power
@@ -69,9 +73,8 @@ class Knapsack(NamedTuple):
 
     def most_valuable(self) -> Array:
         """The best rows if power were free; among equals, the one that needs least."""
-        return best_row(
-            jnp.where((self.value >= largest(self.value)) & (self.value > 0), 1 / self.power, 0)
-        )
+        is_best = (self.value >= largest(self.value)[None]) & (self.value > 0)
+        return best_row(jnp.where(is_best, 1 / self.power, 0))
 
 
 def owner_and_level(row: Array, users: int) -> tuple[Array, Array]:

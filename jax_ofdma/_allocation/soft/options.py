@@ -67,10 +67,10 @@ def _fixed_power_options(
     problem: Problem, usable: Array, table: RateTable, objective: str
 ) -> Callable[[Array], PricedOptions]:
     index = jnp.arange(len(table.bits), dtype=jnp.int32)[:, None, None]
-    snr, rate = snr_and_rate(table, index, problem.spread, objective)
-    allowed = usable & (snr < _MOST_POWER * problem.gain)
+    snr, rate = snr_and_rate(table, index, problem.spread[None], objective)
+    allowed = usable[None] & (snr < _MOST_POWER * problem.gain[None])
     power = jnp.where(allowed, ratio(snr, jnp.where(allowed, problem.gain, 1)), 0)
-    value = problem.weights[:, None] * rate
+    value = problem.weights[None, :, None] * rate
 
     def at(inverse_price: Array) -> PricedOptions:
         price = ratio(jnp.ones_like(inverse_price), inverse_price)
@@ -83,8 +83,8 @@ def _goodput_options(
     problem: Problem, usable: Array, levels: Levels
 ) -> Callable[[Array], PricedOptions]:
     options = Options.of(problem, levels)
-    allowed = usable & (options.top_value > 0)
-    weights = jnp.where(problem.weights > 0, problem.weights, 1)[:, None]
+    allowed = usable[None] & (options.top_value > 0)
+    weights = jnp.where(problem.weights > 0, problem.weights, 1)[None, :, None]
 
     def at(inverse_price: Array) -> PricedOptions:
         surplus, value, power = options.at_best_power(-jnp.log(inverse_price))

@@ -60,15 +60,17 @@ def _softmax_shares(options: PricedOptions, smoothing: Smoothing, fixed_cost: bo
     # Were it computed twice, a surplus near 0 could round differently and overflow the odds.
     surplus = stored(options.surplus)
     has_surplus = options.allowed & (surplus > _LEAST_SURPLUS)
-    best = lax.stop_gradient(jnp.where(has_surplus, surplus, _LEAST_SURPLUS).max((0, 1)))
+    best = jnp.where(has_surplus, surplus, _LEAST_SURPLUS).max((0, 1), keepdims=True)
+    best = lax.stop_gradient(best)
     surplus = jnp.where(has_surplus, surplus, best)
     log_relative = jnp.log(ratio(surplus, best))
     exponent = log_relative + ratio(ratio(surplus - best, mean_weight) + log_relative, temperature)
     odds = jnp.where(has_surplus, jnp.exp(jnp.minimum(exponent, 30)), 0)
-    all_odds = odds.sum((0, 1))
+    all_odds = odds.sum((0, 1), keepdims=True)
     share = odds / jnp.where(all_odds > 0, all_odds, 1)
     if fixed_cost:  # power does not fall to 0 with the surplus, so the share must
-        share *= jnp.tanh(ratio(ratio(surplus, weights) + ratio(surplus, mean_weight), temperature))
+        unweighted = ratio(surplus, weights[None]) + ratio(surplus, mean_weight)
+        share *= jnp.tanh(ratio(unweighted, temperature))
     return share
 
 
@@ -76,7 +78,7 @@ def _reserved_shares(options: PricedOptions, weights: Array) -> Array:
     """Share the reserve among the basic options `[M, K]`. Weak users lose only by a power law."""
     affordable = ratio(jnp.ones_like(weights), 1 + options.power.shape[-1] * options.basic_power)
     odds = jnp.where(options.allowed[0], jnp.sqrt(weights) * jnp.sqrt(affordable), 0)
-    all_odds = odds.sum(0)
+    all_odds = odds.sum(0, keepdims=True)
     return affordable * ratio(odds, jnp.where(all_odds > 0, all_odds, 1))
 
 

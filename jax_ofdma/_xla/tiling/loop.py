@@ -45,13 +45,6 @@ class Work(NamedTuple):
         return jnp.broadcast_shapes(*self.batch_shapes(operands))
 
 
-def with_rank(array: Any, rank: int) -> Any:
-    """`array` with leading axes of size 1, to make `rank` axes in all; None stays None."""
-    if array is None or array.ndim == rank:
-        return array
-    return array.reshape((1,) * (rank - array.ndim) + array.shape)
-
-
 def map_axes(work: Work, operands: Sequence[Any]) -> list[Array]:
     """The whole batch by one `vmap` per axis, which leaves its split over devices as it is."""
     shape, own_shapes = work.batch_shape(operands), work.batch_shapes(operands)

@@ -98,7 +98,7 @@ def upper_bound(
     curve = levels.curve_of(index)
     surplus += options.top_value * levels.curves.fit_error[curve]
     without_power = (
-        problem.weights[:, None]
+        problem.weights[None, :, None]
         * levels.table.bits[index]
         * levels.curves.success_without_power[curve]
     )

@@ -36,8 +36,9 @@ class Options(NamedTuple):
     def of(cls, problem: Problem, levels: Levels) -> "Options":
         """Every option of `problem`."""
         index = jnp.arange(len(levels.table.bits), dtype=jnp.int32)[:, None, None]
-        weight = jnp.where(problem.budget > 0, problem.weights, 0)[:, None]
-        return cls.at(levels, index, weight, *stored((problem.gain, problem.spread)))
+        weight = jnp.where(problem.budget > 0, problem.weights, 0)[None, :, None]
+        gain, spread = stored((problem.gain, problem.spread))
+        return cls.at(levels, index, weight, gain[None], spread[None])
 
     @classmethod
     def at(
@@ -86,7 +87,7 @@ class Options(NamedTuple):
 
         def chosen(values: Array) -> Array:
             table = values.reshape(-1, values.shape[-1])
-            return pick(table, option if values.ndim == 3 else option % users)
+            return pick(table, option if len(values) > 1 else option % users)
 
         own = jax.tree.map(chosen, self)
         return stored(own._replace(top_value=jnp.where(row > 0, own.top_value, 0)))

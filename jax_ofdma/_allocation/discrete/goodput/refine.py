@@ -96,10 +96,9 @@ def promising_rows(
     base, price, subcarriers = options.choice(row, log_price), jnp.exp(log_price), len(row)
     surplus = jnp.where(options.top_value > 0, surplus, -jnp.inf).reshape(-1, subcarriers)
     surplus = stored(jnp.pad(surplus, ((1, 0), (0, 0))))
-    is_move = jnp.arange(len(surplus), dtype=jnp.int32)[:, None] != row
-    cost = jnp.where(
-        is_move, jnp.maximum(base.value - price * base.power - surplus, 1e-20), jnp.inf
-    )
+    is_move = jnp.arange(len(surplus), dtype=jnp.int32)[:, None] != row[None]
+    held = (base.value - price * base.power)[None]
+    cost = jnp.where(is_move, jnp.maximum(held - surplus, 1e-20), jnp.inf)
     index = stored(cheap_moves(cost, np.arange(moves, dtype=np.int32)))
     taken, subcarrier = stored((index // subcarriers, index % subcarriers))
     new = jax.tree.map(lambda x: x[..., subcarrier], options).choice(taken, log_price)
@@ -139,8 +138,8 @@ def search_widely(
     The second result is another upper bound, in which every subcarrier has the whole budget.
     """
     index = jnp.arange(len(levels.table.bits), dtype=jnp.int32)[:, None, None]
-    whole = problem.weights[:, None] * expected_goodput(
-        levels, index, problem.gain, problem.spread, jnp.ones_like(found.log_price)
+    whole = problem.weights[None, :, None] * expected_goodput(
+        levels, index, problem.gain[None], problem.spread[None], jnp.ones_like(found.log_price)
     )
     whole = stored(jnp.where(options.top_value > 0, whole, 0)).reshape(-1, len(found.choice.row))
     option, subcarrier = jnp.divmod(best_entry(whole.ravel()), whole.shape[1])

@@ -57,17 +57,17 @@ class Moves(NamedTuple):
 def list_moves(knapsack: Knapsack, start: Start, known: Array) -> tuple[Moves, Array]:
     """The moves that could improve `start` by more than `known`, and each stage's subcarrier."""
     base, price, slack, tolerance = start
-    power, value = knapsack.power - base.power, knapsack.value - base.value
+    power, value = knapsack.changes_from(base)
     cost = jnp.maximum(price * power - value, 0)
     cost = jnp.where(((value > 0) | (power < 0)) & (price * slack - cost > known), cost, jnp.inf)
     units = jnp.stack([jnp.ones_like(power), power, -power], -1)
     least = jnp.where(units > 0, cost[..., None] / units, jnp.inf).min(0)
     stages = min(len(least), MAX_STAGES)
     order = lax.top_k(-least[:, 0], stages)[1]
-    is_ahead = jnp.arange(stages)[:, None, None] >= jnp.arange(stages + 1)[:, None]
+    is_ahead = jnp.arange(stages)[:, None, None] >= jnp.arange(stages + 1)[None, :, None]
     outlook = jnp.where(is_ahead, least[order][:, None], jnp.inf).min(0)
     if stages < len(least):
-        outlook = jnp.minimum(outlook, least.at[order].set(jnp.inf).min(0))
+        outlook = jnp.minimum(outlook, least.at[order].set(jnp.inf).min(0)[None])
     power, value, cost, row = (x[..., order].T for x in (power, value, cost, base.row))
     return Moves(power, value, cost, row, outlook, slack, price, tolerance), order
 
