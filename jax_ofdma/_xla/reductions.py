@@ -82,7 +82,7 @@ def _as_integers(values: Array) -> Array:
 
 
 def largest(values: Array) -> Array:
-    """The maximum over axis 0, or 0 if that is greater; without a gradient."""
+    """The maximum over axis 0, clamped: it is 0 where all values are negative. No gradient."""
     return lax.bitcast_convert_type(fold(lax.max, _as_integers(values)), values.dtype)
 
 
@@ -95,7 +95,11 @@ def largest_along_last(values: Array) -> Array:
 
 
 def best_row(values: Array) -> Array:
-    """`argmax` over axis 0, with negative values read as 0 and ties going to the first row."""
+    """`argmax` over axis 0, with negative values read as 0 and ties going to the first row.
+
+    With up to 64 rows, the row's number takes the place of the last mantissa bits, so a row within
+    8e-6 of the maximum may win in float32 (2.4e-7 with two rows). With more, it is exact.
+    """
     rows = len(values)
     bits = (rows - 1).bit_length()
     keys = jnp.maximum(_as_integers(values), 0)

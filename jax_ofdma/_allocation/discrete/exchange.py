@@ -15,19 +15,17 @@ from jax import Array, lax
 
 from ..._xla.fusion import stored
 from ..._xla.loops import repeat_while
+from ..._xla.ranking import nearly_smallest
 from ..._xla.reductions import best_entry, best_row, fold, largest, total
 from ..._xla.selective import only_where
 from .knapsack import Choice, Knapsack
 
-_BUCKETS = 64  # candidates that are ranked
-_MOVES = 32  # the cheapest of them, split by even and odd rank into two halves
+_MOVES = 32  # the cheapest, split by even and odd rank into two halves
 _BITS = np.uint32(1) << np.arange(_MOVES, dtype=np.uint32)
 _SETS_PER_HALF = 64
 _LARGEST_SET = 3
 _MAX_UPGRADES = 64
-_TIE_BREAK = (
-    1e-3  # of λ, charged for power, so that it and not rounding decides between equal rates
-)
+_TIE_BREAK = 1e-3  # of λ, charged for power, so that rounding never decides between equal rates
 
 
 @functools.cache
@@ -39,19 +37,6 @@ def _likely_sets() -> np.ndarray:
     ]
     sets.sort(key=lambda chosen: sum(chosen) + 3 * len(chosen))
     return np.array([[move in chosen for chosen in sets[:_SETS_PER_HALF]] for move in moves])
-
-
-def cheap_moves(cost: Array, ranks: np.ndarray) -> Array:
-    """Flat indices of the costs with about these `ranks`; far faster than `lax.top_k`."""
-    bits = lax.bitcast_convert_type(cost.astype(jnp.float32), jnp.int32)
-    # Like 1/cost, without the division.
-    merit = stored(lax.bitcast_convert_type(0x7F800000 - bits, jnp.float32))
-    buckets = stored(jnp.pad(merit.ravel(), (0, -cost.size % _BUCKETS)).reshape(-1, _BUCKETS))
-    place = jnp.arange(_BUCKETS, dtype=jnp.int32)
-    index = jnp.minimum(best_row(buckets) * _BUCKETS + place, cost.size - 1)
-    key = stored((lax.bitcast_convert_type(largest(buckets), jnp.int32) | (_BUCKETS - 1)) - place)
-    rank, index = stored((fold(lax.add, (key[:, None] > key[None]).astype(jnp.int32)), index))
-    return fold(lax.max, jnp.where(rank[:, None] == ranks[None], index[:, None], 0))
 
 
 class _Sets(NamedTuple):
@@ -93,7 +78,8 @@ def _exchange(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
     subcarriers = len(choice.row)
     power, value = knapsack.changes_from(choice)
     cost = jnp.where((value > 0) | (power < 0), jnp.maximum(price * power - value, 1e-20), jnp.inf)
-    index = stored(cheap_moves(cost, np.arange(_MOVES, dtype=np.int32).reshape(-1, 2).T.ravel()))
+    even_then_odd = np.arange(_MOVES, dtype=np.int32).reshape(-1, 2).T.ravel()
+    index = stored(nearly_smallest(cost, even_then_odd))
     row, subcarrier = stored(
         (lax.div(index, np.int32(subcarriers)), lax.rem(index, np.int32(subcarriers)))
     )

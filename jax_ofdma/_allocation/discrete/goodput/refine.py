@@ -15,9 +15,9 @@ from jax import Array, lax
 
 from ...._xla.fusion import stored
 from ...._xla.loops import choose, repeat
+from ...._xla.ranking import nearly_smallest
 from ...._xla.reductions import best_entry, exact_total, largest, pick, total
 from ...problem import Problem
-from ..exchange import cheap_moves
 from ..knapsack import Choice, owner_and_level
 from ..objective import Levels
 from .options import LEAST_LOG_PRICE, Options, expected_goodput, fractions
@@ -99,7 +99,7 @@ def promising_rows(
     is_move = jnp.arange(len(surplus), dtype=jnp.int32)[:, None] != row[None]
     held = (base.value - price * base.power)[None]
     cost = jnp.where(is_move, jnp.maximum(held - surplus, 1e-20), jnp.inf)
-    index = stored(cheap_moves(cost, np.arange(moves, dtype=np.int32)))
+    index = stored(nearly_smallest(cost, np.arange(moves, dtype=np.int32)))
     taken, subcarrier = stored((index // subcarriers, index % subcarriers))
     new = jax.tree.map(lambda x: x[..., subcarrier], options).choice(taken, log_price)
 
