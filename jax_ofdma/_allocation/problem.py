@@ -107,6 +107,12 @@ def unmasked(inputs: Inputs) -> tuple[Array, Array, Array]:
     return cnr, jnp.broadcast_to(error, cnr.shape), jnp.where(present, weights, 0)
 
 
+def checked_gain(cnr: Array, error: Array, budget: Array) -> Array:
+    """Each pair's mean SNR with the whole budget; infinite if the pair is at fault in any way."""
+    gain = (cnr + error) * budget
+    return jnp.where((cnr >= 0) & (error >= 0) & (gain <= GREATEST_GAIN), gain, jnp.inf)
+
+
 def _diagnose(cnr: Array, error: Array, budget: Array, weights: Array) -> Array:
     """The lowest status code that applies."""
     faults = {
@@ -114,7 +120,7 @@ def _diagnose(cnr: Array, error: Array, budget: Array, weights: Array) -> Array:
         Status.BAD_ERROR: ~is_valid(error),
         Status.BAD_BUDGET: ~is_valid(budget),
         Status.BAD_WEIGHTS: ~is_valid(weights)[:, None],
-        Status.OUT_OF_RANGE: (cnr + error) * budget > GREATEST_GAIN,
+        Status.OUT_OF_RANGE: checked_gain(cnr, error, budget) == jnp.inf,  # any other fault
     }
     urgency = jnp.zeros(cnr.shape, jnp.int32)
     for code, found in reversed(faults.items()):

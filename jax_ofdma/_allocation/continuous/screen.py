@@ -13,7 +13,7 @@ from jax import Array
 from ..._numerics.surplus import perfect_surplus, surplus_bound
 from ..._xla.fusion import stored
 from ..._xla.reductions import best_row, largest, look_up, pick, total
-from ..problem import GREATEST_GAIN, Inputs, Problem, is_valid, unmasked
+from ..problem import Inputs, Problem, checked_gain, is_valid, unmasked
 from .fill import Filling, is_balanced, spend_exactly
 from .guess import equal_power_owners, rough_newton_step, water_filling_price
 from .pairs import Pairs, Solution
@@ -22,12 +22,6 @@ _TOLERANCE = 2e-7  # of the objective: what the users who were ruled out may be 
 _LEAST_PEAK = 1e-20  # under it, `normalise` must decide who has a channel at all
 _SAMPLE = 128  # subcarriers that are enough for a first guess
 _WIDE_BAND = 4 * _SAMPLE  # from here on, a few wrong owners do not move the water level
-
-
-def _gain(cnr: Array, error: Array, budget: Array) -> Array:
-    """As in `Problem`, but infinite where the inputs are not valid."""
-    gain = (cnr + error) * budget
-    return jnp.where((cnr >= 0) & (error >= 0) & (gain <= GREATEST_GAIN), gain, jnp.inf)
 
 
 class _Unchecked(NamedTuple):
@@ -47,7 +41,7 @@ class _Unchecked(NamedTuple):
         """The pair of `user[k]` on each subcarrier."""
         error, weight = look_up(self.error, user), pick(self.weight, user)
         if self.is_wide:
-            gain = _gain(look_up(self.cnr, user), error, self.budget)
+            gain = checked_gain(look_up(self.cnr, user), error, self.budget)
         else:
             gain = pick(self.gain, user)
         gain, error, weight = stored((gain, error, weight))
@@ -83,7 +77,8 @@ def solve(inputs: Inputs) -> tuple[Problem, Solution, Array]:
     """The `Problem` of the owners' pairs, a solution, and whether that is valid and optimal."""
     (cnr, error, weights), budget = unmasked(inputs), inputs.budget
     unit = largest(weights)
-    given = _Unchecked(cnr, error, _gain(cnr, error, budget), (weights / unit)[:, None], budget)
+    gain = checked_gain(cnr, error, budget)
+    given = _Unchecked(cnr, error, gain, (weights / unit)[:, None], budget)
     if not given.is_wide:  # a narrow band reads the gains three times, a wide one once
         given = given._replace(gain=stored(given.gain))
     price = stored(given.first_price())
