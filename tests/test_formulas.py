@@ -9,7 +9,7 @@ import jax_ofdma as jo
 from evaluation import reference
 from jax_ofdma._numerics.ergodic import integrands
 from jax_ofdma._numerics.fitted_rate import rate_remainder
-from jax_ofdma._numerics.gamma import gamma_marginal, gamma_snr
+from jax_ofdma._numerics.gamma import gamma_snr
 from jax_ofdma._numerics.line_search import golden_section_near
 from jax_ofdma._numerics.surplus import surplus_and_snr
 
@@ -70,7 +70,8 @@ def test_gamma_approximation_is_the_closed_form(snr, spread):
     shape = 1 / (spread * (2 - spread))
     z = mpmath.mpf(shape / snr)
     closed_form = float(shape / snr * z**shape * mpmath.exp(z) * mpmath.gammainc(-shape, z))
-    assert_allclose(gamma_marginal(jnp.float32(snr), jnp.float32(spread)), closed_form, rtol=1e-5)
+    found = jax.jit(gamma_snr)(jnp.float32(1 / closed_form - 1), jnp.float32(spread))
+    assert_allclose(found, snr, rtol=1e-5)
 
 
 def test_bisection_on_the_gamma_approximation_brackets_its_root():

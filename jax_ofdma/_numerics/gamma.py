@@ -44,11 +44,6 @@ def _markup(snr: Array, variance: Array) -> Array:
     return 1 + variance * surface(_coefficients(), 2 * root - 1, 2 * variance - 1) / (1 + snr)
 
 
-def gamma_marginal(snr: Array, spread: Array) -> Array:
-    """The marginal rate E X/(1 + sX) = e^z E_{α+1}(z) z, with α = 1/v and z = α/s."""
-    return 1 / (1 + snr * _markup(snr, spread * (2 - spread)))
-
-
 def gamma_snr(headroom: Array, spread: Array, steps: int = FULL_STEPS) -> Array:
     """The s whose marginal rate is t, by `steps` of bisection, given `headroom` = 1/t − 1 ≥ 0."""
     headroom, variance = jnp.broadcast_arrays(headroom, spread * (2 - spread))
