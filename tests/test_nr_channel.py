@@ -35,6 +35,11 @@ def test_nr_carriers():
         jo.Numerology.nr(100, 15)
 
 
+def test_the_carrier_chooses_between_the_tables_of_fr1_and_fr2():
+    for carrier_hz, prbs in ((3.5e9, [24, 65, 135, 264]), (28e9, [24, 66, 132, 264])):
+        assert [jo.Numerology.nr(x, 60, carrier_hz).subcarriers for x in (20, 50, 100, 200)] == prbs
+
+
 def test_a_profile_that_outlasts_the_prefix_warns():
     with pytest.warns(UserWarning, match="prefix of 2344 ns, with -30 dB"):
         jo.Channel(profile=jo.tdl("C", 300), numerology=CARRIER)

@@ -12,15 +12,19 @@ from .._support.checks import check_count, check_finite, check_number, check_opt
 
 # Resource blocks by spacing in kHz and bandwidth in MHz: 3GPP TS 38.101-1 and -2, table 5.3.2-1.
 # fmt: off
-_NR_PRBS: dict[float, dict[float, int]] = {
+_FR1_PRBS: dict[float, dict[float, int]] = {
     15: {5: 25, 10: 52, 15: 79, 20: 106, 25: 133, 30: 160, 35: 188, 40: 216, 45: 242, 50: 270},
     30: {5: 11, 10: 24, 15: 38, 20: 51, 25: 65, 30: 78, 35: 92, 40: 106, 45: 119, 50: 133,
          60: 162, 70: 189, 80: 217, 90: 245, 100: 273},
     60: {10: 11, 15: 18, 20: 24, 25: 31, 30: 38, 35: 44, 40: 51, 45: 58, 50: 65, 60: 79, 70: 93,
-         80: 107, 90: 121, 100: 135, 200: 264},
+         80: 107, 90: 121, 100: 135},
+}
+_FR2_PRBS: dict[float, dict[float, int]] = {
+    60: {50: 66, 100: 132, 200: 264},
     120: {50: 32, 100: 66, 200: 132, 400: 264},
 }
 # fmt: on
+_FR2_FROM_HZ = 24.25e9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,17 +65,21 @@ class Numerology:
         Args:
             bandwidth_mhz: one of the standard's channel bandwidths for that spacing.
             spacing_khz: the subcarrier spacing.
-            carrier_hz: the carrier frequency.
+            carrier_hz: the carrier frequency. From 24.25 GHz the table of FR2 counts, and below it
+                that of FR1. A bandwidth that only the other table lists is taken from there.
 
         >>> Numerology.nr(bandwidth_mhz=100, spacing_khz=30).subcarriers
         273
         """
         for name, value in (("bandwidth_mhz", bandwidth_mhz), ("spacing_khz", spacing_khz)):
             check_number(name, value)
-        if spacing_khz not in _NR_PRBS:
-            raise ValueError(f"spacing_khz must be one of {list(_NR_PRBS)}, not {spacing_khz!r}")
-        if bandwidth_mhz not in (widths := _NR_PRBS[spacing_khz]):
-            raise ValueError(f"at {spacing_khz} kHz, bandwidth_mhz must be one of {list(widths)}")
+        check_number("carrier_hz", carrier_hz)
+        if spacing_khz not in (spacings := list(_FR1_PRBS | _FR2_PRBS)):
+            raise ValueError(f"spacing_khz must be one of {spacings}, not {spacing_khz!r}")
+        fr1, fr2 = _FR1_PRBS.get(spacing_khz, {}), _FR2_PRBS.get(spacing_khz, {})
+        widths = fr1 | fr2 if carrier_hz >= _FR2_FROM_HZ else fr2 | fr1
+        if bandwidth_mhz not in widths:
+            raise ValueError(f"at {spacing_khz} kHz, bandwidth_mhz must be one of {sorted(widths)}")
         prbs = widths[bandwidth_mhz]
         fft_size = 1 << (12 * prbs).bit_length()
         return cls(
