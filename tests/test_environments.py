@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_ofdma as jo
 
+from .commands import output_of, start
+
 
 class Splitter(NamedTuple):
     """Splits `bits` between two users in proportion to their weights."""
@@ -72,6 +74,30 @@ def test_vector_copies_differ_and_reset_on_the_step_after_the_last(gymnasium):
         assert_allclose(info["episode"]["r"], [100, 1], rtol=1e-5)
         fresh, rewards, _, truncated, _ = envs.step(actions)
         assert not (rewards.any() or truncated.any()) and (fresh != first).any()
+
+
+def test_gymnasium_makes_an_environment_that_renders_nothing(gymnasium):
+    spec = gymnasium.envs.registration.EnvSpec("Cell-v0", jo.gymnasium_env)
+    env = gymnasium.make(spec, scheduler=Splitter(1.0), render_mode=None)
+    assert env.reset(seed=0)[0] in env.observation_space
+    with pytest.raises(ValueError, match="render_mode must be None"):
+        jo.gymnasium_env(Splitter(1.0), render_mode="human")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("context", "outcome"), [("fork", "context='spawn'"), ("spawn", "(1, 138)")]
+)
+def test_a_forked_worker_fails_with_the_remedy_which_works(gymnasium, context, outcome):
+    code = f"""
+import gymnasium, jax_ofdma as jo
+make = lambda: jo.gymnasium_env(jo.Scheduler(jo.Channel(), 33.0, jo.Traffic(5.0)))
+try:
+    print(gymnasium.vector.AsyncVectorEnv([make], context={context!r}).reset(seed=0)[0].shape)
+except RuntimeError as error:
+    print(error)
+"""
+    assert outcome in output_of(start("-c", code))
 
 
 def test_gymnax_episodes_under_scan():

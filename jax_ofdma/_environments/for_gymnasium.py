@@ -1,6 +1,7 @@
 """Gymnasium's single and vector environments."""
 
 import functools
+import os
 from typing import Any, ClassVar
 
 import gymnasium
@@ -33,8 +34,15 @@ def _step(scheduler: Any, range_db: Array, key: Array, state: SlotState, action:
 class _CellCopies:
     """Copies of one cell, which start together and are stepped in one compiled call."""
 
+    _process: ClassVar[int | None] = None  # the one in which an environment started JAX
+    _sizes: ClassVar[tuple[int, int]]  # of the last environment made there
+
     def __init__(self, scheduler: Any, slots: int, range_db: float) -> None:
-        users, size = check_arguments(scheduler, slots, range_db)
+        # Gymnasium hands a worker's error to its parent only from `reset` on, so ours waits too.
+        if _CellCopies._process in (None, os.getpid()):
+            _CellCopies._process = os.getpid()
+            _CellCopies._sizes = check_arguments(scheduler, slots, range_db)
+        users, size = self._sizes
         self.observation_space = spaces.Box(0, LARGEST_OBSERVATION, (size,), np.float32)
         self.action_space = spaces.Box(-1, 1, (users,), np.float32)
         self._scheduler, self._slots, self._range_db = scheduler, slots, float(range_db)
@@ -45,13 +53,22 @@ class _CellCopies:
     def is_over(self) -> bool:
         return self._slot >= self._slots
 
+    def _refuse_after_fork(self) -> None:
+        if self._process not in (None, os.getpid()):  # None where it was unpickled
+            raise RuntimeError(
+                "JAX hangs in a forked process. Use jax_ofdma.gymnasium_vector_env, or give "
+                "AsyncVectorEnv context='spawn'"
+            )
+
     def start(self, generator: np.random.Generator, copies: int) -> np.ndarray:
+        self._refuse_after_fork()
         seeds = generator.integers(2**32, size=(copies, 2), dtype=np.uint32)
         self._keys, self._state, observations = _start(self._scheduler, seeds)
         self._slot = 0
         return np.array(observations)
 
     def step(self, actions: Any, shape: Any) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+        self._refuse_after_fork()
         if self._state is None:
             raise gymnasium.error.ResetNeeded("call reset before step")
         actions = np.array(actions, np.float32)
