@@ -160,7 +160,7 @@ def test_soft_gradients_match_finite_differences_and_the_hard_value(float64):
         grant = jo.soft_allocate_coded(
             forecast, budget, weights, link=LINK, temperature=temperature
         )
-        return (grant.goodput * np.arange(1.0, 4)).sum(), grant
+        return (grant.goodput * np.arange(1.0, 4)[None]).sum(), grant
 
     both = jax.jit(jax.value_and_grad(solve, (0, 1, 2), has_aux=True))
     point, rng = [h_hat, factor, weights], np.random.default_rng(0)

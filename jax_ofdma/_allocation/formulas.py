@@ -15,7 +15,7 @@ from jax import Array
 from .._numerics import ergodic
 from .._numerics.gamma import gamma_snr
 from .._support.checks import as_real, check_option
-from .._xla.ranks import with_rank
+from .._xla.ranks import aligned, with_rank
 from .._xla.reductions import ratio
 from .batching import map_batch
 from .continuous.pairs import BITS_PER_NAT
@@ -173,8 +173,9 @@ def average_ber(cnr: Any, error: Any, power: Any, table: RateTable | None = None
     Returns:
         `[..., L]` the BER of each level.
     """
-    cnr, error, power = (x[..., None] for x in _arrays(cnr, error=error, power=power))
+    pairs = [x[..., None] for x in _arrays(cnr, error=error, power=power)]
+    table = cast(resolve(table), pairs[0].dtype)
+    cnr, error, power, a, b = aligned(*pairs, table.a, table.b)
     mean, spread = _mean_and_spread(cnr, error, power)
-    table = cast(resolve(table), cnr.dtype)
-    shrink = 1 / (1 + table.b * (power * mean) * spread)
-    return table.a * shrink * jnp.exp(-table.b * (power * cnr) * shrink)
+    shrink = 1 / (1 + b * (power * mean) * spread)
+    return a * shrink * jnp.exp(-b * (power * cnr) * shrink)

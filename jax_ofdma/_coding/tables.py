@@ -15,6 +15,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 from scipy import special
 
+from .._xla.ranks import aligned
 from . import information, standard
 
 _MATCHED_BLERS = np.array([0.3, 0.01])
@@ -91,6 +92,8 @@ def build_tables(prbs: int, mcs_table: int, elements: int, gap_db: float) -> Tab
 def block_error_rate(tables: Tables, mcs: Array, snr: Array, used: Array) -> Array:
     """Compute `CodedLink.bler` from arguments that have been checked."""
     tables = Tables(*(x.astype(snr.dtype) for x in tables))
+    mcs, snr, used = aligned(mcs[..., None], snr, used)
+    mcs = mcs[..., 0]
     count, constants = used.sum(-1, dtype=jnp.int32), tables.constants[:, mcs]
     snr = jnp.where(used, snr, 0)
     missing = jnp.where(used, information.shortfall(snr, constants[..., None]), 0).sum(-1)

@@ -38,7 +38,7 @@ def _checked(pilots: Any, noise_power: Any, pilot_noise: Any, mask: Any) -> tupl
     seen = jnp.isfinite(pilots)
     if mask is not None:
         mask = as_mask(mask, pilots.shape)
-        seen &= mask
+        seen &= with_rank(mask, seen.ndim)
     powers = []
     for name, value in (("noise_power", noise_power), ("pilot_noise", pilot_noise)):
         if value is not None:

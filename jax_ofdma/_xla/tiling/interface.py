@@ -81,7 +81,8 @@ def _differentiable(work: Work, operands: Sequence[Any]) -> list[Array]:
             merged = [next(remaining) if own else x for x, own in zip(point, moves, strict=True)]
             return _on_devices(work._replace(is_differentiated=True), merged)
 
-        return jax.jvp(near, *(tuple(itertools.compress(x, moves)) for x in (point, tangents)))
+        moved, changes = (tuple(itertools.compress(x, moves)) for x in (point, tangents))
+        return jax.jvp(near, moved, changes)
 
     function = jax.custom_jvp(lambda *x: _mappable(work, x))
     function.defjvp(differentiate, symbolic_zeros=True)
