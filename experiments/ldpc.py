@@ -38,7 +38,7 @@ class Measurement(NamedTuple):
     decoded_db: float
 
 
-def _gains(kind: str, prbs: int, seed: int) -> np.ndarray:
+def prb_gains(kind: str, prbs: int, seed: int) -> np.ndarray:
     """`[prbs]` power gains of mean 1."""
     rng = np.random.default_rng(seed)
     gains = np.ones(prbs) if kind == "flat" else rng.exponential(size=prbs)
@@ -84,7 +84,7 @@ def _decoder(mcs: int, gains: np.ndarray) -> Any:
     return send
 
 
-def _fit(snr_db: np.ndarray, lost: np.ndarray, start_db: float) -> tuple[float, float]:
+def fit_waterfall(snr_db: np.ndarray, lost: np.ndarray, start_db: float) -> tuple[float, float]:
     """The SNR of a BLER of 0.1 and the waterfall's width, of the most likely Gaussian curve."""
 
     def misfit(point: np.ndarray) -> float:
@@ -107,7 +107,7 @@ def measure(mcs: int, gains: np.ndarray) -> Measurement:
     for _ in range(4):
         tried = centre + max(width, 0.06) * np.linspace(-2, 1, count)
         snr_db, lost = np.append(snr_db, tried), np.append(lost, send(tried))
-        centre, width = _fit(snr_db, lost, model_db)
+        centre, width = fit_waterfall(snr_db, lost, model_db)
     return Measurement(snr_db, lost, model_db, centre)
 
 
@@ -123,7 +123,7 @@ def run(seed: int) -> None:
             if prbs == 1 and kind != "flat":
                 errors[mcs, prbs].append("")
                 continue
-            gains = _gains(kind, prbs, seed + index)
+            gains = prb_gains(kind, prbs, seed + index)
             found = measure(mcs, gains)
             errors[mcs, prbs].append(f"{found.model_db - found.decoded_db:+.2f}")
             grid = found.model_db + np.linspace(-2, 2, 200)

@@ -22,6 +22,7 @@ SNRS = 10 ** (np.arange(-30, 36.1, 0.25) / 10)
 # This part of the decoder's gap is lost on each PRB, before their information is averaged. It
 # changes nothing on a flat channel, and was fitted to decoded blocks on others.
 PRB_LOSS = 10**0.015
+QUALITY_EXPONENT = 0.4  # where a modulation is in use, the quality grows as this power of the SNR
 # The exponentials' rates of decay span the tail of 256-QAM to the rise of QPSK.
 _DECAYS = np.array([0.007, 0.028, 0.112, 0.55, 2.2]) / PRB_LOSS
 
@@ -50,10 +51,9 @@ def fit(bits: int) -> np.ndarray:
     importance = 1 / np.sqrt(np.maximum(missing, 0.01) * (1.01 - missing))
     terms = np.exp(-PRB_LOSS * SNRS[:, None] * _DECAYS)
     weights = scipy.optimize.nnls(terms * importance[:, None], missing * importance)[0]
-    # Make the quality grow as SNR^0.4 where the modulation is in use.
     used = (missing > 0.12) & (missing < 0.5)
     growth = np.polyfit(np.log(SNRS[used]), np.log(-np.log(missing[used])), 1)[0]
-    return np.array([0.4 / growth, *weights / weights.sum()])
+    return np.array([QUALITY_EXPONENT / growth, *weights / weights.sum()])
 
 
 def shortfall(snr: Any, constants: Any) -> Any:

@@ -7,9 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._support.checks import as_numbers, as_real, check_count, check_number, is_traced
+from .._support.checks import (
+    as_numbers,
+    as_real,
+    check_count,
+    check_number,
+    check_option,
+    is_traced,
+)
 from . import information, standard
-from .tables import Tables, block_error_rate, build_tables
+from .combining import COMBININGS, combined_error_rate
+from .decoding import block_error_rate
+from .tables import Tables, build_tables
 
 
 @jax.tree_util.register_pytree_node_class
@@ -117,24 +126,54 @@ class CodedLink:
         Returns:
             `[...]`; 0 where nothing is sent, and NaN for a bad SNR or a traced MCS out of range.
         """
+        return block_error_rate(self._tables, *self._blocks(mcs, snr, used, "K"))
+
+    def combined_bler(
+        self, mcs: Any, snr: Any, used: Any = None, combining: str = "incremental"
+    ) -> Array:
+        """The chance that a block is still lost after R transmissions; differentiable in `snr`.
+
+        Args:
+            mcs: `[...]` its MCS.
+            snr, used: `[..., R, K]` as in `bler`, for each transmission. The first sets the size
+                of the block.
+            combining: "incremental" sends the redundancy versions 0, 2, 3 and 1 in turn. "chase"
+                repeats the first transmission.
+
+        Returns:
+            `[...]`, as from `bler`.
+
+        >>> link, snr = CodedLink(prbs=4), np.full((2, 4), 10.0)
+        >>> print(link.bler(15, snr[0]).round(2), link.combined_bler(15, snr).round(2))
+        1.0 0.0
+        """
+        check_option("combining", combining, COMBININGS)
+        blocks = self._blocks(mcs, snr, used, "R", "K")
+        return combined_error_rate(self._tables, combining, *blocks)
+
+    def _blocks(self, mcs: Any, snr: Any, used: Any, *axes: str) -> tuple[Array, Array, Array]:
+        """Check and broadcast the arguments of a BLER. `snr` and `used` end in these `axes`."""
         snr = as_real("snr", snr, group_axes=1)
         prbs = self.prbs if snr.shape[-1:] in ((), (1,)) else snr.shape[-1]
         used = jnp.ones(prbs, bool) if used is None else as_numbers("used", used)
         if used.dtype != bool:
             raise ValueError("used must be boolean, True on the block's PRBs")
         mcs = self._whole("mcs", mcs, -1, len(self.code_rate) - 1)
+        own = ", ".join(axes)
+        fault = ValueError(
+            f"mcs, snr and used must be [...], [..., {own}] and [..., {own}], "
+            f"not {mcs.shape}, {snr.shape} and {used.shape}"
+        )
         try:
-            shape = jnp.broadcast_shapes((*mcs.shape, 1), snr.shape, used.shape)
+            shape = jnp.broadcast_shapes(mcs.shape + (1,) * len(axes), snr.shape, used.shape)
         except ValueError:
-            shapes = f"{mcs.shape}, {snr.shape} and {used.shape}"
-            raise ValueError(
-                f"mcs, snr and used must be [...], [..., K] and [..., K], not {shapes}"
-            ) from None
+            raise fault from None
+        if max(snr.ndim, used.ndim) < len(axes) or 0 in shape[-len(axes) : -1]:
+            raise fault
         if shape[-1] > self.prbs:
             raise ValueError(f"snr has {shape[-1]} PRBs, but the link has {self.prbs}")
-        return block_error_rate(
-            self._tables, mcs, snr, jnp.broadcast_to(used, (*used.shape[:-1], shape[-1]))
-        )
+        snr, used = (jnp.broadcast_to(x, shape) for x in (snr, used))
+        return jnp.broadcast_to(mcs, shape[: -len(axes)]), snr, used
 
     def _whole(self, name: str, value: Any, least: int, most: int) -> Array:
         value = as_numbers(name, value)
@@ -184,6 +223,14 @@ class Modulations(NamedTuple):
     orders: list[int]  # bits per symbol
     of_mcs: np.ndarray  # [MCS] index into them
     constants: np.ndarray  # [6, Q] see `information.fit`
+
+    def per_mcs(self, values: Array, columns: int | None = None) -> Array:
+        """Spread `values` `[Q, ...]` over the MCSs, into `[..., MCS]` or that many `columns`."""
+        of_mcs = np.resize(self.of_mcs, (1,) * (values.ndim - 1) + (columns or len(self.of_mcs),))
+        chosen = values[0, ..., None]
+        for index in range(1, len(values)):  # selections vectorise, and look-ups do not
+            chosen = jnp.where(of_mcs == index, values[index, ..., None], chosen)
+        return chosen
 
 
 def modulations(link: CodedLink) -> Modulations:

@@ -87,3 +87,16 @@ def segment(
     return Segmentation(
         size, blocks, (size + np.where(is_small, 16, 24)) // blocks + 24 * (blocks > 1)
     )
+
+
+def circular_buffer_bits(
+    bits: np.ndarray, rate: np.ndarray, prbs: np.ndarray, elements_per_prb: int
+) -> np.ndarray:
+    """About how many coded bits a transport block has for all its transmissions together.
+
+    The base graph is that of TS 38.212, section 7.2.2. The first has a code rate of 1/3, and the
+    second of 1/5.
+    """
+    size, blocks, block_size = segment(bits, rate, prbs, elements_per_prb)
+    is_second_graph = (size <= 292) | ((size <= 3824) & (rate <= 0.67)) | (rate <= 1 / 4)
+    return blocks * block_size * np.where(is_second_graph, 5, 3)

@@ -8,11 +8,7 @@ function of the block's quality, which `information` defines.
 import functools
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import ndtr
 from scipy import special
 
 from .._xla.ranks import aligned
@@ -32,6 +28,8 @@ class Tables(NamedTuple):
     width: Any
     shortfall: Any  # [2, prbs + 1, MCS] the shortfalls at which the BLER is Φ(1) and Φ(−1)
     constants: Any  # [6, MCS] see `information.fit`
+    bits_per_symbol: Any  # [MCS]
+    buffer_share: Any  # the coded bits of one transmission, over those of the circular buffer
 
 
 def _needed_snr(
@@ -85,19 +83,6 @@ def build_tables(prbs: int, mcs_table: int, elements: int, gap_db: float) -> Tab
         width,
         information.shortfall(np.exp([centre - reach, centre + reach]), constants),
         constants,
+        bits,
+        counts * elements * bits / standard.circular_buffer_bits(bits, rates, counts, elements),
     )
-
-
-@jax.jit
-def block_error_rate(tables: Tables, mcs: Array, snr: Array, used: Array) -> Array:
-    """Compute `CodedLink.bler` from arguments that have been checked."""
-    tables = Tables(*(x.astype(snr.dtype) for x in tables))
-    mcs, snr, used = aligned(mcs[..., None], snr, used)
-    mcs = mcs[..., 0]
-    count, constants = used.sum(-1, dtype=jnp.int32), tables.constants[:, mcs]
-    snr = jnp.where(used, snr, 0)
-    missing = jnp.where(used, information.shortfall(snr, constants[..., None]), 0).sum(-1)
-    quality = information.quality(missing / jnp.maximum(count, 1).astype(snr.dtype), constants)
-    lost = ndtr((tables.threshold[count, mcs] - quality) / tables.width[count, mcs])
-    is_valid = (snr >= 0).all(-1) & (mcs < tables.width.shape[1])
-    return jnp.where((mcs >= 0) & (count > 0), jnp.where(is_valid, lost, jnp.nan), 0)
