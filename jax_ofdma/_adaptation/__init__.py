@@ -1,0 +1,1 @@
+"""Link adaptation: the BLER of each MCS, what ACKs teach about it, and the choice among them."""

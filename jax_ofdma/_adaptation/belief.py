@@ -1,0 +1,215 @@
+"""Learn from ACKs how a user's real link differs from the forecast.
+
+The real margin of a block is taken to be
+
+    forecast margin + offset + scatter − (the depth of a burst, while one lasts).
+
+The offset is a real number that may drift, so it is followed by a Kalman filter whose measurement
+is the sign of the margin (assumed density filtering). The scatter, the drift and the bursts have a
+few possible values each. One filter runs for each such hypothesis, and Bayes' rule weighs them by
+how well they foretold the ACKs. A little weight is always moved back to the prior, so that the
+belief can follow a change (interacting multiple models).
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .margins import DB_PER_QUALITY, Margins, gaussian_tail
+
+_UNKNOWN_OFFSET_DB = 3.0  # the deviation of an offset of which nothing has been heard
+_LARGEST_OFFSET_DB = 30.0
+_CHANGE = 1e-3  # the chance, for each block, that the link has changed
+_FORGOTTEN_AFTER = 400  # slots without a block. A user who is refused would never be tried again
+_LEAST_LIKELIHOOD = 1e-4
+_SETTLING_SLOTS = 20  # a drifting offset stays about as uncertain as its drift over this time
+
+
+class _Hypothesis(NamedTuple):
+    prior: float
+    offset_db: float = _UNKNOWN_OFFSET_DB  # its deviation at the start
+    scale: float = 1.0  # of the forecast's own deviation
+    scatter_db: float = 0.0
+    drift_db: float = 0.003  # of the offset, in one slot
+    depth_db: float = 0.0
+    activity: float = 0.0  # the share of the time in bursts
+    burst_slots: float = 1.0
+
+
+_HYPOTHESES = [
+    _Hypothesis(0.25, offset_db=0, drift_db=0),  # the model is right
+    _Hypothesis(0.25),
+    *(_Hypothesis(0.03, scale=scale) for scale in (0.3, 0.6, 0.8)),
+    *(_Hypothesis(0.03, scatter_db=scatter) for scatter in (0.4, 0.8, 1.5, 2.5, 4.5)),
+    *(
+        _Hypothesis(0.02, scatter_db=scatter, drift_db=drift)
+        for drift, scatter in ((0.03, 0), (0.1, 0), (0.1, 1.5), (0.4, 0.5))
+    ),
+    *(
+        _Hypothesis(0.01, depth_db=depth, activity=activity, burst_slots=slots)
+        for depth, (activity, slots) in itertools.product(
+            (1.5, 3, 5, 8, 12, 20), ((0.2, 3), (0.25, 15), (0.5, 40))
+        )
+    ),
+]
+
+
+def _hypotheses(dtype: np.dtype) -> _Hypothesis:
+    """Each value as an array `[1, H]`."""
+    values = np.array(_HYPOTHESES).T[:, None]
+    values[0] /= values[0].sum()
+    return _Hypothesis(*values.astype(dtype))
+
+
+class Correction(NamedTuple):
+    """The belief about each user `[M]` in few numbers, from which all its BLERs follow quickly."""
+
+    offset_db: Array  # to be added to the forecast SNR before the margins are found
+    scale: Array
+    scatter_db: Array
+    burst_chance: Array
+    depth_db: Array
+
+    def bler(self, margins: Margins) -> Array:
+        """`[M, MCS]` the chance that each block is lost."""
+        _, scale, scatter_db, chance, depth_db = (x[:, None] for x in self)
+        sharpness = lax.rsqrt((scale * margins.deviation_db) ** 2 + scatter_db**2)
+        calm, burst = (gaussian_tail((margins.mean_db - x) * sharpness) for x in (0, depth_db))
+        return calm + chance * (burst - calm)
+
+    def mean_gain(self) -> Array:
+        """About the factor by which the real SNR exceeds the forecast, bursts included."""
+        burst = (1 + self.depth_db / DB_PER_QUALITY) ** -2.5
+        return 10 ** (self.offset_db / 10) * burst**self.burst_chance
+
+
+class Prediction(NamedTuple):
+    """What was believed of each user's block when it was sent."""
+
+    margin_db: Array  # [M] without any offset
+    deviation_db: Array  # [M]
+    bler: Array  # [M, H] under each hypothesis
+
+
+class Belief(NamedTuple):
+    """Arrays `[M, H]` for each user and hypothesis, as of the last slot that has been heard of."""
+
+    weight: Array
+    offset_db: Array
+    variance: Array  # of the offset
+    burst_chance: Array
+    silent_slots: Array  # [M] since the last ACK or NACK
+
+    @classmethod
+    def start(cls, users: int, dtype: np.dtype) -> "Belief":
+        """Until a first ACK or NACK comes, the model is trusted."""
+        known = _hypotheses(dtype)
+        first = (known.offset_db == 0, 0 * known.prior, known.offset_db**2, known.activity)
+        return cls(
+            *(jnp.tile(x.astype(dtype), (users, 1)) for x in first),
+            jnp.full(users, _FORGOTTEN_AFTER, jnp.int32),
+        )
+
+    def after(self, slots: int) -> "Belief":
+        """The belief about a later slot."""
+        known = _hypotheses(self.weight.dtype)
+        memory = np.maximum(1 - 1 / (known.burst_slots * (1 - known.activity)), 0) ** slots
+        return self._replace(
+            variance=jnp.minimum(self.variance + slots * known.drift_db**2, _UNKNOWN_OFFSET_DB**2),
+            burst_chance=known.activity + memory * (self.burst_chance - known.activity),
+        )
+
+    def correction(self, is_careful: bool) -> Correction:
+        """Average the hypotheses.
+
+        Unless it `is_careful`, it leaves out the doubt that further ACKs will remove. The blocks
+        are then bold enough to show that a link is better than the forecast.
+        """
+        known, weight = _hypotheses(self.weight.dtype), self.weight
+        offset_db, chance = ((weight * x).sum(1) for x in (self.offset_db, self.burst_chance))
+        doubt = jnp.minimum(self.variance, _SETTLING_SLOTS * known.drift_db**2)
+        if is_careful:
+            doubt = self.variance + (self.offset_db - offset_db[:, None]) ** 2
+        return Correction(
+            offset_db,
+            (weight * known.scale).sum(1),
+            (weight * jnp.sqrt(known.scatter_db**2 + doubt + 1e-20)).sum(1),
+            chance,
+            (weight * self.burst_chance * known.depth_db).sum(1) / (chance + 1e-20),
+        )
+
+    def predict(self, margin_db: Array, deviation_db: Array) -> tuple[Prediction, Array]:
+        """Foretell the fate of one block `[M]` for each user; also return its BLER `[M]`."""
+        calm, burst, _ = self._deviates(margin_db, deviation_db)
+        calm, burst = gaussian_tail(calm), gaussian_tail(burst)
+        bler = calm + self.burst_chance * (burst - calm)
+        return Prediction(margin_db, deviation_db, bler), (self.weight * bler).sum(1)
+
+    def _deviates(self, margin_db: Array, deviation_db: Array) -> tuple[Array, Array, Array]:
+        """The margins outside and inside a burst, in deviations; and 1 over that deviation."""
+        known = _hypotheses(self.weight.dtype)
+        sharpness = lax.rsqrt(
+            (known.scale * deviation_db[:, None]) ** 2 + known.scatter_db**2 + self.variance + 1e-8
+        )
+        mean_db = margin_db[:, None] + self.offset_db
+        return mean_db * sharpness, (mean_db - known.depth_db) * sharpness, sharpness
+
+    def learn(self, ack: Array, nack: Array, prediction: Prediction) -> "Belief":
+        """Move on by one slot, with the `ack` or `nack` `[M]` of the block that was predicted."""
+        is_heard = ack | nack
+        now = self.after(1)._replace(silent_slots=self.silent_slots + 1)
+        is_forgotten = now.silent_slots > _FORGOTTEN_AFTER
+        silent = Belief.start(len(ack), self.weight.dtype)
+        now = _where(is_forgotten, silent, now)
+        heard = now._filtered(nack, prediction)._mixed(jnp.where(is_forgotten, 1.0, _CHANGE))
+        return _where(is_heard, heard._replace(silent_slots=0 * now.silent_slots), now)
+
+    def _filtered(self, nack: Array, prediction: Prediction) -> "Belief":
+        """Bayes' rule, with the offset made Gaussian again."""
+        sign = jnp.where(nack, -1, 1).astype(self.weight.dtype)[:, None]
+        *deviates, sharpness = self._deviates(prediction.margin_db, prediction.deviation_db)
+        deviates = [jnp.clip(sign * x, -4, 8) for x in deviates]
+        chances = (1 - self.burst_chance, self.burst_chance)
+        calm, burst = (p * gaussian_tail(-x) for p, x in zip(chances, deviates, strict=True))
+        densities = [
+            p * jnp.exp(-0.5 * x * x) / (2 * np.pi) ** 0.5 / (calm + burst)
+            for p, x in zip(chances, deviates, strict=True)
+        ]
+        # The first two derivatives of the log-likelihood in the offset, in units of the deviation.
+        slope = densities[0] + densities[1]
+        curvature = slope**2 + densities[0] * deviates[0] + densities[1] * deviates[1]
+        offset_db = self.offset_db + self.variance * sharpness * sign * slope
+        shrinkage = self.variance * sharpness**2 * jnp.clip(curvature, -0.5, 0.95)
+
+        # The weights count what was foretold when the block was sent, since that is what is needed.
+        likelihood = jnp.where(nack[:, None], prediction.bler, 1 - prediction.bler)
+        weight = self.weight * (likelihood + _LEAST_LIKELIHOOD)
+        return self._replace(
+            weight=weight / weight.sum(1, keepdims=True),
+            offset_db=jnp.clip(offset_db, -_LARGEST_OFFSET_DB, _LARGEST_OFFSET_DB),
+            variance=self.variance * (1 - shrinkage),
+            burst_chance=burst / (calm + burst),
+        )
+
+    def _mixed(self, change: Array) -> "Belief":
+        """With the chance `change` `[M]`, the link is drawn anew around the present offset."""
+        known, change = _hypotheses(self.weight.dtype), change.astype(self.weight.dtype)[:, None]
+        weight = (1 - change) * self.weight + change * known.prior
+        share = jnp.where(known.offset_db > 0, change * known.prior / weight, 0)
+        step_db = (self.weight * self.offset_db).sum(1, keepdims=True) - self.offset_db
+        variance = share * known.offset_db**2 + (1 - share) * (self.variance + share * step_db**2)
+        return self._replace(
+            weight=weight, offset_db=self.offset_db + share * step_db, variance=variance
+        )
+
+
+def _where(is_chosen: Array, chosen: Belief, other: Belief) -> Belief:
+    """Each user's part of one belief or the other."""
+    *tables, silent_slots = zip(chosen, other, strict=True)
+    return Belief(
+        *(jnp.where(is_chosen[:, None], *pair) for pair in tables),
+        jnp.where(is_chosen, *silent_slots),
+    )
