@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     BAD_PACKET_BITS = 9
     BAD_OPTION = 10
     BAD_LIMIT = 11
+    BAD_DECISION = 12
 
     @property
     def message(self) -> str:
@@ -51,6 +52,8 @@ _MESSAGES = {
     Status.BAD_PACKET_BITS: "packet_bits must be finite and at least 1",
     Status.BAD_OPTION: "an option's power is negative or NaN, or its value is NaN or +inf",
     Status.BAD_LIMIT: "a BLER cap must be above 0 and at most 1, and max_bits not negative",
+    Status.BAD_DECISION: "a rule must give each group of PRBs to one user or to -1, and choose "
+    "MCSs of the link's table or -1: look for a NaN or a negative SNR in it",
 }
 
 

@@ -126,6 +126,13 @@ def check_per_user(name: str, shape: tuple[int, ...], users: int, *, batched: bo
     raise ValueError(f"{name} has {found} for {users} users: give one value, or one for each user")
 
 
+def check_setting(name: str, value: Any, users: int, **limits: float) -> None:
+    """Raise unless `value` is one number or one for each user, within `limits` unless traced."""
+    if not is_traced(value):
+        check_finite(name, value, **limits)
+    check_per_user(name, as_numbers(name, value).shape, users)
+
+
 def as_mask(mask: Any, channel_shape: tuple[int, ...]) -> Any:
     """A boolean array that broadcasts to `channel_shape`."""
     mask = as_numbers("mask", mask)

@@ -13,7 +13,8 @@ from ..result import Grant
 from . import blocks
 from .owners import choose_owners
 from .problem import Inputs, Problem, gather_inputs, normalise
-from .resources import by_prb, count_owned, ownership
+from .refusals import without_refused
+from .resources import count_owned, ownership
 
 
 def _expected_figures(problem: Problem, size: Array, bler: Array) -> dict[str, Array]:
@@ -33,10 +34,20 @@ class _CodedSolver:
 
     def solve(self, inputs: Inputs, link: CodedLink) -> tuple[Grant, None]:
         problem, tables = normalise(inputs), tables_of(link, inputs.budget.dtype)
-        owner, guess = choose_owners(problem, link)
-        user = by_prb(owner, link)
-        user = jnp.where(problem.usable[user, jnp.arange(link.prbs, dtype=jnp.int32)], user, -1)
-        mcs, bler = blocks.choose_mcs(problem, link, tables, user, guess)
+        users = len(problem.weights)
+
+        def attempt(takes_part: Array) -> tuple[tuple[Array, Array, Array], Array]:
+            usable = problem.usable & takes_part[:, None]
+            user, guess = choose_owners(problem._replace(usable=usable), link)
+            mcs, bler = blocks.choose_mcs(problem, link, tables, user, guess)
+            is_refused = (mcs < 0) & ownership(user, users).any(1)
+            excess = jnp.where(is_refused, bler / (1 if problem.cap is None else problem.cap), 0)
+            return (user, mcs, jnp.where(mcs >= 0, bler, 0)), excess
+
+        if self.has_cap:
+            user, mcs, bler = without_refused(attempt, users)
+        else:
+            user, mcs, bler = attempt(jnp.ones(users, bool))[0]
         user = jnp.where(mcs[user] >= 0, user, -1)
         prbs = count_owned(ownership(user, len(mcs)))
         size = link.block_size(mcs, prbs)
@@ -50,7 +61,7 @@ class _CodedSolver:
         """Hold owners and MCSs fixed; the BLER still follows the forecast."""
         problem, tables = normalise(inputs), tables_of(link, inputs.budget.dtype)
         (bler,) = blocks.expected_blers(
-            problem, link, tables, result.user, jnp.maximum(result.mcs, 0), 1
+            problem.of_owners(result.user), link, tables, result.user, jnp.maximum(result.mcs, 0), 1
         )
         return _expected_figures(problem, result.block_size, jnp.where(result.mcs >= 0, bler, 0))
 
@@ -78,7 +89,7 @@ def allocate_coded(
             normalised, and are 1/M by default.
         link: the carrier; by default `CodedLink(K)`.
         bler: a cap on each block's expected BLER, as one number or `[..., M]`. A user who cannot
-            meet it gets nothing.
+            meet it gets nothing, and its PRBs go to others.
         max_bits: the bits that each user has waiting, as one number or `[..., M]`. Room for more
             bits than that has no value.
 

@@ -2,10 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.special import ndtr
+from jax import Array
 
-from ..._coding import information
+from ..._adaptation.choice import LEAST_GOODPUT
+from ..._coding import decoding, information
 from ..._coding.link import CodedLink, Tables, modulations
 from ..._xla.fusion import stored
 from ..._xla.ranks import aligned
@@ -16,19 +16,19 @@ from .resources import count_owned, ownership
 
 _DRAWS, _DRAWS_UNDER_A_CAP = 128, 1024
 _SMOOTHING = 0.5  # the part of the quality's deviation that is taken as Gaussian
-# The MCSs that are tried, relative to the guess.
-_TRIED, _TRIED_UNDER_A_CAP = range(-2, 2), range(-6, 3)
+_TRIED = range(-2, 2)  # the MCSs that are tried without a cap, relative to the guess
 _LEAST_MCS_PER_MODULATION = 5
-_LEAST_GOODPUT = 1e-2  # in bits; a block that is expected to deliver no more is not sent
 
 
 def expected_blers(
     problem: Problem, link: CodedLink, tables: Tables, user: Array, lowest: Array, count: int
 ) -> Array:
-    """Return the BLERs `[count, M]` of the MCSs from `lowest` `[M]` up, for owners `user` `[K]`."""
-    owner, prb = jnp.maximum(user, 0), jnp.arange(len(user), dtype=jnp.int32)
-    owned = ownership(user, len(lowest))
-    mean, factor, weights = problem.mean[owner, prb], problem.factor[owner, prb], None
+    """Return the BLERs `[count, M]` of the MCSs from `lowest` `[M]` up, for owners `user` `[K]`.
+
+    `problem` is that `of_owners`.
+    """
+    owner, owned = jnp.maximum(user, 0), ownership(user, len(lowest))
+    mean, factor, weights = problem.mean[0], problem.factor[0], None
     draws = fixed_draws(factor.shape[-1], _DRAWS if problem.cap is None else _DRAWS_UNDER_A_CAP)
     if problem.cap is not None:
         with jax.default_matmul_precision("highest"):
@@ -41,9 +41,7 @@ def expected_blers(
     modulation = jnp.asarray(of_mcs)[mcs]
     prbs = count_owned(owned)
     shares = stored(owned.astype(snr.dtype) / jnp.maximum(prbs, 1).astype(snr.dtype)[:, None])
-    exact = information.ricean_moments(
-        problem.known[owner, prb], problem.unknown[owner, prb], orders
-    )[0]
+    exact = information.ricean_moments(problem.known[0], problem.unknown[0], orders)[0]
     exact = jnp.dot(exact, shares.T, precision="highest")
 
     def quality_of(index: Array) -> Array:
@@ -56,7 +54,7 @@ def expected_blers(
             )[:, None]
         return information.quality(missing, own[..., None])
 
-    spanned = range(1 + -(-(count - 1) // _LEAST_MCS_PER_MODULATION))
+    spanned = range(min(1 + -(-(count - 1) // _LEAST_MCS_PER_MODULATION), len(orders)))
     quality = stored(
         jnp.stack([quality_of(jnp.minimum(modulation[0] + i, len(orders) - 1)) for i in spanned])
     )
@@ -72,11 +70,12 @@ def expected_blers(
         quality = centre + (1 - _SMOOTHING**2) ** 0.5 * (quality - centre)
     users = jnp.arange(len(lowest), dtype=jnp.int32)
     quality, kernel_variance = stored(
-        [x[modulation - modulation[:1], users] for x in (quality, kernel_variance)]
+        [x[modulation - modulation[:1], users[None]] for x in (quality, kernel_variance)]
     )
-    threshold, width = (x[prbs, mcs][..., None] for x in (tables.threshold, tables.width))
-    threshold, sharpness = stored((threshold, lax.rsqrt(width**2 + kernel_variance)))
-    lost = ndtr((threshold - quality) * sharpness)
+    threshold, width = stored(
+        [x[prbs[None], mcs][..., None] for x in (tables.threshold, tables.width)]
+    )
+    lost = decoding.error_rate(quality, threshold, width, kernel_variance)
     return jnp.minimum(
         total(stored(lost if weights is None else lost * weights[None])) / draws.shape[1], 1
     )
@@ -84,21 +83,26 @@ def expected_blers(
 
 def carried(problem: Problem, size: Array) -> Array:
     """Return the bits that a block of `size` carries, which are at most those waiting."""
-    return size if problem.max_bits is None else jnp.minimum(*aligned(size, problem.max_bits))
+    return (
+        size
+        if problem.max_bits is None
+        else jnp.minimum(size, jnp.broadcast_to(problem.max_bits, size.shape))
+    )
 
 
 def choose_mcs(
     problem: Problem, link: CodedLink, tables: Tables, user: Array, guess: Array
 ) -> tuple[Array, Array]:
-    """Return each user's best MCS near `guess`, and its BLER. An MCS of -1 sends nothing."""
-    tried = _TRIED if problem.cap is None else _TRIED_UNDER_A_CAP
-    lowest = jnp.clip(guess + tried[0], 0, tables.width.shape[1] - len(tried))
-    bler = expected_blers(problem, link, tables, user, lowest, len(tried))
+    """Return each user's best MCS and its BLER; or -1, and the least BLER that it could have."""
+    count, lowest = len(link.code_rate), 0 * guess
+    if problem.cap is None:  # the guess is poor at the small BLERs of a cap
+        count, lowest = len(_TRIED), jnp.clip(guess + _TRIED[0], 0, count - len(_TRIED))
+    bler = expected_blers(problem.of_owners(user), link, tables, user, lowest, count)
     prbs = count_owned(ownership(user, len(guess)))
-    mcs = lowest[None] + jnp.arange(len(tried), dtype=jnp.int32)[:, None]
-    goodput = carried(problem, tables.block_size[prbs, mcs]) * (1 - bler)
+    mcs = lowest[None] + jnp.arange(count, dtype=jnp.int32)[:, None]
+    goodput = carried(problem, tables.block_size[prbs[None], mcs]) * (1 - bler)
     if problem.cap is not None:
         goodput = jnp.where(bler <= problem.cap[None], goodput, 0)
     best = best_row(stored(goodput))
-    is_sent = pick(goodput, best) > _LEAST_GOODPUT
-    return jnp.where(is_sent, lowest + best, -1), jnp.where(is_sent, pick(bler, best), 0)
+    is_sent = pick(goodput, best) > LEAST_GOODPUT
+    return jnp.where(is_sent, lowest + best, -1), jnp.where(is_sent, pick(bler, best), bler.min(0))

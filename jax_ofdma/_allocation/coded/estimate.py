@@ -72,12 +72,12 @@ def _correlation(problem: Problem, link: CodedLink) -> Array:
         - product.imag * imaginary
         + radial[:, :, None] * radial[:, None] * square
     )
-    found = jnp.where(np.eye(len(probes), dtype=bool), 1, found)
+    found = jnp.where(np.eye(len(probes), dtype=bool)[None], 1, found)
     return stored(found).reshape(-1, link.groups, each, link.groups, each).mean((2, 4))
 
 
 class Groups(NamedTuple):
-    """Each user's shortfall on each group."""
+    """Each user's shortfall on each group. M is 1 for a problem `of_owners`."""
 
     prbs: Array  # [M, G] the count of PRBs that the user may use
     mean: Array  # [Q, M, G] summed over those PRBs
@@ -91,7 +91,7 @@ class Groups(NamedTuple):
             problem.known, problem.unknown, modulations(link).orders
         )
         sums = (
-            by_group(jnp.where(problem.usable, x, 0), link.rbg_size)
+            by_group(jnp.where(jnp.broadcast_to(problem.usable, x.shape), x, 0), link.rbg_size)
             for x in (jnp.ones_like(problem.known), mean, jnp.sqrt(variance + 1e-20))
         )
         return cls(*stored((*sums, _correlation(problem, link))))
@@ -113,10 +113,11 @@ class Groups(NamedTuple):
                 self.correlation[None, :, g] * held[..., g, None] for g in range(share.shape[1])
             )
         else:
-            related = jnp.einsum("mgh,qmh->qmg", self.correlation, held, precision="highest")
+            correlation = jnp.broadcast_to(self.correlation, (*share.shape, share.shape[1]))
+            related = jnp.einsum("mgh,qmh->qmg", correlation, held, precision="highest")
         cross = stored(self.deviation * related)
-        sums = (total(with_rank(share, x.ndim) * x) for x in (self.prbs, self.mean, cross))
-        return Moments(*(x[..., None] for x in sums)), cross
+        sums = (share * self.prbs, share[None] * self.mean, share[None] * cross)
+        return Moments(*(total(x)[..., None] for x in sums)), cross
 
 
 def _odds_root(missing: Array) -> Array:
@@ -145,29 +146,48 @@ def thresholds(link: CodedLink, dtype: np.dtype) -> Thresholds:
     return stored(Thresholds(*(jnp.pad(x, ((0, 0), (0, _COLUMNS - x.shape[1]))) for x in found)))
 
 
-def margin(link: CodedLink, moments: Moments, threshold: Array, code_variance: Array) -> Array:
-    """`[M, sets, MCS]` the standard deviations by which each block is within its threshold."""
+def _beta_shape(moments: Moments) -> tuple[Array, Array, Array]:
+    """Paulson's terms: the cube root of the mean odds, and the variances of its two parts."""
     count = jnp.maximum(moments.prbs, 1e-6)[None]
     mean = jnp.clip(moments.mean / count, _LEAST_SHORTFALL, 1 - 1e-6)
     relative = jnp.clip(moments.variance / count / count / mean / (1 - mean), 0, 0.9)
     spread = relative / (9 * (1 - relative))
-    terms = stored(
-        [
-            1 / _odds_root(mean),
-            jnp.minimum(spread / mean, 0.4),
-            jnp.minimum(spread / (1 - mean), 0.4),
-        ]
+    return _odds_root(mean), jnp.minimum(spread / mean, 0.4), jnp.minimum(spread / (1 - mean), 0.4)
+
+
+def margin(link: CodedLink, moments: Moments, threshold: Array, code_variance: Array) -> Array:
+    """`[M, sets, MCS]` the standard deviations by which each block is within its threshold."""
+    root, own, other = _beta_shape(moments)
+    inverse_root, own, other = (
+        modulations(link).per_mcs(x, threshold.shape[-1]) for x in stored([1 / root, own, other])
     )
-
-    def per_mcs(values: Array) -> Array:
-        chosen, of_mcs = (
-            values[0, ..., None],
-            np.resize(modulations(link).of_mcs, threshold.shape[-1]),
-        )
-        for index in range(1, len(values)):
-            chosen = jnp.where(of_mcs == index, values[index, ..., None], chosen)
-        return chosen
-
-    inverse_root, own, other = map(per_mcs, terms)
     x = threshold * inverse_root
     return ((1 - other) * x - (1 - own)) * lax.rsqrt(x * x * (other + code_variance) + own + 1e-12)
+
+
+def chebyshev_bound(link: CodedLink, moments: Moments, threshold: Array) -> Array:
+    """`[M, sets, MCS]` a bound on each BLER. For rare deep fades it is tighter than `margin`."""
+    count = jnp.maximum(moments.prbs, 1e-6)[None]
+    mean, variance = (
+        modulations(link).per_mcs(x, threshold.shape[-1])
+        for x in (moments.mean / count, moments.variance / count / count)
+    )
+    distance = jnp.maximum(1 - 1 / (1 + threshold**3) - mean, 0)
+    return (variance + 1e-20) / (variance + 1e-20 + distance**2)
+
+
+def quality_moments(link: CodedLink, moments: Moments) -> tuple[Array, Array]:
+    """The mean and variance `[Q, M, sets]` of a Gaussian that stands for a block's quality.
+
+    It has the quality's median, and the value that lies one deviation below it.
+    """
+    root, own, other = _beta_shape(moments)
+    other = jnp.minimum(other, 0.3)
+    reach = jnp.sqrt(own * (1 - other) ** 2 + other * (1 - own) ** 2 - own * other + 1e-20)
+    worse = ((1 - own) * (1 - other) + reach) / ((1 - other) ** 2 - other)
+    constants = modulations(link).constants.astype(root.dtype)[..., None, None]
+    median, low = (
+        information.quality(odds / (1 + odds), constants)
+        for odds in ((root * x) ** 3 for x in ((1 - own) / (1 - other), worse))
+    )
+    return median, (median - low) ** 2

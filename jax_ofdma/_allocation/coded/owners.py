@@ -14,7 +14,7 @@ from ..._xla.reductions import best_row, largest, largest_along_last, pick, tota
 from . import estimate
 from .estimate import Groups, Moments
 from .problem import Problem
-from .resources import ownership
+from .resources import by_prb, ownership
 
 _ROUNDS = 4
 
@@ -53,7 +53,11 @@ class _Valuation(NamedTuple):
         if problem.max_bits is not None:
             size = jnp.minimum(size, problem.max_bits[:, None, None])
         if problem.cap is not None:
-            size = jnp.where(margin >= stored(-ndtri(problem.cap))[:, None, None], size, 0)
+            # The test is hopeful, since a block that it lets pass is checked again with draws.
+            needed = stored(-ndtri(problem.cap))[:, None, None]
+            bound = estimate.chebyshev_bound(self.link, moments, threshold)
+            may_pass = (margin >= 0.85 * needed) | (bound <= 4 * problem.cap[:, None, None])
+            size = jnp.where(may_pass, size, 0)
         return stored(size * (0.5 + 0.5 * lax.erf(margin * 0.5**0.5)))
 
     def worth(self, each: Moments, last: Moments) -> Array:
@@ -67,8 +71,12 @@ class _Valuation(NamedTuple):
         """The `worth` of `owned` `[M, G]` with each group added or taken away, then as it is."""
         share, alone = owned.astype(self.groups.prbs.dtype), self.groups.each()
         now, cross = self.groups.together(share)
-        sign = 1 - 2 * share[None]
-        changes = (sign[0] * alone.prbs, sign * alone.mean, 2 * sign * cross + alone.variance)
+        sign = 1 - 2 * share
+        changes = (
+            sign * alone.prbs,
+            sign[None] * alone.mean,
+            2 * sign[None] * cross + alone.variance,
+        )
         return self.worth(Moments(*map(jnp.add, now, changes)), now)
 
     def first_owners(self) -> Array:
@@ -98,14 +106,15 @@ def _move(values: Array, owner: Array) -> Array:
     best, receiver = largest(gain), best_row(gain)
     is_idle = pick(is_owner | (change <= 0), receiver)
     involved = is_owner | ((users == receiver[None]) & ~is_idle[None])
-    best_move = best_row(jnp.where(involved, best, 0).T)
-    is_agreed = (~involved | (best_move[:, None] == groups[None])).all(0)
-    made = (best > 1e-5 * values[:, -1].sum()) & is_agreed
+    best_move = best_row(jnp.where(involved, best[None], 0).T)
+    made = (best > 1e-5 * values[:, -1].sum()) & (
+        ~involved | (best_move[:, None] == groups[None])
+    ).all(0)
     return jnp.where(made, jnp.where(is_idle, -1, receiver), owner)
 
 
 def choose_owners(problem: Problem, link: CodedLink) -> tuple[Array, Array]:
-    """The owners `[G]`, -1 where idle, and a guess `[M]` of each user's MCS."""
+    """The owners `[K]` of the PRBs, -1 where idle, and a guess `[M]` of each user's MCS."""
     dtype, groups = problem.known.dtype, Groups.of(problem, link)
     valuation = _Valuation(problem, link, groups, estimate.thresholds(link, dtype))
     users = len(problem.weights)
@@ -115,4 +124,6 @@ def choose_owners(problem: Problem, link: CodedLink) -> tuple[Array, Array]:
         _ROUNDS,
     )
     chosen = groups.together(ownership(owner, users).astype(dtype))[0]
-    return owner, best_row(valuation.goodput(chosen)[:, 0].T)
+    user = by_prb(owner, link)
+    user = jnp.where(problem.usable[user, jnp.arange(link.prbs, dtype=jnp.int32)], user, -1)
+    return user, best_row(valuation.goodput(chosen)[:, 0].T)

@@ -43,6 +43,13 @@ class Problem(NamedTuple):
     max_bits: Array | None  # [M]
     status: Array
 
+    def of_owners(self, user: Array) -> "Problem":
+        """The same with one row `[1, K]` of channels, which is that of each PRB's owner."""
+        place = (jnp.maximum(user, 0), jnp.arange(len(user), dtype=jnp.int32))
+        names = ("mean", "factor", "known", "unknown", "usable")
+        rows = {name: getattr(self, name)[place][None] for name in names}
+        return self._replace(**rows)
+
 
 def _as_limit(name: str, value: Any, users: int, dtype: Any) -> Array | None:
     if value is None:

@@ -35,9 +35,11 @@ def _goodput(
         )
     )
     margin = jnp.clip(estimate.margin(link, moments, threshold, code_variance), -12, 12)
-    log_bits = (
-        jnp.log(size) + jnp.log(jnp.clip(moments.prbs, 1e-12, 1))[..., None] + log_ndtr(margin)
-    )
+    log_size = jnp.log(size) + jnp.log(jnp.clip(moments.prbs, 1e-12, 1))[..., None]
+    if problem.max_bits is not None:  # a smooth minimum
+        log_most = jnp.log(jnp.clip(problem.max_bits, 1e-12, 1e30))[:, None, None]
+        log_size = -temperature * jnp.logaddexp(-log_size / temperature, -log_most / temperature)
+    log_bits = log_size + log_ndtr(margin)
     if problem.cap is not None:
         needed = -ndtri(jnp.minimum(problem.cap, 0.999))[:, None, None]
         log_bits += jax.nn.log_sigmoid((margin - needed) / temperature)
@@ -93,6 +95,7 @@ def soft_allocate_coded(
     temperature: Any,
     link: CodedLink | None = None,
     bler: Any = None,
+    max_bits: Any = None,
 ) -> SoftGrant:
     """Solve the problem of `allocate_coded` with soft shares of groups and MCSs.
 
@@ -100,12 +103,12 @@ def soft_allocate_coded(
     to its weighted goodput there, raised to the power 1/`temperature`.
 
     Args:
-        forecast, budget, weights, link, bler: as in `allocate_coded`.
+        forecast, budget, weights, link, bler, max_bits: as in `allocate_coded`.
         temperature: one positive number without a unit; 0.1 is a good start. Near 0, each group
             goes to its best user, which is where `allocate_coded` begins its search.
 
     Returns:
         A `SoftGrant`.
     """
-    inputs, link = gather_inputs(forecast, budget, weights, link, bler, None)
+    inputs, link = gather_inputs(forecast, budget, weights, link, bler, max_bits)
     return _solve_batch(inputs, link, as_temperature(temperature, inputs.budget.dtype))
