@@ -1,33 +1,48 @@
-"""Bursty arrivals."""
+"""Bursty arrivals, and the limits of the queues that they join."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from .._support.checks import check_finite, check_per_user, is_traced
+from .._support.checks import check_count, check_setting
+from .bursts import first_bursts, next_bursts
+
+LONGEST_DEADLINE = 4096
 
 
-@jax.tree_util.register_dataclass
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["mean_rate", "activity", "burst_slots", "packet_bits", "buffer_bits"],
+    meta_fields=["deadline_slots"],
+)
 @dataclasses.dataclass(frozen=True)
 class Traffic:
     """Bursty arrivals of bits; a pytree.
 
     Each user's source is on or off, for geometrically distributed lengths of time. Each attribute
-    is one number, or `[M]`.
+    but the deadline is one number, or `[M]`.
 
     Attributes:
         mean_rate: the bits per slot, averaged over the time on and off.
         activity: the fraction of the time that a source is on; 1 gives steady arrivals.
         burst_slots: the mean length of a burst, at least 1.
+        packet_bits: if given, a source that is on brings a Poisson number of packets of this size.
+            Otherwise it brings the same bits in every slot.
+        buffer_bits: if given, the most undelivered bits that a user may have. Arrivals that do not
+            fit are dropped, in whole packets.
+        deadline_slots: if given, a bit is dropped unless it is delivered within this many slots.
     """
 
     mean_rate: Any
     activity: Any = 0.25
     burst_slots: Any = 5.0
+    packet_bits: Any = None
+    buffer_bits: Any = None
+    deadline_slots: int | None = None
 
     def init(self, key: Array, users: int) -> Array:
         """Draw `[M]` whether each source is on, from the steady state.
@@ -36,18 +51,15 @@ class Traffic:
             key: a JAX random key.
             users: M, the number of sources.
         """
-        for name, least, most in (
-            ("mean_rate", 0, np.inf),
-            ("activity", 1e-9, 1),
-            ("burst_slots", 1, np.inf),
-        ):
-            value = getattr(self, name)
-            if not is_traced(value):
-                check_finite(name, value, least=least, most=most)
-            check_per_user(name, jnp.asarray(value).shape, users)
-        return jax.random.uniform(key, (users,), jnp.float32) < jnp.asarray(
-            self.activity, jnp.float32
-        )
+        check_setting("mean_rate", self.mean_rate, users, least=0)
+        check_setting("activity", self.activity, users, least=1e-9, most=1)
+        check_setting("burst_slots", self.burst_slots, users, least=1)
+        for name in ("packet_bits", "buffer_bits"):
+            if (value := getattr(self, name)) is not None:
+                check_setting(name, value, users, least=1)
+        if self.deadline_slots is not None:
+            check_count("deadline_slots", self.deadline_slots, most=LONGEST_DEADLINE)
+        return first_bursts(key, users, self.activity)
 
     def step(self, key: Array, is_on: Array) -> tuple[Array, Array]:
         """Advance the sources by one slot.
@@ -59,11 +71,11 @@ class Traffic:
         Returns:
             `[M]` whether each is on now, and `[M]` the bits that arrive.
         """
-        rate, activity, length = (
-            jnp.asarray(x, float) for x in (self.mean_rate, self.activity, self.burst_slots)
-        )
-        # A pause lasts at least a slot, so at high activity the bursts get longer instead.
-        stop = jnp.minimum(1 / length, (1 - activity) / activity)
-        chance = jax.random.uniform(key, is_on.shape, rate.dtype)
-        is_on = jnp.where(is_on, chance >= stop, chance * (1 - activity) <= stop * activity)
-        return is_on, jnp.where(is_on, rate / activity, 0)
+        is_on = next_bursts(key, is_on, self.activity, self.burst_slots)
+        rate, activity = (jnp.asarray(x, float) for x in (self.mean_rate, self.activity))
+        bits = jnp.where(is_on, rate / activity, 0)
+        if self.packet_bits is None:
+            return is_on, bits
+        size = jnp.asarray(self.packet_bits, bits.dtype)
+        packets = jax.random.poisson(jax.random.fold_in(key, 1), bits / size)
+        return is_on, packets.astype(bits.dtype) * size
