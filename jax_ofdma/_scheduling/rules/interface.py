@@ -1,0 +1,224 @@
+"""What a rule sees, what it decides, and what it hears afterwards."""
+
+import dataclasses
+import functools
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from ..._adaptation.margins import Margins
+from ..._allocation.coded.resources import count_owned, ownership
+from ..._allocation.soft.straight_through import with_gradient_of
+from ..._channel.csi import CSI, zero_where_masked
+from ..._coding.link import CodedLink, tables_of
+from ..blocks.harq import HARQ
+from . import ranking
+
+_MCS_SMOOTHING_DB = 0.5  # about half the distance between two MCSs
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=[
+        *("forecast", "csi", "last_pilot", "budget", "link"),
+        *("weights", "waiting", "retransmission_groups", "harq", "key"),
+    ],
+    meta_fields=["ack_delay"],
+)
+@dataclasses.dataclass(frozen=True)
+class SlotView:
+    """What the base station knows of the coming slot, for a rule to decide on; a pytree.
+
+    Attributes:
+        forecast, csi: `[M, K]` the channel's `Forecast`, and the `CSI` of that.
+        last_pilot: `[M, K]` the CNR of the newest pilot, or None.
+        budget, link, harq, ack_delay: those of the `CodedScheduler`.
+        weights: `[M]` the policy's weights. They are 0 for users who cannot be sent a new block.
+        waiting: `[M]` the bits in each queue, or None for full buffers.
+        retransmission_groups: `[M]` the number of groups of each user's lost block, or 0. While
+            one waits, any PRBs that the user gets carry that block again.
+        key: a JAX random key, for rules that draw.
+    """
+
+    forecast: Any
+    csi: CSI
+    last_pilot: Array | None
+    budget: Array
+    link: CodedLink
+    weights: Array
+    waiting: Array | None
+    retransmission_groups: Array
+    harq: HARQ
+    key: Array
+    ack_delay: int
+
+    @property
+    def power(self) -> Array:
+        """The power of one PRB."""
+        return self.budget / self.link.prbs
+
+    @property
+    def snr(self) -> Array:
+        """`[M, K]` the mean SNR given the forecast, linear; 0 where a PRB may not be used."""
+        return self.power * zero_where_masked(self.csi, self.csi.cnr + self.csi.error)
+
+    def assign(self, snr: Array, weights: Array | None = None) -> Array:
+        """Give retransmissions their best groups, and each other group to the best weighted rate.
+
+        A user gets no more groups than its waiting bits need.
+
+        Args:
+            snr: `[M, K]` the SNRs to trust, linear.
+            weights: `[M]` in place of the policy's.
+
+        Returns:
+            `[K]` the owner of each PRB, or -1. A bad value gives -2, which fails the slot.
+        """
+        weights = self.weights if weights is None else jnp.where(self.weights > 0, weights, 0)
+        rate = ranking.rate(self.link, snr)
+        user = ranking.owners(self.link, rate, weights, self.waiting, self.to_retransmit())
+        return jnp.where((snr >= 0).all() & (weights >= 0).all(), user, -2)
+
+    def to_retransmit(self) -> Array | None:
+        """`retransmission_groups`, or None if the cell has no HARQ."""
+        return self.retransmission_groups if self.harq.transmissions > 1 else None
+
+    def block_sizes(self, user: Array) -> Array:
+        """`[M, MCS]` the bits of each block that a user could be sent.
+
+        Args:
+            user: `[K]` the owner of each PRB.
+        """
+        prbs = count_owned(ownership(user, len(self.weights)))
+        return tables_of(self.link, self.weights.dtype).block_size[prbs]
+
+    def blers(self, user: Array, snr: Array) -> Array:
+        """`[M, MCS]` the BLER of each block that a user could be sent, if `snr` were true.
+
+        Args:
+            user, snr: as in `highest_mcs`.
+        """
+        return known_margins(self.link, user, snr).bler()
+
+    def highest_mcs(self, user: Array, snr: Array, bler: Any = 0.1) -> Array:
+        """The highest MCS that meets a BLER, or else the lowest; no higher than the queue needs.
+
+        Args:
+            user: `[K]` the owner of each PRB.
+            snr: `[M, K]` the SNRs to trust, linear.
+            bler: one number, or `[M]`.
+
+        Returns:
+            `[M]` whole numbers of a float type, which have gradients in `snr` and `bler`.
+        """
+        return highest_mcs(self, user, known_margins(self.link, user, snr), bler)[0]
+
+
+def known_margins(link: CodedLink, user: Array, snr: Array) -> Margins:
+    """The margins on the PRBs of owners `user` `[K]`, if `snr` `[M, K]` were true."""
+    owned = ownership(user, len(snr))
+    return Margins.of_snr(link, jnp.where(owned, snr, 0).sum(0, keepdims=True), owned)
+
+
+def highest_mcs(slot: SlotView, user: Array, margins: Margins, bler: Any) -> tuple[Array, Array]:
+    """`SlotView.highest_mcs`, and the MCS `[M]` that it would be with full buffers."""
+    size = slot.block_sizes(user)
+    needed = -ndtri(jnp.asarray(bler, size.dtype)).reshape(-1, 1)
+    spare_db = margins.mean_db - needed * margins.deviation_db
+    size = jnp.where(spare_db >= 0, size, 0)
+    mcs = unlimited = size.argmax(1).astype(jnp.int32)
+    if slot.waiting is not None:
+        mcs = jnp.minimum(size, slot.waiting[:, None]).argmax(1).astype(jnp.int32)
+    smooth = jnp.where(mcs == unlimited, jax.nn.sigmoid(spare_db / _MCS_SMOOTHING_DB).sum(1), 0)
+    return with_gradient_of(mcs.astype(size.dtype), smooth), unlimited
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Decision:
+    """What a rule sends in one slot; a pytree.
+
+    Attributes:
+        user: `[K]` the owner of each PRB, or -1. A group has at most one owner.
+        mcs: `[M]` the MCS of each new block, or -1 for none. A real number is rounded.
+        bler: `[M]` the chance of a loss that the rule expects, which reports then show.
+        goodput: `[M]` the bits that it expects to arrive in the end, which count towards
+            `SlotState.average_rate`. By default they follow from `bler`, or are all that it sends.
+        notes: any pytree of arrays, which comes back in the blocks' `Feedback`.
+        weights: `[M]` those that the rule used, if not the policy's. They get gradients.
+        status: a `Status` code. With any but 0, nothing is sent and the rule's state is kept.
+    """
+
+    user: Array
+    mcs: Array
+    bler: Array | None = None
+    goodput: Array | None = None
+    notes: Any = None
+    weights: Array | None = None
+    status: Any = 0
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Feedback:
+    """The fate of the blocks of one slot, `ack_delay` slots before the next decision; a pytree.
+
+    Attributes:
+        ack, nack: `[M]` True where a new block was decoded, and where it was lost.
+        retransmission_ack, retransmission_nack: `[M]` the same for a block that was sent again.
+        mcs: `[M]` the blocks' MCSs, or -1.
+        notes: those of the `Decision`. They are zeros until the first feedback has come.
+    """
+
+    ack: Array
+    nack: Array
+    retransmission_ack: Array
+    retransmission_nack: Array
+    mcs: Array
+    notes: Any
+
+
+class Rule(Protocol):
+    """A pytree, such as a NamedTuple of parameters, with these three pure methods.
+
+    A rule need not inherit from this class.
+    """
+
+    def init(self, slot: SlotView) -> Any:
+        """Return the first state, which is any pytree of arrays.
+
+        Args:
+            slot: the first slot.
+        """
+
+    def decide(self, state: Any, slot: SlotView) -> tuple[Any, Decision]:
+        """Return the next state, and what is sent in this slot.
+
+        Args:
+            state, slot: the state, and the coming slot.
+        """
+
+    def learn(self, state: Any, feedback: Feedback) -> Any:
+        """Return the next state. It is called once a slot, after `decide`.
+
+        Args:
+            state, feedback: the state, and what has been heard.
+        """
+
+
+def check_rule(rule: Any) -> None:
+    """Raise unless `rule` is a `Rule`."""
+    if isinstance(rule, type):
+        raise ValueError(f"a rule must be an instance: write {rule.__name__}()")
+    name = type(rule).__name__
+    for method in ("init", "decide", "learn"):
+        if not callable(getattr(rule, method, None)):
+            raise ValueError(f"a rule needs `init`, `decide` and `learn`: {name} has no `{method}`")
+    if jax.tree_util.all_leaves([rule]):
+        raise ValueError(
+            f"a rule must be a pytree: make {name} a NamedTuple, or register it with "
+            "jax.tree_util.register_dataclass"
+        )

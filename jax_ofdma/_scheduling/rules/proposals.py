@@ -1,0 +1,118 @@
+"""Our rule's two methods of choosing owners, and the margins of the blocks that they allow."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._adaptation.belief import Correction
+from ..._adaptation.margins import Margins
+from ..._allocation.coded import blocks, estimate
+from ..._allocation.coded.owners import choose_owners
+from ..._allocation.coded.problem import Problem, gather_inputs, normalise
+from ..._allocation.coded.resources import by_group, count_owned, ownership
+from ..._allocation.problem import is_valid
+from ..._allocation.status import Status, first_fault
+from ..._channel.csi import zero_where_masked
+from ..._channel.forecast import Forecast
+from ..._coding.link import tables_of
+from . import ranking
+from .interface import SlotView
+
+_ERROR_WORTH = 0.4  # in the ranking, the power of a forecast's error counts for this much
+
+
+class Proposal(NamedTuple):
+    """Owners, before any MCS is chosen."""
+
+    user: Array  # [K]
+    margins: Margins
+    expected: Array  # [M] the bits for which each user got its PRBs
+    later: Array  # [M] what a retransmission on as many PRBs would carry, relative to these
+    status: Array
+
+
+def ranked(
+    slot: SlotView, correction: Correction, weights: Array, efficiency: Array, cap: Array | None
+) -> Proposal:
+    """Give each group to the user with the best weighted rate."""
+    rate = _rate(slot, correction)
+    wanted = None if slot.waiting is None else slot.waiting / efficiency
+    user = ranking.owners(
+        slot.link, rate, weights * efficiency, wanted, slot.to_retransmit(), leaves_none_idle=True
+    )
+    # The costly part of a forecast is its error factor, so only the owners' is read.
+    known, owner = slot.forecast, jnp.maximum(user, 0)
+    place = (owner, jnp.arange(len(user), dtype=jnp.int32))
+    noise_power = known.noise_power[place] * (10 ** (-correction.offset_db / 10))[owner]
+    rows = (known.h_hat[place], known.error_factor[place], noise_power, user >= 0)
+    problem = _problem(slot, Forecast(*(x[None] for x in rows)), None, None, None)
+    margins = _margins(slot, problem._replace(cap=cap), user, with_draws=cap is not None)
+    cnr, error = (zero_where_masked(slot.csi, x) for x in (slot.csi.cnr, slot.csi.error))
+    faults = {Status.BAD_CNR: ~is_valid(cnr), Status.BAD_ERROR: ~is_valid(error)}
+    expected = jnp.where(ownership(user, len(rate)), rate, 0).sum(1)
+    return Proposal(
+        user, margins, expected, _later(rate, user), first_fault(faults, problem.status)
+    )
+
+
+def searched(
+    slot: SlotView, correction: Correction, weights: Array, efficiency: Array, cap: Array | None
+) -> Proposal:
+    """Search for owners as `allocate_coded` does, among the groups that retransmissions leave."""
+    known, link, rate = slot.forecast, slot.link, _rate(slot, correction)
+    noise_power = known.noise_power * 10 ** (-correction.offset_db[:, None] / 10)
+    corrected = Forecast(known.h_hat, known.error_factor, noise_power, known.mask)
+    # The search knows nothing of bursts, so a user's weight falls by what one would cost it now.
+    calm = _rate(slot, correction._replace(burst_chance=0 * correction.burst_chance))
+    unharmed = (rate.sum(1) + 1e-6) / (calm.sum(1) + 1e-6)
+    problem = _problem(slot, corrected, weights * efficiency * unharmed, cap, slot.waiting)
+    taken = jnp.full(link.prbs, -1, jnp.int32)
+    if (needed := slot.to_retransmit()) is not None:
+        groups = ranking.retransmission_owners(by_group(rate, link.rbg_size), needed)
+        taken = ranking.usable_prbs(link, rate, groups)
+        is_free = jnp.repeat(groups < 0, link.rbg_size)[None, : link.prbs]
+        problem = problem._replace(usable=problem.usable & is_free)
+    user = jnp.maximum(choose_owners(problem, link)[0], taken)
+
+    owners = problem.of_owners(user)._replace(usable=user[None] >= 0)
+    margins = _margins(slot, owners, user, with_draws=True)
+    bler = margins.bler()
+    bler = bler if cap is None else jnp.where(bler <= cap[:, None], bler, 1)
+    expected = unharmed * (slot.block_sizes(user) * (1 - bler)).max(1)
+    return Proposal(user, margins, expected, _later(rate, user), problem.status)
+
+
+def _rate(slot: SlotView, correction: Correction) -> Array:
+    """About the bits `[M, K]` that each PRB would carry."""
+    cnr = zero_where_masked(slot.csi, slot.csi.cnr + _ERROR_WORTH * slot.csi.error)
+    return ranking.rate(slot.link, cnr * (slot.power * correction.mean_gain())[:, None])
+
+
+def _later(rate: Array, user: Array) -> Array:
+    """A user's mean rate on the whole band, over that on its own PRBs."""
+    owned = ownership(user, len(rate))
+    own = jnp.where(owned, rate, 0).sum(1) / jnp.maximum(owned.sum(1), 1).astype(rate.dtype)
+    usual = rate.sum(1) / jnp.maximum((rate > 0).sum(1), 1).astype(rate.dtype)
+    return jnp.minimum(usual / (own + 1e-6), 1)
+
+
+def _problem(
+    slot: SlotView, known: Forecast, weights: Array | None, cap: Array | None, most: Array | None
+) -> Problem:
+    return normalise(gather_inputs(known, slot.budget, weights, slot.link, cap, most)[0])
+
+
+def _margins(slot: SlotView, owners: Problem, user: Array, *, with_draws: bool) -> Margins:
+    """The margins of every MCS, for a problem `of_owners`."""
+    link, dtype = slot.link, slot.weights.dtype
+    owned = ownership(user, len(slot.weights))
+    share = (by_group(owned.astype(dtype), link.rbg_size) > 0).astype(dtype)
+    moments = estimate.Groups.of(owners, link).together(share)[0]
+    mean, variance = (x[..., 0] for x in estimate.quality_moments(link, moments))
+    margins = Margins.of_quality(link, count_owned(owned), mean, variance)
+    if not with_draws:
+        return margins
+    lowest, tables = jnp.zeros(len(owned), jnp.int32), tables_of(link, dtype)
+    bler = blocks.expected_blers(owners, link, tables, user, lowest, len(link.code_rate))
+    return margins.matched_to(bler.T)
