@@ -47,9 +47,11 @@ from ._files.study import load_study, read_scenario, save_study
 from ._forecasting.forecaster import Forecaster, forecast_from_pilots
 from ._forecasting.recording import trace_from_pilots
 from ._numerics.line_search import bisect, golden_section
-from ._scheduling.coded import CodedReport, CodedScheduler
+from ._scheduling.blocks.harq import HARQ
+from ._scheduling.blocks.receiver import Receiver
+from ._scheduling.coded import CodedScheduler
 from ._scheduling.long_run import plan_long_run
-from ._scheduling.olla import OLLA
+from ._scheduling.measurements import CodedReport, Measurements, ScheduleReport
 from ._scheduling.plan import LongRunPlan
 from ._scheduling.policies import (
     best_cnr,
@@ -58,7 +60,10 @@ from ._scheduling.policies import (
     queue_over_rate,
     round_robin,
 )
-from ._scheduling.runs import ScheduleReport
+from ._scheduling.rules.forecast import ForecastRule
+from ._scheduling.rules.interface import Decision, Feedback, Rule, SlotView
+from ._scheduling.rules.olla import OLLA
+from ._scheduling.rules.salad import SALAD
 from ._scheduling.scheduler import Scheduler
 from ._scheduling.slots import SlotInfo, SlotState
 from ._scheduling.traffic import Traffic
@@ -71,8 +76,10 @@ from ._support.memory import working_memory
 
 __all__ = [
     "CSI",
+    "HARQ",
     "OLLA",
     "PROFILES",
+    "SALAD",
     "Allocation",
     "CellScenario",
     "CellStudy",
@@ -81,19 +88,25 @@ __all__ = [
     "CodedLink",
     "CodedReport",
     "CodedScheduler",
+    "Decision",
     "DiscreteAllocation",
     "Draw",
     "Drop",
+    "Feedback",
     "Forecast",
+    "ForecastRule",
     "Forecaster",
     "Grant",
     "LongRunPlan",
+    "Measurements",
     "Numerology",
     "OptionAllocation",
     "Pilots",
     "Profile",
     "RateTable",
+    "Receiver",
     "Recording",
+    "Rule",
     "Scenario",
     "ScheduleReport",
     "Scheduler",
@@ -101,6 +114,7 @@ __all__ = [
     "Site",
     "SlotInfo",
     "SlotState",
+    "SlotView",
     "SoftAllocation",
     "SoftDiscreteAllocation",
     "SoftGrant",

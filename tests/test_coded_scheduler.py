@@ -21,7 +21,9 @@ def test_olla_finds_its_target():
         return cell.run(KEY, jo.proportional_fair, 3000, warm_up=300)
 
     report = jax.jit(jax.vmap(run))(np.float32([0.1, 0.3]))
-    assert_allclose(report.lost / report.blocks, [[0.1] * 3, [0.3] * 3], atol=0.025)
+    bler = np.asarray(report.lost / report.blocks)
+    assert_allclose(bler[:, :2], [[0.1] * 2, [0.3] * 2], atol=0.025)
+    assert (bler[:, 2] < [0.1, 0.3]).all()  # this user is often at the highest MCS
     assert (report.failed == 0).all()
 
 

@@ -59,7 +59,8 @@ def test_the_reference_has_every_public_name_once():
 def public_callables():
     for name in jo.__all__:
         thing = getattr(jo, name)
-        if callable(thing) and thing is not jo.Status:  # an enum's signature is Python's own
+        # The signature of an enum or a protocol is Python's own.
+        if callable(thing) and thing not in (jo.Status, jo.Rule):
             yield name, thing
         for member in vars(thing) if inspect.isclass(thing) else ():
             if not member.startswith(("_", "tree_")) and inspect.isroutine(getattr(thing, member)):

@@ -122,7 +122,8 @@ def test_the_gradient_of_served_bits_is_that_of_the_true_channel():
     start = cell.init(KEY)
 
     def reward(scale, csi, true_cnr):
-        hidden = (start.hidden[0], true_cnr, None)
+        seen = start.hidden.observation._replace(true_cnr=true_cnr)
+        hidden = start.hidden._replace(observation=seen)
         state = start._replace(csi=jo.CSI(scale * csi.cnr, scale * csi.error), hidden=hidden)
         return cell.step(KEY, state, jnp.ones(3))[1].reward
 

@@ -1,100 +1,60 @@
-"""A coded cell over time: transport blocks, their delayed ACKs, and the queues that they drain."""
+"""A coded cell over time: the slot loop with transport blocks and their delayed ACKs."""
 
 import dataclasses
 import functools
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from .._allocation.coded.allocate import allocate_coded
-from .._allocation.coded.resources import ownership
-from .._allocation.result import Grant
-from .._allocation.status import Status, first_fault
-from .._channel.csi import zero_where_masked
-from .._channel.model import Channel, Observation
-from .._channel.trace import Trace
-from .._coding.link import CodedLink, check_link
+from .._coding.link import CodedLink
 from .._support.checks import check_count
-from . import olla as outer_loop
-from .olla import OLLA
-from .runs import follow_policy, quotient
-from .slots import (
-    Policy,
-    SlotInfo,
-    SlotState,
-    backlogged_weights,
-    check_settings,
-    first_state,
-    record_service,
-)
+from .blocks.harq import HARQ
+from .blocks.receiver import Receiver
+from .blocks.transport import BlockTransport
+from .loop import Loop
+from .measurements import CodedReport, Measurements, report
+from .rules.forecast import ForecastRule
+from .rules.interface import Rule, check_rule
+from .rules.olla import OLLA
+from .runs import follow_policy
+from .slots import Policy, SlotInfo, SlotState
 from .traffic import Traffic
 
-
-class CodedReport(NamedTuple):
-    """Averages over a run of a `CodedScheduler`.
-
-    Attributes:
-        throughput, delay, mean_delay, fairness, backlog, failed: as in `ScheduleReport`. Only the
-            bits of blocks that were decoded count as served.
-        blocks, lost: `[M]` the transport blocks sent and lost, per slot.
-        expected_lost: `[M]` the lost blocks per slot that the base station expected.
-        bler: blocks lost over blocks sent.
-    """
-
-    throughput: Array
-    delay: Array
-    mean_delay: Array
-    fairness: Array
-    backlog: Array
-    failed: Array
-    blocks: Array
-    lost: Array
-    expected_lost: Array
-    bler: Array
-
-
-class _Feedback(NamedTuple):
-    """The ACKs and NACKs `[ack_delay - 1, M]` that are still on their way, oldest first."""
-
-    acknowledged: Array
-    lost_bits: Array
-
-
-class _Hidden(NamedTuple):
-    """The part of a `SlotState` that a policy does not see."""
-
-    channel_state: Any
-    observation: Observation
-    bursts: Array | None  # [M] whether each traffic source is on
-    feedback: _Feedback
-    offset_db: Array  # [M] OLLA's offsets
+_LONGEST_ACK_DELAY = 1024
 
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["channel", "budget", "link", "traffic", "bler", "olla", "averaging_slots"],
-    meta_fields=["ack_delay"],
+    data_fields=[
+        *("channel", "budget", "link", "traffic", "bler", "olla", "averaging_slots"),
+        *("rule", "harq", "receiver", "temperature"),
+    ],
+    meta_fields=["ack_delay", "method"],
 )
 @dataclasses.dataclass(frozen=True)
 class CodedScheduler:
     """A `Scheduler` that sends one transport block per user and slot; a pytree.
 
-    A lost block's bits stay queued. The base station can send them again once it has heard of the
-    loss, and until then they are not in `SlotState.queue`. `SlotState.average_rate` counts the
-    bits that were expected to arrive.
+    In each slot a policy sets the users' weights, and a rule chooses their PRBs and MCSs. The base
+    station can send a lost block's bits again once it has heard of the loss, and until then they
+    are not in `SlotState.queue`. `SlotState.average_rate` counts the bits that were expected to
+    arrive.
 
     Attributes:
         channel: a `Channel` or a `Trace`, with one gain per PRB.
         budget: total power, spread evenly over the PRBs.
         link: the carrier, as a `CodedLink`.
         traffic: a `Traffic`, or None for full buffers.
-        bler: a cap on each block's expected BLER, as in `allocate_coded`.
-        olla: if given, this baseline decides in place of `allocate_coded`.
+        bler, method: short for `rule=ForecastRule(bler=bler, method=method)`.
+        olla: short for `rule=olla`.
         ack_delay: slots from a block to the first slot that can use its ACK or NACK.
         averaging_slots: the time constant of `SlotState.average_rate`.
+        rule: a `ForecastRule`, which is the default, an `OLLA`, a `SALAD`, or your own `Rule`.
+        harq: a `HARQ`, or None to send a lost block's bits as a new block.
+        receiver: a `Receiver`, if the real link differs from what the pilots show.
+        temperature: if given, the bits served keep their values, but have the gradients of
+            `soft_allocate_coded` at this temperature. Without it their gradients are 0.
     """
 
     channel: Any
@@ -105,6 +65,11 @@ class CodedScheduler:
     olla: OLLA | None = None
     ack_delay: int = 4
     averaging_slots: Any = 50.0
+    rule: Rule | None = None
+    harq: HARQ | None = None
+    receiver: Receiver | None = None
+    temperature: Any = None
+    method: str = "full"
 
     def init(self, key: Array) -> SlotState:
         """Return the first `SlotState`, with empty queues and the first slot's channel.
@@ -112,27 +77,7 @@ class CodedScheduler:
         Args:
             key: a JAX random key.
         """
-        check_count("ack_delay", self.ack_delay, most=1024)
-        check_settings(self.budget, self.averaging_slots)
-        if not isinstance(self.channel, Channel | Trace):
-            raise ValueError(
-                f"channel must be a Channel or a Trace, not {type(self.channel).__name__}"
-            )
-        start_key, step_key, traffic_key = jax.random.split(key, 3)
-        channel_state, seen = self.channel._observe_slot(step_key, self.channel.init(start_key))
-        users, prbs = seen.true_cnr.shape
-        check_link(self.link, prbs)
-        if self.olla is not None:
-            outer_loop.check_olla(self.olla)
-            if self.bler is not None:
-                raise ValueError("OLLA has its own target, so it takes no BLER cap")
-            if self.olla.knows == "pilot" and seen.last_pilot is None:
-                raise ValueError("OLLA on the last pilot needs a Trace with `last_pilot`")
-        nothing = jnp.zeros(users, seen.true_cnr.dtype)
-        bursts = None if self.traffic is None else self.traffic.init(traffic_key, users)
-        unheard = jnp.tile(nothing, (self.ack_delay - 1, 1))
-        hidden = _Hidden(channel_state, seen, bursts, _Feedback(unheard > 0, unheard), nothing)
-        return first_state(seen.csi, nothing, hidden, full_buffers=self.traffic is None)
+        return self._loop().init(key)
 
     def step(self, key: Array, state: SlotState, weights: Any) -> tuple[SlotState, SlotInfo]:
         """Serve one slot.
@@ -145,45 +90,7 @@ class CodedScheduler:
         Returns:
             The next `SlotState`, and a `SlotInfo` whose `allocation` is a `Grant`.
         """
-        hidden, dtype = state.hidden, state.queue.dtype
-        weights = backlogged_weights(state, weights, dtype)
-        channel_key, traffic_key, decoding_key = jax.random.split(key, 3)
-        grant, decoded = self._transmit(
-            decoding_key, self._decide(state, weights), hidden.observation
-        )
-
-        sent = grant.block_size.astype(dtype)
-        sent = sent if self.traffic is None else jnp.minimum(sent, state.queue)
-        served = jnp.where(decoded, sent, 0)
-        feedback = jax.tree.map(
-            lambda old, new: jnp.concatenate([old, new[None]]),
-            hidden.feedback,
-            _Feedback(decoded, sent - served),
-        )
-        heard, offset_db = _Feedback(*(x[0] for x in feedback)), hidden.offset_db
-        if self.olla is not None:
-            offset_db = outer_loop.adjust(
-                self.olla, offset_db, heard.acknowledged, heard.lost_bits > 0
-            )
-
-        if self.traffic is None:
-            bursts, arrived, undelivered = None, 0 * served, state.queue
-            queue, reward = state.queue, served.sum()
-        else:
-            bursts, arrived = self.traffic.step(traffic_key, hidden.bursts)
-            arrived, undelivered = arrived.astype(dtype), _undelivered(state)
-            queue = state.queue - sent + heard.lost_bits + arrived
-            reward = (served - undelivered).sum()
-        channel_state, seen = self.channel._observe_slot(channel_key, hidden.channel_state)
-        pending = _Feedback(*(x[1:] for x in feedback))
-        # The average counts expected bits. If it counted acknowledged ones, a fair policy would
-        # keep raising the weight of a user whose forecast is wrong.
-        following = record_service(state, weights, grant.goodput, self.averaging_slots)._replace(
-            csi=seen.csi,
-            queue=queue,
-            hidden=_Hidden(channel_state, seen, bursts, pending, offset_db),
-        )
-        return following, SlotInfo(grant, served, arrived, undelivered, reward)
+        return self._loop().step(key, state, weights)[:2]
 
     def run(self, key: Array, policy: Policy, slots: int, *, warm_up: int = 0) -> CodedReport:
         """Follow a policy from the start, and average what happens.
@@ -197,62 +104,52 @@ class CodedScheduler:
         Returns:
             A `CodedReport`.
         """
-        report, (blocks, lost, expected_lost) = follow_policy(
-            self,
-            key,
-            policy,
-            slots,
-            warm_up,
-            backlog=_undelivered,
-            extra_figures=(_is_sent, _is_lost, _expected_bler),
-        )
-        return CodedReport(*report, blocks, lost, expected_lost, quotient(lost.sum(), blocks.sum()))
+        return report(CodedReport, follow_policy(self, key, policy, slots, warm_up))
 
-    def _decide(self, state: SlotState, weights: Array) -> Grant:
-        seen, waiting = state.hidden.observation, None if self.traffic is None else state.queue
-        if self.olla is None:
-            return allocate_coded(
-                seen.forecast,
-                self.budget,
-                weights,
-                link=self.link,
-                bler=self.bler,
-                max_bits=waiting,
+    def measure(
+        self, key: Array, policy: Policy, slots: int, *, warm_up: int = 0, delay_slots: int = 256
+    ) -> Measurements:
+        """Do the same as `run`, and also measure retransmissions, drops and the tail of the delay.
+
+        Args:
+            key, policy, slots, warm_up: as in `run`.
+            delay_slots: for traffic without a deadline, delays are told apart up to this length.
+
+        Returns:
+            `Measurements`.
+        """
+        return follow_policy(self, key, policy, slots, warm_up, delay_slots)
+
+    def _loop(self) -> Loop:
+        check_count("ack_delay", self.ack_delay, most=_LONGEST_ACK_DELAY)
+        if not hasattr(self.channel, "_observe_slot"):
+            raise ValueError(
+                f"channel must be a Channel or a Trace, not {type(self.channel).__name__}"
             )
-        csi = seen.csi
-        known = {"pilot": seen.last_pilot, "estimate": csi.cnr, "mean": csi.cnr + csi.error}
-        cnr = zero_where_masked(csi, known[self.olla.knows])
-        power = self._power(cnr.dtype) * jnp.exp(state.hidden.offset_db * -math.log(10**0.1))
-        return outer_loop.grant(self.olla, self.link, cnr * power[:, None], weights, waiting)
-
-    def _transmit(self, key: Array, grant: Grant, seen: Observation) -> tuple[Grant, Array]:
-        """Draw which blocks are decoded. If the true channel has a bad value, none is."""
-        used = ownership(grant.user, len(grant.mcs))
-        bler = self.link.bler(grant.mcs, seen.true_cnr * self._power(seen.true_cnr.dtype), used)
-        status = first_fault({Status.BAD_CNR: jnp.isnan(bler)}, otherwise=grant.status)
-        decoded = (
-            (grant.mcs >= 0)
-            & (status == 0)
-            & (jax.random.uniform(key, bler.shape, bler.dtype) >= bler)
+        for name, kind in (("olla", OLLA), ("harq", HARQ), ("receiver", Receiver)):
+            if not isinstance(part := getattr(self, name), kind | None):
+                raise ValueError(f"{name} must be None or of type {kind.__name__}, not {part!r}")
+        transport = BlockTransport(
+            self.link,
+            self.budget,
+            self._rule(),
+            self.receiver or Receiver(),
+            self.harq or HARQ(transmissions=1, processes=_LONGEST_ACK_DELAY),
+            self.ack_delay,
+            self.temperature,
         )
-        return dataclasses.replace(grant, status=status), decoded
+        return Loop(self.channel, transport, self.traffic, self.budget, self.averaging_slots)
 
-    def _power(self, dtype: Any) -> Array:
-        return jnp.asarray(self.budget, dtype) / self.link.prbs
-
-
-def _undelivered(state: SlotState) -> Array:
-    """Return the bits `[M]` that are queued, or whose loss has yet to be reported."""
-    return state.queue + state.hidden.feedback.lost_bits.sum(0)
-
-
-def _is_sent(info: SlotInfo) -> Array:
-    return info.allocation.mcs >= 0
-
-
-def _is_lost(info: SlotInfo) -> Array:
-    return _is_sent(info) & (info.served == 0)
-
-
-def _expected_bler(info: SlotInfo) -> Array:
-    return info.allocation.bler
+    def _rule(self) -> Rule:
+        if self.rule is None and self.olla is None:
+            return ForecastRule(self.bler, method=self.method)
+        if self.rule is not None and self.olla is not None:
+            raise ValueError("give either rule or olla: each says who decides")
+        rule: Any = self.olla if self.rule is None else self.rule
+        check_rule(rule)
+        if self.bler is not None or self.method != "full":
+            raise ValueError(
+                f"a cell with the rule {type(rule).__name__} takes no BLER cap and no method: "
+                "they are settings of ForecastRule"
+            )
+        return rule

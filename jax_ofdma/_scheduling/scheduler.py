@@ -2,42 +2,18 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .._allocation.continuous.allocate import allocate_continuous
-from .._allocation.discrete.allocate import allocate_discrete
 from .._allocation.discrete.table import RateTable
-from .._allocation.priced import check_rates
-from .._allocation.problem import is_valid
-from .._allocation.result import Allocation
-from .._allocation.scoring import score
-from .._allocation.soft.allocate import soft_allocate_continuous, soft_allocate_discrete
-from .._allocation.soft.straight_through import with_gradient_of
-from .._allocation.status import Status, first_fault
-from .._channel.csi import CSI
-from .runs import ScheduleReport, follow_policy
-from .slots import (
-    Policy,
-    SlotInfo,
-    SlotState,
-    backlogged_weights,
-    check_settings,
-    first_state,
-    record_service,
-)
+from .loop import Loop
+from .measurements import Measurements, ScheduleReport, report
+from .runs import follow_policy
+from .slots import Policy, SlotInfo, SlotState
+from .symbols import SymbolTransport
 from .traffic import Traffic
-
-
-class _Hidden(NamedTuple):
-    """The part of a `SlotState` that a policy does not see."""
-
-    channel_state: Any
-    true_cnr: Array  # [M, K]
-    bursts: Array | None  # [M] whether each traffic source is on
 
 
 @functools.partial(
@@ -89,14 +65,7 @@ class Scheduler:
         Args:
             key: a JAX random key.
         """
-        check_rates(self.rates, self.table, self.objective)
-        check_settings(self.budget, self.averaging_slots)
-        start_key, step_key, traffic_key = jax.random.split(key, 3)
-        channel_state, draw = self.channel.step(step_key, self.channel.init(start_key))
-        nothing = jnp.zeros(len(draw.true_cnr), draw.true_cnr.dtype)
-        bursts = None if self.traffic is None else self.traffic.init(traffic_key, len(nothing))
-        hidden = _Hidden(channel_state, draw.true_cnr, bursts)
-        return first_state(draw.csi, nothing, hidden, full_buffers=self.traffic is None)
+        return self._loop().init(key)
 
     def step(self, key: Array, state: SlotState, weights: Any) -> tuple[SlotState, SlotInfo]:
         """Serve one slot.
@@ -109,25 +78,7 @@ class Scheduler:
         Returns:
             The next `SlotState`, and a `SlotInfo`.
         """
-        channel_state, true_cnr, bursts = state.hidden
-        dtype = true_cnr.dtype
-        weights = backlogged_weights(state, weights, dtype)
-        allocation, carried = self._transmit(state.csi, true_cnr, weights)
-
-        channel_key, traffic_key = jax.random.split(key)
-        if self.traffic is None:
-            served, arrived = carried, jnp.zeros_like(carried)
-            queue, reward = state.queue, carried.sum()
-        else:
-            bursts, arrived = self.traffic.step(traffic_key, bursts)
-            served, arrived = jnp.minimum(carried, state.queue), arrived.astype(dtype)
-            left = state.queue - served
-            queue, reward = left + arrived, -left.sum()
-        channel_state, draw = self.channel.step(channel_key, channel_state)
-        following = record_service(state, weights, served, self.averaging_slots)._replace(
-            csi=draw.csi, queue=queue, hidden=_Hidden(channel_state, draw.true_cnr, bursts)
-        )
-        return following, SlotInfo(allocation, served, arrived, state.queue, reward)
+        return self._loop().step(key, state, weights)[:2]
 
     def run(self, key: Array, policy: Policy, slots: int) -> ScheduleReport:
         """Follow a policy from the start, and average what happens.
@@ -140,31 +91,23 @@ class Scheduler:
         Returns:
             A `ScheduleReport`.
         """
-        return follow_policy(self, key, policy, slots)[0]
+        return report(ScheduleReport, follow_policy(self, key, policy, slots))
 
-    def _transmit(self, csi: CSI, true_cnr: Array, weights: Array) -> tuple[Allocation, Array]:
-        hard: Any = allocate_continuous
-        soft: Any = soft_allocate_continuous
-        options = {}
-        if self.rates == "discrete":
-            hard, soft = allocate_discrete, soft_allocate_discrete
-            options = {
-                "table": self.table,
-                "objective": self.objective,
-                "packet_bits": self.packet_bits,
-            }
-        problem = (csi, self.budget, weights)
-        allocation = hard(
-            *(problem if self.temperature is None else lax.stop_gradient(problem)), **options
+    def measure(
+        self, key: Array, policy: Policy, slots: int, *, warm_up: int = 0, delay_slots: int = 256
+    ) -> Measurements:
+        """Do the same as `run`, and also measure drops and the tail of the delay.
+
+        Args:
+            key, policy, slots, warm_up, delay_slots: as in `CodedScheduler.measure`.
+
+        Returns:
+            `Measurements`.
+        """
+        return follow_policy(self, key, policy, slots, warm_up, delay_slots)
+
+    def _loop(self) -> Loop:
+        transport = SymbolTransport(
+            self.budget, self.rates, self.table, self.objective, self.packet_bits, self.temperature
         )
-        link: Any = {"table": self.table, "packet_bits": self.packet_bits}
-        carried = score(allocation, true_cnr, **link).user_goodput
-        unscored = ~jnp.isfinite(carried).all()
-        status = first_fault({Status.BAD_CNR: unscored}, otherwise=allocation.status)
-        carried = jnp.where(unscored, 0, carried)
-        if self.temperature is not None:
-            smooth = soft(*problem, temperature=self.temperature, **options)
-            # Soft shares touch every pair, also those whose true channel is not known.
-            known = jnp.where(is_valid(true_cnr) & ~unscored, true_cnr, 0)
-            carried = with_gradient_of(carried, score(smooth, known, **link).user_goodput)
-        return dataclasses.replace(allocation, status=status), carried
+        return Loop(self.channel, transport, self.traffic, self.budget, self.averaging_slots)

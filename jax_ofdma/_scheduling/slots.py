@@ -3,11 +3,22 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._channel.csi import CSI
-from .._support.checks import as_real, check_positive
+
+
+class Hidden(NamedTuple):
+    """The part of a `SlotState` that a policy does not see."""
+
+    channel_state: Any
+    observation: Any  # the coming slot's channel, as known and as it is
+    bursts: Array | None  # [M] whether each traffic source is on
+    queue_by_age: Array | None  # [M, A], if ages are kept
+    held: Array  # [P, M, A] bits that have left the queue, in P processes, but are not delivered
+    retransmitting: Array  # [M] those of them whose loss is known
+    dropped: Array  # [M] in the last slot
+    transport_state: Any
 
 
 class SlotState(NamedTuple):
@@ -26,6 +37,30 @@ class SlotState(NamedTuple):
     average_rate: Array
     waited: Array
     hidden: Any
+
+    @property
+    def forecast(self) -> Any:
+        """In a `CodedScheduler`, the coming slot's whole forecast."""
+        if not hasattr(self.hidden.observation, "forecast"):
+            raise ValueError("only a CodedScheduler has a forecast: use `csi`")
+        return self.hidden.observation.forecast
+
+    @property
+    def queue_by_age(self) -> Array:
+        """`[M, deadline_slots]` the bits of `queue` that have waited 0, 1, 2 and more slots."""
+        if self.hidden.queue_by_age is None:
+            raise ValueError("the ages of bits are kept only for Traffic with `deadline_slots`")
+        return self.hidden.queue_by_age
+
+    @property
+    def retransmitting(self) -> Array:
+        """`[M]` the bits that wait for a HARQ retransmission. They are not in `queue`."""
+        return self.hidden.retransmitting
+
+    @property
+    def dropped(self) -> Array:
+        """`[M]` the bits that missed their deadline or found no room, in the last slot."""
+        return self.hidden.dropped
 
 
 class SlotInfo(NamedTuple):
@@ -46,33 +81,3 @@ class SlotInfo(NamedTuple):
 
 
 Policy = Callable[[SlotState], Array]
-
-
-def check_settings(budget: Any, averaging_slots: Any) -> None:
-    """Raise if one of the settings that every scheduler has is wrong."""
-    check_positive("averaging_slots minus 1", averaging_slots - 1, or_zero=True)
-    if as_real("budget", budget).ndim:
-        raise ValueError("budget must be one number: use vmap for several cells")
-
-
-def backlogged_weights(state: SlotState, weights: Any, dtype: Any) -> Array:
-    """Check a policy's `weights` `[M]`, and set them to 0 for the users whose queues are empty."""
-    weights = as_real("weights", weights, dtype, group_axes=1)
-    if weights.shape != state.queue.shape:
-        raise ValueError(f"weights must have shape {state.queue.shape}, not {weights.shape}")
-    return jnp.where(state.queue > 0, weights, 0)
-
-
-def first_state(csi: CSI, zeros: Array, hidden: Any, *, full_buffers: bool) -> SlotState:
-    """Return the state before any user has been served. `zeros` `[M]` has the run's float type."""
-    return SlotState(csi, zeros + 1 if full_buffers else zeros, zeros, zeros, hidden)
-
-
-def record_service(
-    state: SlotState, weights: Array, bits: Array, averaging_slots: Any
-) -> SlotState:
-    """Update the average rates and the waits for a slot with these `weights` and `bits` `[M]`."""
-    change = (bits - state.average_rate) / jnp.asarray(averaging_slots, state.queue.dtype)
-    return state._replace(
-        average_rate=state.average_rate + change, waited=jnp.where(weights > 0, 0, state.waited + 1)
-    )

@@ -8,7 +8,6 @@ from ..._adaptation.choice import LEAST_GOODPUT
 from ..._coding import decoding, information
 from ..._coding.link import CodedLink, Tables, modulations
 from ..._xla.fusion import stored
-from ..._xla.ranks import aligned
 from ..._xla.reductions import best_row, pick, ratio, total
 from .draws import fixed_draws, sampled_snr, tilted
 from .problem import Problem

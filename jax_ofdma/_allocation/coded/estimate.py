@@ -16,7 +16,6 @@ from ..._coding import information
 from ..._coding.link import CodedLink, modulations
 from ..._xla.complexes import scale
 from ..._xla.fusion import stored
-from ..._xla.ranks import with_rank
 from ..._xla.reductions import total
 from .problem import Problem
 from .resources import by_group

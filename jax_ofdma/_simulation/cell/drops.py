@@ -14,8 +14,9 @@ from ..._channel.model import Channel
 from ..._channel.ofdm import Numerology, Pilots
 from ..._channel.site import Site
 from ..._coding.link import CodedLink
-from ..._scheduling.coded import CodedReport, CodedScheduler
-from ..._scheduling.olla import OLLA
+from ..._scheduling.coded import CodedScheduler
+from ..._scheduling.measurements import CodedReport
+from ..._scheduling.rules.olla import OLLA
 from ..._scheduling.traffic import Traffic
 from ..._xla.tiling import map_in_tiles
 from ..checkpoint import Progress
