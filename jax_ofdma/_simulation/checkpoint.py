@@ -23,6 +23,14 @@ class Progress(NamedTuple):
     tally: Tally
 
 
+class Stored(NamedTuple):
+    """What a study's checkpoint holds. Its identity is empty if there is none yet."""
+
+    path: Any  # None if the study keeps no checkpoint
+    identity: dict[str, Any]
+    progress: Progress
+
+
 def save(path: Path, identity: dict[str, Any], progress: Progress) -> None:
     """Replace the checkpoint, atomically."""
     header = {

@@ -18,12 +18,13 @@ _TRIAL_FIGURES = ("rate", "weighted_rate", "goodput", "power_used")
 DEFAULT_RANDOM_SETTINGS = {"jax_threefry_partitionable": True, "jax_random_seed_offset": 0}
 
 
-def _name(function: Any) -> str:
+def function_name(function: Any) -> str:
+    """What a user's function or object is called, with the plain options of a partial one."""
     if isinstance(function, functools.partial):
         options = {
             key: x for key, x in function.keywords.items() if isinstance(x, str | int | float)
         }
-        return f"{_name(function.func)}{options}"
+        return f"{function_name(function.func)}{options}"
     return getattr(function, "__qualname__", type(function).__qualname__)
 
 
@@ -51,8 +52,8 @@ def describe_run(
     samplers = [sampler] if isinstance(sampler, OwnFunction) else []
     tried = schemes if samplers else {name: schemes[name] for name in own}
     return scenario.to_dict() | {
-        "own allocators": [[name, _name(each.function)] for name, each in own.items()],
-        "own sampler": _name(samplers[0].function) if samplers else None,
+        "own allocators": [[name, function_name(each.function)] for name, each in own.items()],
+        "own sampler": function_name(samplers[0].function) if samplers else None,
         "own parameters": [each.digest() for each in (*own.values(), *samplers)],
         checkpoints.TRIAL: _trial(tried, sampler, first, size) if tried else [],
         **numerical_settings(),

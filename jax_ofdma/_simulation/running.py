@@ -1,10 +1,10 @@
-"""What every study does while it runs: size its chunks, save checkpoints and draw a bar."""
+"""Run a study of either kind: go through its points, save checkpoints and draw a bar."""
 
 import contextlib
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -16,10 +16,37 @@ from .._support.memory import memory_limit
 from . import checkpoint as checkpoints
 from .checkpoint import Progress
 from .devices import all_devices
+from .statistics import Tally
+from .study import Study, current_versions
 from .sweep import count_points
 
 _MAX_CHUNK = 2**24  # float32 counts a chunk's draws exactly
 _NUMBERS_PER_PAIR = 32  # the working memory of a chunk's statistics, which are not tiled
+
+
+class Point(Protocol):
+    """One point of a study's sweep."""
+
+    def run(self, tally: Tally, done: int, stop: int) -> tuple[Tally, int]:
+        """Add a chunk after the first `done` draws, and count them all. It may end at `stop`."""
+
+    def is_precise(self, tally: Tally, draws: int) -> bool:
+        """Whether the first `draws` are enough."""
+
+    def summarise(self, tally: Tally, draws: int) -> dict[str, Any]:
+        """Its entry of `Study.results`, from the first `draws`."""
+
+
+class Plan(NamedTuple):
+    """What differs between the kinds of study."""
+
+    scenario: Any
+    identity: dict[str, Any]  # see `identity`
+    progress: Progress  # so far
+    set_up: Callable[[dict[str, Any]], Point]  # from a point's swept values
+    first_stop: int  # the fewest draws after which a point may end
+    unit: str  # what its draws are called
+    study: type[Study]
 
 
 class Reporting(NamedTuple):
@@ -47,7 +74,7 @@ def chunk_size(draws: int, pairs: int, chunk: int | None, cpu: int, accelerator:
     return min(each, max(1, affordable // pairs)) * devices.size
 
 
-def stopping_counts(scenario: Any, first: int) -> Iterator[int]:
+def _stopping_counts(scenario: Any, first: int) -> Iterator[int]:
     """The numbers of draws after which a point may end.
 
     They do not depend on the size of a chunk, so neither does the result.
@@ -85,16 +112,25 @@ def _saving(
         flush()
 
 
-def run_to_end(
-    scenario: Any,
-    chunks: Iterator[Progress],
-    state: Progress,
-    identity: dict[str, Any],
-    unit: str,
-    reporting: Reporting,
-) -> list[dict[str, Any]]:
-    """Run the `chunks` that follow `state`, and return the results of all points."""
-    path = reporting.checkpoint
+def _advance(plan: Plan) -> Iterator[Progress]:
+    """Yield the progress after each chunk."""
+    scenario, (results, done, tally) = plan.scenario, plan.progress
+    stops = list(_stopping_counts(scenario, plan.first_stop))
+    for values in scenario.points()[len(results) :]:
+        point, end = plan.set_up(values), None
+        while end is None:
+            coming = [stop for stop in stops if stop > done]
+            tally, done = point.run(tally, done, coming[0])
+            due = (stop for stop in coming if stop <= done)
+            end = next((x for x in due if x == scenario.draws or point.is_precise(tally, x)), None)
+            if end is not None:
+                results, done, tally = [*results, point.summarise(tally, end)], 0, {}
+            yield Progress(results, done, tally)
+
+
+def run_to_end(plan: Plan, reporting: Reporting) -> Study:
+    """Run what is left of a study."""
+    scenario, state, path = plan.scenario, plan.progress, reporting.checkpoint
 
     def position(state: Progress) -> int:
         return len(state.results) * scenario.draws + state.draws
@@ -105,11 +141,11 @@ def run_to_end(
     total = count_points(scenario.sweep) * scenario.draws
     show = reporting.show_bar and jax.process_index() == 0
     with (
-        progress_bar(total, unit, position(state), show) as update,
-        _saving(path, identity, reporting.checkpoint_seconds) as note,
+        progress_bar(total, plan.unit, position(state), show) as update,
+        _saving(path, plan.identity, reporting.checkpoint_seconds) as note,
     ):
-        for following in chunks:
+        for following in _advance(plan):
             note(following)
             update(position(following) - position(state))
             state = following
-    return state.results
+    return plan.study(scenario, state.results, current_versions())

@@ -1,22 +1,26 @@
 """Run a study of single slots, a chunk of draws at a time."""
 
-from collections.abc import Callable, Iterator, Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from .._allocation.discrete.table import resolve
-from .checkpoint import Progress
-from .chunk import Sampler, run_chunk
+from .checkpoint import Stored, check_identity
+from .chunk import SAMPLERS, Sampler, run_chunk
+from .identity import describe_run
+from .migration import migrate_progress, migrate_scenario
 from .own import OwnFunction
-from .running import stopping_counts
+from .running import Plan, chunk_size
 from .scenario import Scenario
 from .schemes import SCHEMES, Scheme, Setting, own_scheme
 from .statistics import Tally, estimate, is_within, merge
+from .study import Study
 from .summary import summarise_point
 from .tuning import best_backoff_db
 
-CHUNK_PAIRS = {"cpu": 2**19, "accelerator": 2**24}  # per device
+_CHUNK_PAIRS = {"cpu": 2**19, "accelerator": 2**24}  # per device
 _FIRST_STOP = 1024
 
 
@@ -34,12 +38,7 @@ def _setting(scenario: Scenario) -> Setting:
     )
 
 
-def first_setting(scenario: Scenario) -> Setting:
-    """The setting of the first point, which decides the size of a chunk."""
-    return _setting(scenario.at(scenario.points()[0]))
-
-
-def gather_schemes(
+def _gather_schemes(
     scenario: Scenario, allocators: Mapping[str, Callable[..., Any]]
 ) -> dict[str, Scheme]:
     """The scenario's schemes, followed by those of the user's own `allocators`."""
@@ -52,37 +51,56 @@ def gather_schemes(
     return schemes
 
 
-def _is_precise(tally: Tally, schemes: int, precision: float | None) -> bool:
-    rates = [estimate(tally[f"{index}/weighted_rate"]) for index in range(schemes)]
-    return precision is not None and all(is_within(rate, precision) for rate in rates)
+class _Point:
+    """A `running.Point`. Schemes that tune their back-off do so when it is set up."""
 
-
-def advance(
-    scenario: Scenario,
-    first: Setting,
-    schemes: Mapping[str, Scheme],
-    sampler: Sampler | OwnFunction,
-    size: int,
-    progress: Progress,
-) -> Iterator[Progress]:
-    """Go on from `progress` in chunks of `size` draws, and yield the progress after each."""
-    results, done, tally = progress.results, progress.draws, progress.tally
-    for point in scenario.points()[len(results) :]:
-        setting, finished = _setting(scenario.at(point)) if results else first, False
-        backoffs = {}
+    def __init__(
+        self,
+        scenario: Scenario,
+        schemes: Mapping[str, Scheme],
+        sampler: Sampler | OwnFunction,
+        size: int,
+        values: dict[str, Any],
+    ) -> None:
+        self.schemes, self.sampler, self.size, self.values = schemes, sampler, size, values
+        self.precision, self.setting = scenario.precision, _setting(scenario.at(values))
+        self.backoffs_db: dict[str, float] = {}
         if tuned := [name for name, scheme in schemes.items() if scheme.tuned]:
-            backoff_db = best_backoff_db(sampler, setting, size)
-            setting = setting._replace(tuned_margin=np.float64(10 ** (backoff_db / 10)))
-            backoffs = dict.fromkeys(tuned, backoff_db)
-        while not finished:
-            stop = next(x for x in stopping_counts(scenario, _FIRST_STOP) if x > done)
-            count = min(size, stop - done)
-            tally = merge(tally, run_chunk(schemes, sampler, setting, size, done, count))
-            done += count
-            finished = done == stop and (
-                done == scenario.draws or _is_precise(tally, len(schemes), scenario.precision)
-            )
-            if finished:
-                result = summarise_point(point, done, list(schemes), tally, backoffs)
-                results, done, tally = [*results, result], 0, {}
-            yield Progress(results, done, tally)
+            backoff_db = best_backoff_db(sampler, self.setting, size)
+            self.setting = self.setting._replace(tuned_margin=np.float64(10 ** (backoff_db / 10)))
+            self.backoffs_db = dict.fromkeys(tuned, backoff_db)
+
+    def run(self, tally: Tally, done: int, stop: int) -> tuple[Tally, int]:
+        count = min(self.size, stop - done)
+        chunk = run_chunk(self.schemes, self.sampler, self.setting, self.size, done, count)
+        return merge(tally, chunk), done + count
+
+    def is_precise(self, tally: Tally, draws: int) -> bool:
+        rates = [estimate(tally[f"{index}/weighted_rate"]) for index in range(len(self.schemes))]
+        return self.precision is not None and all(is_within(x, self.precision) for x in rates)
+
+    def summarise(self, tally: Tally, draws: int) -> dict[str, Any]:
+        return summarise_point(self.values, draws, list(self.schemes), tally, self.backoffs_db)
+
+
+def plan(
+    scenario: Scenario,
+    allocators: Mapping[str, Callable[..., Any]],
+    own_sampler: Sampler | None,
+    chunk: int | None,
+    stored: Stored,
+) -> Plan:
+    """Set up a study of single slots, which goes on from what is `stored`."""
+    path, progress = stored.path, stored.progress
+    if stored.identity:
+        scenario = migrate_scenario(path, stored.identity, scenario)
+    first = _setting(scenario.at(scenario.points()[0]))
+    schemes = _gather_schemes(scenario, allocators)
+    size = chunk_size(scenario.draws, first.pairs, chunk, **_CHUNK_PAIRS)
+    sampler = SAMPLERS[scenario.sampler] if own_sampler is None else OwnFunction(own_sampler)
+    identity = describe_run(scenario, first, schemes, sampler, size) if path else {}
+    if stored.identity:
+        check_identity(path, stored.identity, identity)
+        progress = migrate_progress(path, stored.identity, identity, schemes, progress)
+    set_up = functools.partial(_Point, scenario, schemes, sampler, size)
+    return Plan(scenario, identity, progress, set_up, _FIRST_STOP, "draws", Study)
