@@ -37,7 +37,12 @@ def study():
 def test_a_light_load_is_carried_and_a_heavy_one_waits(study):
     light, heavy = (result["schemes"]["olla_pilot"] for result in study.results)
     assert_allclose(light["mbit_per_s"]["mean"], 3 * 0.2, rtol=0.15)
-    assert 0.5 <= light["delay_ms"]["mean"] < heavy["delay_ms"]["mean"] / 5
+    assert 0.5 <= light["delay_ms"]["mean"] <= light["delay_p99_ms"]["mean"] < 50
+    assert (light["overloaded"], heavy["overloaded"]) == (0, 6)
+    light_text, heavy_text = str(study).split("load_mbit_per_s = 50\n")
+    assert "overloaded" not in light_text and "growing in 6 of 6 drops" in heavy_text
+    assert f"{heavy['delay_ms']['mean']:.2f}" not in heavy_text + study.details()
+    assert max(map(len, str(study).splitlines())) <= 100
     assert heavy["mbit_per_s"]["mean"] < 2e-3 * int(jo.CodedLink(11).block_size(27, 11))
     assert heavy["edge_mbit_per_s"]["mean"] == heavy["user_mbit_per_s_quantiles"]["0.05"]
     other = study.results[1]["schemes"]["olla_mean"]["mbit_per_s"]
@@ -89,12 +94,19 @@ def test_the_stored_files_of_version_1_open_and_resume(tmp_path):  # never regen
         jo.read_scenario(folder / "scenario.toml"),
     )
     assert stored.scenario == scenario and "8 drops" in str(stored)
-    resumed = jo.simulate(scenario, chunk=4, checkpoint=shutil.copy(folder / "run.ckpt", tmp_path))
-    # Rounding can flip one ACK, after which a closed loop takes another path.
+    checkpoint = shutil.copy(folder / "run.ckpt", tmp_path)
+    with pytest.raises(ValueError, match="other transmissions"):
+        jo.simulate(dataclasses.replace(scenario, transmissions=4), checkpoint=checkpoint)
+    with np.load(checkpoint) as archive:
+        earlier = archive["0/throughput"]
+    with pytest.warns(UserWarning, match="earlier drops had the old rules") as caught:
+        resumed = jo.simulate(scenario, chunk=4, checkpoint=checkpoint)
+    assert caught[0].filename == __file__
     for name, figures in stored.results[0]["schemes"].items():
-        found = resumed.results[0]["schemes"][name]
-        assert found.keys() == figures.keys()
-        assert_allclose(found["mbit_per_s"]["mean"], figures["mbit_per_s"]["mean"], rtol=0.02)
+        assert resumed.results[0]["schemes"][name].keys() >= figures.keys()
+    found = resumed.results[0]["schemes"]["olla_pilot"]
+    fresh = drops._Point(scenario, {}, 4, {}).run({}, len(earlier), 8)[0]["0/throughput"][-4:]
+    assert_allclose(found["mbit_per_s"]["mean"], np.vstack([earlier, fresh]).sum() / 8 / 500, 1e-5)
 
 
 def test_the_examples_are_read():

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from .._xla.ranks import aligned
 from . import information, standard
 
 _MATCHED_BLERS = np.array([0.3, 0.01])

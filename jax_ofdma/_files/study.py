@@ -55,8 +55,8 @@ def _statistics(result: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
     """(scheme, minus, figure, index, value, ci95) for every number of one point."""
     for scheme, figures in result["schemes"].items():
         for name, figure in figures.items():
-            if name == "failed":
-                yield scheme, "", name, "", figure, ""
+            if isinstance(figure, int):
+                yield scheme, "", name, "", int(figure), ""
             elif name.endswith("quantiles"):
                 for index, found in (
                     enumerate(figure) if isinstance(figure, list) else [("", figure)]

@@ -58,10 +58,12 @@ def format_ranges(indices: Iterable[int]) -> str:
 
 
 def format_table(rows: Sequence[Sequence[str]]) -> str:
-    """Aligned columns: the first to the left, the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    """Aligned columns, the first to the left and the others to the right; or a lone heading."""
+    columns = zip(*(row for row in rows if len(row) == len(rows[0])), strict=True)
+    widths = [max(map(len, column)) for column in columns]
     return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
     )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._simulation.cell.report import label as cell_label
 from ..._simulation.cell.study import CellStudy
 from ..._simulation.report import describe_point
 from ..._simulation.study import Study
@@ -36,9 +37,10 @@ def _plot_user_rates(path: PathLike, study: CellStudy) -> None:
     for result, style in zip(study.results, itertools.cycle(["-", "--", ":", "-."])):
         for index, (scheme, figures) in enumerate(result["schemes"].items()):
             fractions, rates = np.array(list(figures["user_mbit_per_s_quantiles"].items()), float).T
-            label = ", ".join(filter(None, [scheme, describe_point(result["point"])]))
-            axes.plot(rates, fractions, style, color=f"C{index}", label=label)
+            name = ", ".join(filter(None, [cell_label(scheme), describe_point(result["point"])]))
+            axes.plot(rates, fractions, style, color=f"C{index}", label=name)
     axes.set(
+        title="Goodput of the users in a 5G cell",
         xlabel="a user's goodput (Mbit/s)",
         ylabel="share of users with less",
         xlim=(0, None),

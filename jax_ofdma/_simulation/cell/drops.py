@@ -2,164 +2,132 @@
 
 import functools
 import warnings
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
-from ..._channel.model import Channel
-from ..._channel.ofdm import Numerology, Pilots
-from ..._channel.site import Site
-from ..._coding.link import CodedLink
-from ..._scheduling.coded import CodedScheduler
-from ..._scheduling.measurements import CodedReport
-from ..._scheduling.rules.olla import OLLA
-from ..._scheduling.traffic import Traffic
+from ..._scheduling.rules.interface import Rule, check_rule
+from ..._scheduling.slots import Policy
 from ..._xla.tiling import map_in_tiles
-from ..checkpoint import Progress
+from ..checkpoint import Stored, check_identity
 from ..devices import SPLIT, WHOLE, all_devices, everywhere, on_each_device
-from ..running import chunk_size, stopping_counts
-from .scenario import POLICIES, SCHEMES, CellScenario
-from .summary import KEPT, is_precise, summarise_point
+from ..identity import function_name, numerical_settings
+from ..own import OwnFunction
+from ..running import Plan, chunk_size
+from ..statistics import Tally
+from . import summary
+from .scenario import CellScenario
+from .setting import Layout, Values, run_drop, set_up
+from .study import CellStudy
 
 _CHUNK_PAIRS = {"cpu": 2**13, "accelerator": 2**17}  # users × resource blocks, per device
 _FIRST_STOP = 16
+_OWN = "own rules and policies"
+_CALLER_OF_SIMULATE = 4  # as a warning's stacklevel
 
 
-class _Layout(NamedTuple):
-    """What a program is compiled for."""
-
-    users: int
-    site: Site | None
-    profile: Any
-    numerology: Numerology
-    pilots: Pilots
-    policy: str
-    ack_delay: int
-    warm_up: int
-    slots: int
-
-
-class _Values(NamedTuple):
-    """What can change without compiling."""
-
-    seed: Any
-    snr_db: Any  # [2, M] the low and the high end of each user's range
-    speed_kmh: Any  # [2, M] likewise
-    link: CodedLink
-    traffic: Traffic | None
-    averaging_slots: Any
-    bler: Any
-    olla: OLLA | None
-
-
-def _set_up(scenario: CellScenario, scheme: str) -> tuple[_Layout, _Values]:
-    def ends(low: Any, high: float | None) -> np.ndarray:
-        return np.array(
-            [np.broadcast_to(x, scenario.users) for x in (low, low if high is None else high)],
-            float,
-        )
-
-    traffic, knows = None, SCHEMES[scheme]
-    if scenario.load_mbit_per_s is not None:
-        bits = np.multiply(scenario.load_mbit_per_s, 1e3 * scenario.slot_ms)
-        traffic = Traffic(bits, float(scenario.activity), float(scenario.burst_slots))
-    layout = _Layout(
-        scenario.users,
-        scenario.site or Site() if scenario.snr_db is None else None,
-        tuple(scenario.profile) if isinstance(scenario.profile, list) else scenario.profile,
-        scenario.numerology(),
-        scenario.pilots(),
-        *(getattr(scenario, name) for name in ("policy", "ack_delay", "warm_up", "slots")),
-    )
-    return layout, _Values(
-        np.uint32(scenario.seed),
-        ends(0 if scenario.snr_db is None else scenario.snr_db, scenario.max_snr_db),
-        ends(scenario.speed_kmh, scenario.max_speed_kmh),
-        scenario.coded_link(),
-        traffic,
-        float(scenario.averaging_slots),
-        scenario.bler if knows is None else None,
-        None
-        if knows is None
-        else OLLA(float(scenario.olla_target), float(scenario.olla_step_db), knows),
-    )
-
-
-def _drop(layout: _Layout, index: Array, values: _Values) -> CodedReport:
-    key = jax.random.fold_in(jax.random.key(values.seed, impl="threefry2x32"), index)
-    place_key, speed_key, run_key = jax.random.split(key, 3)
-    snr_db, speed_kmh = (
-        jax.random.uniform(key, (layout.users,), ends.dtype, *ends)
-        for key, ends in ((place_key, values.snr_db), (speed_key, values.speed_kmh))
-    )
-    if layout.site is not None:
-        snr_db = layout.site.drop(place_key, layout.users, layout.numerology).snr_db
-    with warnings.catch_warnings(action="ignore"):  # the scenario gave any warning already
-        channel = Channel(
-            snr_db=snr_db,
-            speed_kmh=speed_kmh,
-            profile=layout.profile,
-            numerology=layout.numerology,
-            pilots=layout.pilots,
-        )
-    cell = CodedScheduler(
-        channel,
-        channel.budget,
-        values.link,
-        values.traffic,
-        values.bler,
-        values.olla,
-        layout.ack_delay,
-        values.averaging_slots,
-    )
-    return cell.run(run_key, POLICIES[layout.policy], layout.slots, warm_up=layout.warm_up)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _drops(mesh: Mesh, layout: _Layout, indices: Array, values: _Values) -> CodedReport:
-    def run(indices: Array, values: _Values) -> CodedReport:
-        return map_in_tiles(lambda index: _drop(layout, index, values), indices, 1)
+def _run_drops(mesh: Mesh, layout: Layout, indices: Array, values: Values) -> dict[str, Array]:
+    def run(indices: Array, values: Values) -> dict[str, Array]:
+        return map_in_tiles(lambda x: summary.kept(run_drop(layout, values, x)), indices, 1)
 
     return everywhere(mesh, on_each_device(mesh, run, SPLIT, WHOLE)(indices, values))
 
 
-def _run_schemes(
-    mesh: Mesh, schemes: list[tuple[_Layout, _Values]], start: int, size: int
-) -> list[CodedReport]:
-    indices = np.arange(start, start + size, dtype=np.uint32)
-    reports = []
-    for layout, values in schemes:
-        reports.append(_drops(mesh, layout, indices, values))
-        if mesh.size > 1:
-            jax.block_until_ready(reports[-1])  # CPU collectives must not overtake each other
-    return reports
+_drops = jax.jit(_run_drops, static_argnums=(0, 1))
 
 
-def advance(scenario: CellScenario, chunk: int | None, progress: Progress) -> Iterator[Progress]:
-    """The progress after each chunk. The tally holds every drop's figures, by scheme and name."""
-    results, done, tally = progress.results, progress.draws, progress.tally
-    mesh = all_devices()
-    for point in scenario.points()[len(results) :]:
-        here = scenario.at(point)
-        schemes = [_set_up(here, scheme) for scheme in here.schemes]
-        pairs = here.users * here.numerology().subcarriers
-        size, end = chunk_size(here.draws, pairs, chunk, **_CHUNK_PAIRS), None
-        while end is None:
-            reports = jax.device_get(_run_schemes(mesh, schemes, done, size))
-            for index, report in enumerate(reports):
-                new = {f"{index}/{name}": getattr(report, name) for name in KEPT}
-                tally = tally | {
-                    key: np.concatenate([tally.get(key, x[:0]), x]) for key, x in new.items()
-                }
-            due = (
-                stop for stop in stopping_counts(here, _FIRST_STOP) if done < stop <= done + size
+def _own_drops(own: Any, mesh: Mesh, layout: Layout, indices: Array, values: Values) -> Any:
+    """`own` returns a user's rule and policy. Where one is None, the scenario's stays."""
+    rule, policy = own()
+    layout = layout if policy is None else layout._replace(policy=policy)
+    return _run_drops(mesh, layout, indices, values if rule is None else values._replace(rule=rule))
+
+
+def _own_scheme(rule: Rule | None, policy: Any) -> OwnFunction:
+    if rule is not None:
+        check_rule(rule)
+    if not (policy is None or callable(policy)):
+        raise ValueError(f"a policy must be a function of a SlotState, not {policy!r}")
+    if type(policy) is functools.partial:  # as a pytree, so that its parameters are seen
+        policy = Partial(policy.func, *policy.args, **policy.keywords)
+    return OwnFunction(Partial(lambda *both: both, rule, policy))
+
+
+class _Point:
+    """A `running.Point`. Its tally holds every drop's figures, by scheme and name."""
+
+    def __init__(
+        self,
+        scenario: CellScenario,
+        own: Mapping[str, OwnFunction],
+        chunk: int | None,
+        values: dict[str, Any],
+    ) -> None:
+        self.scenario, self.own, self.values = scenario.at(values), own, values
+        self.names = [*scenario.schemes, *own]
+        self.settings = [
+            set_up(self.scenario, name if name not in own else "") for name in self.names
+        ]
+        pairs = self.scenario.users * self.scenario.numerology().subcarriers
+        self.size = chunk_size(scenario.draws, pairs, chunk, **_CHUNK_PAIRS)
+
+    def run(self, tally: Tally, done: int, stop: int) -> tuple[Tally, int]:
+        mesh, indices = all_devices(), np.arange(done, done + self.size, dtype=np.uint32)
+        chunks = []
+        for name, (layout, values) in zip(self.names, self.settings, strict=True):
+            if name in self.own:
+                chunks.append(self.own[name].run(_own_drops, (mesh, layout), indices, values))
+            else:
+                chunks.append(_drops(mesh, layout, indices, values))
+            if mesh.size > 1:
+                jax.block_until_ready(chunks[-1])  # CPU collectives must not overtake each other
+        tally = dict(tally)
+        for index, figures in enumerate(jax.device_get(chunks)):
+            for name, new in figures.items():
+                # An older release kept fewer figures of its drops.
+                unknown = np.full((done, *new.shape[1:]), np.nan, new.dtype)
+                key = f"{index}/{name}"
+                tally[key] = np.concatenate([tally.get(key, unknown), new])
+        return tally, done + self.size
+
+    def is_precise(self, tally: Tally, draws: int) -> bool:
+        return summary.is_precise(self.scenario, len(self.names), tally, draws)
+
+    def summarise(self, tally: Tally, draws: int) -> dict[str, Any]:
+        return summary.summarise_point(self.scenario, self.names, self.values, tally, draws)
+
+
+def plan(
+    scenario: CellScenario,
+    rules: Mapping[str, Rule],
+    policies: Mapping[str, Policy],
+    chunk: int | None,
+    stored: Stored,
+) -> Plan:
+    """Set up a study of a cell, which goes on from what is `stored`."""
+    own = {name: _own_scheme(rules.get(name), policies.get(name)) for name in {**rules, **policies}}
+    if taken := [name for name in own if name in scenario.schemes]:
+        raise ValueError(f"the scenario already has a scheme called {taken[0]!r}")
+    if not (scenario.schemes or own):
+        raise ValueError("schemes is empty: there is nothing to simulate")
+    described = [
+        [name, *(function_name(x.get(name)) for x in (rules, policies)), scheme.digest()]
+        for name, scheme in own.items()
+    ]
+    identity = scenario.to_dict() | numerical_settings() | {_OWN: described}
+    if stored.identity:
+        defaults = CellScenario().to_dict() | {_OWN: []}
+        check_identity(stored.path, defaults | stored.identity, identity)
+        if _OWN not in stored.identity:
+            warnings.warn(
+                f"{stored.path} was begun before OLLA was mended and our rule learned from ACKs, "
+                "so its earlier drops had the old rules: name another file for the present ones",
+                stacklevel=_CALLER_OF_SIMULATE,
             )
-            end = next((x for x in due if x == here.draws or is_precise(here, tally, x)), None)
-            done += size
-            if end is not None:
-                results, done, tally = [*results, summarise_point(here, point, tally, end)], 0, {}
-            yield Progress(results, done, tally)
+    point = functools.partial(_Point, scenario, own, chunk)
+    return Plan(scenario, identity, stored.progress, point, _FIRST_STOP, "drops", CellStudy)

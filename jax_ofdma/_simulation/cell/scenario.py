@@ -7,8 +7,13 @@ from typing import Any
 from ..._channel.ofdm import Numerology, Pilots
 from ..._channel.site import Site
 from ..._channel.tdl import tdl
+from ..._coding.combining import COMBININGS
 from ..._coding.link import CodedLink
 from ..._scheduling import policies
+from ..._scheduling.rules.forecast import METHODS
+from ..._scheduling.rules.offsets import KNOWLEDGE
+from ..._scheduling.rules.olla import OLLA
+from ..._scheduling.rules.salad import SALAD
 from ..._support.text import known_name
 from .. import plain
 from ..scenario import known_schemes
@@ -16,8 +21,12 @@ from ..sweep import sweep_points
 from .validation import check_cell_scenario
 
 KIND = "cell"
-# Each scheme's value of `OLLA.knows`. The coded allocator has none.
-SCHEMES = {"coded": None, "olla_pilot": "pilot", "olla_estimate": "estimate", "olla_mean": "mean"}
+OURS = "coded"
+RIVALS = {
+    f"{rule.__name__.lower()}_{knows}": (rule, knows)
+    for rule in (OLLA, SALAD)
+    for knows in KNOWLEDGE
+}
 POLICIES = {
     policy.__name__: policy
     for policy in (
@@ -50,14 +59,21 @@ class CellScenario:
         policy: "proportional_fair", "max_weight", "round_robin" or "best_cnr".
         load_mbit_per_s: the mean traffic of each user, or None for full buffers.
         activity, burst_slots: as in `Traffic`.
-        schemes: "coded" is `allocate_coded`. "olla_pilot", "olla_estimate" and "olla_mean" are
-            `OLLA` with that value of `knows`.
-        olla_target, olla_step_db: the `target` and `step_db` of `OLLA`.
+        schemes: "coded" is our `ForecastRule`. "olla_pilot", "olla_estimate" and "olla_mean" are
+            `OLLA` with that value of `knows`, and "salad_pilot" and so on are `SALAD`.
+        olla_target, olla_step_db: the `target` and `step_db` of `OLLA` and `SALAD`.
         warm_up, slots: the slots of a drop that are not counted, and those that are.
-        sweep: lists of values for any attribute that is a number, or for `policy`.
+        sweep: lists of values for any attribute that is a number or a name.
         draws: the drops of each point, or their upper limit if `precision` is given.
         precision: stop a point once each scheme's throughput is known to this fraction.
         seed: from 0 to 2³² − 1.
+        method, bler_target: the `method` and `target` of `ForecastRule`.
+        transmissions, combining, harq_processes: as in `HARQ`. With 1 transmission there is none.
+        sinr_offset_db: the real SINR over the one that pilots show; one value, or one per user.
+        max_sinr_offset_db: if given, each drop draws a user's offset evenly up to this.
+        interference_db, interference_activity, interference_slots: as in `Receiver`.
+        decoder_gap_db: the real decoder's `gap_db`, if it is not the link's.
+        packet_bits, buffer_bits, deadline_slots: as in `Traffic`.
     """
 
     users: int = 8
@@ -91,10 +107,27 @@ class CellScenario:
     draws: int = 20
     precision: float | None = None
     seed: int = 0
+    # A checkpoint that lacks a key is taken to have had its default, so that must change nothing.
+    method: str = "full"
+    bler_target: float | None = None
+    transmissions: int = 1
+    combining: str = "incremental"
+    harq_processes: int = 16
+    sinr_offset_db: Any = 0.0
+    max_sinr_offset_db: float | None = None
+    interference_db: Any = None
+    interference_activity: float = 0.3
+    interference_slots: float = 10.0
+    decoder_gap_db: float | None = None
+    packet_bits: float | None = None
+    buffer_bits: float | None = None
+    deadline_slots: int | None = None
 
     def __post_init__(self) -> None:
         vars(self).update(
-            schemes=known_schemes(self.schemes, SCHEMES),
+            schemes=known_schemes(self.schemes, [OURS, *RIVALS]),
+            method=known_name("method", self.method, METHODS),
+            combining=known_name("combining", self.combining, COMBININGS),
             policy=known_name("policy", self.policy, POLICIES),
         )
         check_cell_scenario(self)

@@ -1,111 +1,134 @@
 """Turn the drops of a finished point into its results, as plain data."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jax import Array
 
+from ..._scheduling.measurements import Measurements
 from ..statistics import Tally, estimate, is_within
+from .edge import cell_edge, edge_difference
 from .scenario import CellScenario
 
-KEPT = ("throughput", "mean_delay", "fairness", "bler", "failed")  # fields of `CodedReport`
-PAIRED = (
-    "mbit_per_s",
-    "geometric_mean_mbit_per_s",
-    "edge_mbit_per_s",
-    "fairness",
-    "bler",
-    "delay_ms",
+_KEPT = (
+    *("throughput", "mean_delay", "fairness", "bler", "failed", "residual_bler", "dropped_share"),
+    *("delay_p95", "delay_p99", "early_bler"),
 )
-_EDGE = 0.05
-_RESAMPLES = 400
+_SUMMED = ("blocks", "expected_lost", "overloaded", "early_throughput")
+_SETTLED_RATE, _SETTLED_BLER = 0.05, 0.03  # the most that may change from one half to the other
+
+
+def kept(measured: Measurements) -> dict[str, Array]:
+    """The figures of one drop that a study keeps, as floats."""
+    figures = {name: getattr(measured, name) for name in _KEPT}
+    figures |= {name: getattr(measured, name).sum() for name in _SUMMED}
+    return {name: x.astype(measured.bler.dtype) for name, x in figures.items()}
 
 
 def _mean(values: np.ndarray) -> dict[str, Any]:
-    """The mean and its interval, over the drops that did not fail."""
-    values = values[np.isfinite(values)]
+    """The mean and its interval, over the drops that have a value; None if one is infinite."""
+    values = values[~np.isnan(values) & ~np.isinf(values).any()]
     mean = values.mean() if len(values) else 0
     return estimate(np.array([len(values), mean, ((values - mean) ** 2).sum()]))
 
 
-def _figures(
-    scenario: CellScenario, tally: Tally, index: int, drops: int
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Users' Mbit/s `[drops, M]`, and each drop's figures; NaN for a drop with a failed slot."""
-    bits, delay, fairness, bler, failed = (
-        tally[f"{index}/{name}"][:drops].astype(float) for name in KEPT
-    )
-    nan_if_failed = np.where(failed > 0, np.nan, 0)
-    rates = bits / (1e3 * scenario.slot_ms) + nan_if_failed[:, None]
-    with np.errstate(divide="ignore"):
+def _drops_of(tally: Tally, index: int, drops: int) -> dict[str, np.ndarray]:
+    """One scheme's part of the tally, which is NaN in a drop with a failed slot."""
+    own = {name: tally[f"{index}/{name}"][:drops].astype(float) for name in (*_KEPT, *_SUMMED)}
+    return {name: np.where(own["failed"] > 0, np.nan, x.T).T for name, x in own.items()}
+
+
+def _rates(scenario: CellScenario, own: dict[str, np.ndarray]) -> np.ndarray:
+    """`[drops, M]` in Mbit/s."""
+    return own["throughput"] / (1e3 * scenario.slot_ms)
+
+
+def _figures(scenario: CellScenario, own: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The figures `[drops]` that are averaged, and compared between schemes."""
+    rates = _rates(scenario, own)
+    with np.errstate(divide="ignore", invalid="ignore"):
         figures = {
             "mbit_per_s": rates.sum(1),
             "geometric_mean_mbit_per_s": np.exp(np.log(rates).mean(1)),
+            "fairness": own["fairness"],
+            "bler": own["bler"],
+            "expected_bler": own["expected_lost"] / own["blocks"],
         }
-    figures |= {"fairness": fairness + nan_if_failed, "bler": bler + nan_if_failed}
+    if scenario.transmissions > 1:
+        figures["residual_bler"] = own["residual_bler"]
     if scenario.load_mbit_per_s is not None:
-        figures["delay_ms"] = delay * scenario.slot_ms + nan_if_failed
-    return rates, figures
+        names = {"delay_ms": "mean_delay", "delay_p95_ms": "delay_p95", "delay_p99_ms": "delay_p99"}
+        figures |= {name: own[kept] * scenario.slot_ms for name, kept in names.items()}
+    if scenario.deadline_slots is not None or scenario.buffer_bits is not None:
+        figures["dropped_share"] = own["dropped_share"]
+    return figures
 
 
-def _edge(*rates: np.ndarray) -> dict[str, Any]:
-    """The 5% quantile of all users' rates, or its difference between two schemes.
-
-    Its interval comes from a bootstrap over whole drops.
-    """
-    kept = np.flatnonzero(np.isfinite(sum(rates)).all(1))
-
-    def statistic(drops: np.ndarray) -> float:
-        first, *second = (np.quantile(x[drops], _EDGE) for x in rates)
-        return float(first - sum(second))
-
-    if len(kept) < 2:
-        return {"mean": statistic(kept) if len(kept) else None, "ci95": None}
-    rng = np.random.default_rng(0)
-    low, high = np.quantile(
-        [statistic(rng.choice(kept, len(kept))) for _ in range(_RESAMPLES)], [0.025, 0.975]
+def _is_unsettled(own: dict[str, np.ndarray]) -> bool:
+    """Whether the two halves of the slots clearly differ, or nearly every block is lost."""
+    total = own["throughput"].sum(1)
+    changes = (
+        (2 * (total - own["early_throughput"]) / np.maximum(total, 1e-30), _SETTLED_RATE),
+        (2 * (own["bler"] - own["early_bler"]), _SETTLED_BLER),
     )
-    return {"mean": statistic(kept), "ci95": float(high - low) / 2}
+    for values, allowed in changes:
+        change = _mean(values)
+        if change["ci95"] is not None and abs(change["mean"]) > max(allowed, 1.3 * change["ci95"]):
+            return True
+    return (_mean(own["bler"])["mean"] or 0) > 0.95
 
 
-def is_precise(scenario: CellScenario, tally: Tally, drops: int) -> bool:
+def _scheme(scenario: CellScenario, own: dict[str, np.ndarray]) -> dict[str, Any]:
+    rates, fractions = _rates(scenario, own), np.arange(101) / 100
+    sound = rates[np.isfinite(rates).all(1)]
+    quantiles = np.quantile(sound, fractions).tolist() if len(sound) else [None] * len(fractions)
+    found: dict[str, Any] = {
+        "failed": len(rates) - len(sound),
+        **{figure: _mean(values) for figure, values in _figures(scenario, own).items()},
+        "edge_mbit_per_s": cell_edge(sound),
+        "user_mbit_per_s_quantiles": dict(zip(map(str, fractions), quantiles, strict=True)),
+        "unsettled": _is_unsettled(own),
+    }
+    if scenario.load_mbit_per_s is not None:
+        found["overloaded"] = int((own["overloaded"] > 0).sum())
+    blocks = np.nansum(own["blocks"]) * scenario.slots
+    for name in ("bler", "residual_bler"):
+        if name in found and found[name]["mean"] == 0 and blocks > 0:
+            found[name]["ci95"] = float(1 - 0.05 ** (1 / blocks))  # a 95% upper bound
+    return found
+
+
+def is_precise(scenario: CellScenario, schemes: int, tally: Tally, drops: int) -> bool:
     """Whether the first `drops` give every scheme's throughput to the scenario's precision."""
-    found = (
-        _mean(_figures(scenario, tally, index, drops)[1]["mbit_per_s"])
-        for index in range(len(scenario.schemes))
-    )
-    return scenario.precision is not None and all(is_within(x, scenario.precision) for x in found)
+    totals = (_drops_of(tally, index, drops)["throughput"].sum(1) for index in range(schemes))
+    precision = scenario.precision
+    return precision is not None and all(is_within(_mean(x), precision) for x in totals)
+
+
+def _difference(
+    scenario: CellScenario, first: dict[str, np.ndarray], second: dict[str, np.ndarray]
+) -> dict[str, Any]:
+    rates = [_rates(scenario, own) for own in (first, second)]
+    is_sound = np.isfinite(rates).all((0, 2))
+    found, subtracted = {}, _figures(scenario, second)
+    for name, values in _figures(scenario, first).items():
+        is_unknown = np.isinf(values) | np.isinf(subtracted[name])
+        found[name] = _mean(
+            np.where(is_unknown, np.inf, values) - np.where(is_unknown, 0, subtracted[name])
+        )
+    return {"edge_mbit_per_s": edge_difference(*(x[is_sound] for x in rates)), **found}
 
 
 def summarise_point(
-    scenario: CellScenario, point: dict[str, Any], tally: Tally, drops: int
+    scenario: CellScenario, names: Sequence[str], point: dict[str, Any], tally: Tally, drops: int
 ) -> dict[str, Any]:
     """One entry of `CellStudy.results`, from the first `drops` of the tally."""
-    found = {
-        name: _figures(scenario, tally, index, drops) for index, name in enumerate(scenario.schemes)
-    }
-    schemes = {}
-    for name, (rates, figures) in found.items():
-        pooled, fractions = rates[np.isfinite(rates)], np.arange(101) / 100
-        quantiles = (
-            np.quantile(pooled, fractions).tolist() if len(pooled) else [None] * len(fractions)
-        )
-        schemes[name] = {
-            "failed": int(np.isnan(rates).any(1).sum()),
-            **{figure: _mean(values) for figure, values in figures.items()},
-            "edge_mbit_per_s": _edge(rates),
-            "user_mbit_per_s_quantiles": dict(zip(map(str, fractions), quantiles, strict=True)),
-        }
+    own = {name: _drops_of(tally, index, drops) for index, name in enumerate(names)}
     differences = [
-        {
-            "first": first,
-            "second": second,
-            "edge_mbit_per_s": _edge(found[first][0], found[second][0]),
-        }
-        | {
-            figure: _mean(values - found[second][1][figure])
-            for figure, values in found[first][1].items()
-        }
-        for first, second in itertools.combinations(found, 2)
+        {"first": first, "second": second} | _difference(scenario, own[first], own[second])
+        for first, second in itertools.combinations(own, 2)
     ]
+    schemes = {name: _scheme(scenario, figures) for name, figures in own.items()}
     return {"point": point, "draws": drops, "schemes": schemes, "differences": differences}

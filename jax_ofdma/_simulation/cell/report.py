@@ -1,0 +1,182 @@
+"""A cell's study as text for people to read."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from ..._support.text import format_table
+from ..report import describe_point, point_title
+from ..summary import paired_difference
+from .scenario import OURS, RIVALS, CellScenario
+
+_WIDTH = 100
+_KNOWLEDGE = {"pilot": "last pilot", "estimate": "forecast", "mean": "forecast + error"}
+FIGURES = {
+    "geometric_mean_mbit_per_s": "Mbit/s per user",
+    "mbit_per_s": "cell's Mbit/s",
+    "edge_mbit_per_s": "cell edge Mbit/s",
+    "fairness": "fairness",
+    "bler": "BLER",
+    "expected_bler": "expected BLER",
+    "residual_bler": "BLER after HARQ",
+    "delay_ms": "mean delay ms",
+    "delay_p95_ms": "95% delay ms",
+    "delay_p99_ms": "99% delay ms",
+    "dropped_share": "share dropped",
+}
+_MEANINGS = {
+    "geometric_mean_mbit_per_s": "Mbit/s per user is the geometric mean of the users' goodput",
+    "delay_ms": "The gain is how much shorter the mean delay is",
+    "dropped_share": "The gain is how many fewer bits are dropped",
+}
+
+
+def label(scheme: str) -> str:
+    """A scheme's name in plain words."""
+    if scheme in RIVALS:
+        rule, knows = RIVALS[scheme]
+        return f"{rule.__name__} on {_KNOWLEDGE[knows]}"
+    return "ours" if scheme == OURS else scheme
+
+
+def _span(scenario: CellScenario, name: str) -> str:
+    """The range of a value that each user has, or the values that it is swept over."""
+    values = [*np.ravel(scenario.sweep.get(name, [getattr(scenario, name)]))]
+    if (high := getattr(scenario, f"max_{name}", None)) is not None:
+        values.append(high)
+    return f"{min(values):g}" + (f" to {max(values):g}" if max(values) > min(values) else "")
+
+
+def describe(scenario: CellScenario) -> str:
+    """The set-up, in a few sentences. Swept values are left to the table."""
+
+    def has(name: str) -> bool:
+        values = scenario.sweep.get(name, [getattr(scenario, name)])
+        return any(x is not None and np.any(x) for x in values)
+
+    snr = f" and {_span(scenario, 'snr_db')} dB" if scenario.snr_db is not None else ""
+    cell = [
+        f"A 5G cell of {_span(scenario, 'bandwidth_mhz')} MHz with {_span(scenario, 'users')} users"
+        f" at {_span(scenario, 'speed_kmh')} km/h{snr}",
+        f"{_span(scenario, 'load_mbit_per_s')} Mbit/s offered to each"
+        if has("load_mbit_per_s")
+        else "full buffers",
+        f"HARQ with {_span(scenario, 'transmissions')} transmissions"
+        if _span(scenario, "transmissions") != "1"
+        else "no HARQ",
+    ]
+    faults = []
+    if has("sinr_offset_db") or has("max_sinr_offset_db"):
+        faults.append(f"the SINR is off by {_span(scenario, 'sinr_offset_db')} dB")
+    if has("interference_db"):
+        faults.append(f"interference comes in bursts of {_span(scenario, 'interference_db')} dB")
+    if has("decoder_gap_db"):
+        faults.append(f"the decoder's gap is {_span(scenario, 'decoder_gap_db')} dB")
+    link = f"Unknown to the rules, {' and '.join(faults)}." if faults else "The model is right."
+    return f"{', '.join(cell)}. {link}"
+
+
+def _number(figure: dict[str, Any] | None, sign: str = "") -> str:
+    if figure is None or figure["mean"] is None:
+        return "-"
+    mean, width = figure["mean"], figure["ci95"]
+    if mean == 0 and width and not sign:
+        return f"<{width:.0e}"
+    size = max(abs(mean), width or 0)
+    style = ".1e" if 0 < size < 1e-3 else ".3f" if size < 1 else ".2f" if size < 100 else ".0f"
+    return f"{mean:{sign}{style}}" + ("" if width is None else f" ±{width:{style}}")
+
+
+def _is_withheld(name: str, *schemes: dict[str, Any]) -> bool:
+    """The delay of an overloaded cell only shows the length of the run."""
+    return name.startswith("delay") and any(x.get("overloaded") for x in schemes)
+
+
+def _entry(figures: dict[str, Any], name: str) -> str:
+    return "overloaded" if _is_withheld(name, figures) else _number(figures.get(name))
+
+
+def _gain(result: dict[str, Any], first: str, second: str, name: str) -> str:
+    ours, other = result["schemes"][first], result["schemes"][second]
+    if first == second:
+        return ""
+    if name not in other or not other[name]["mean"] or _is_withheld(name, ours, other):
+        return "-"
+    difference: Any = paired_difference(result, first, second, name)
+    if difference["mean"] is None:
+        return "-"
+    base, sign = other[name]["mean"], 1 if name.endswith("mbit_per_s") else -1
+    width = "" if difference["ci95"] is None else f" ±{difference['ci95'] / base:.1%}"
+    return f"{sign * difference['mean'] / base:+.1%}{width}"
+
+
+def _cautions(results: list[dict[str, Any]]) -> list[str]:
+    lines = []
+    for result in results:
+        for scheme, own in result["schemes"].items():
+            who = ", ".join(filter(None, [label(scheme), describe_point(result["point"])]))
+            drops = f"of {result['draws']:,} drops"
+            if own.get("overloaded"):
+                lines.append(f"{who}: a queue keeps growing in {own['overloaded']:,} {drops}.")
+            if own.get("unsettled"):
+                lines.append(f"{who}: not settled after the warm-up. Raise warm_up.")
+            if own["failed"]:
+                lines.append(
+                    f"{who}: {own['failed']:,} {drops} had a failed slot, and are left out."
+                )
+    return lines
+
+
+def format_answer(scenario: CellScenario, results: list[dict[str, Any]]) -> str:
+    """The set-up, and one table with the gain of ours in the figure that the study is about."""
+    schemes = results[-1]["schemes"]
+    first = OURS if OURS in schemes else next(iter(schemes))
+    main = next(name for name in reversed(_MEANINGS) if name in schemes[first])
+    others = ["mbit_per_s", "bler"]
+    if main != "geometric_mean_mbit_per_s":
+        others = ["delay_p99_ms" if main == "delay_ms" else "delay_ms", "mbit_per_s"]
+    gain = "our gain" if first == OURS else "gain of the first"
+    rows = [["", FIGURES[main], gain, *(FIGURES[name] for name in others)]]
+    for result in results:
+        indent = "  " * bool(result["point"])
+        rows += [[describe_point(result["point"])]] * bool(indent)
+        rows += [
+            [
+                indent + label(scheme),
+                _entry(own, main),
+                _gain(result, first, scheme, main),
+                *(_entry(own, name) for name in others),
+            ]
+            for scheme, own in result["schemes"].items()
+        ]
+    fewest, most = (end(result["draws"] for result in results) for end in (min, max))
+    drops = f"{fewest:,}" + (f" to {most:,}" if most > fewest else "")
+    method = (
+        f"Each scheme ran on the same {drops} drops of users, for {_span(scenario, 'slots')} slots."
+    )
+    legend = f"{_MEANINGS[main]}. ± is a 95% interval."
+    return "\n\n".join(
+        [
+            textwrap.fill(f"{describe(scenario)} {method}", _WIDTH),
+            format_table(rows),
+            "\n".join(textwrap.fill(x, _WIDTH) for x in [legend, *_cautions(results)]),
+        ]
+    )
+
+
+def format_details(results: list[dict[str, Any]]) -> str:
+    """Every figure of every scheme, and its paired difference from the first."""
+    tables = []
+    for result in results:
+        (first, base), *_ = result["schemes"].items()
+        rows = [["", "", f"{label(first)} less it"]]
+        for scheme, own in result["schemes"].items():
+            rows.append([label(scheme)])
+            for name in (name for name in FIGURES if name in own):
+                is_compared = scheme != first and not _is_withheld(name, base, own)
+                difference = paired_difference(result, first, scheme, name) if is_compared else None
+                entry = _number(difference, "+") if difference else ""
+                rows.append([f"  {FIGURES[name]}", _entry(own, name), entry])
+        tables.append(f"{point_title(result, 'drops')}\n{format_table(rows)}")
+    return "\n\n".join(tables)
