@@ -22,6 +22,7 @@ from .._support.memory import explains_memory
 from .._xla.loops import per_device
 from .._xla.tiling import map_in_tiles, with_rank
 from . import user
+from .state import start
 
 
 def _fill_masked_noise(noise: Array, mask: Any) -> Array:
@@ -87,7 +88,7 @@ class Forecaster:
         """
         check_pair_axes("shape", tuple(shape))
         *users, subcarriers = shape
-        one = user.start(
+        one = start(
             subcarriers,
             min(self.modes, subcarriers),
             self.history,

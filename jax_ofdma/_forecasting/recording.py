@@ -28,7 +28,8 @@ def trace_from_pilots(
 
     Args:
         pilots: `[T, M, K]` the complex gains as measured in T slots; NaN where there is no pilot.
-        h: `[T, M, K]` the true gains in the same slots.
+        h: `[T, M, K]` the true gains in the same slots; NaN where they are not known, which
+            stays NaN in the trace's `true_cnr`.
         noise_power, horizon, options: as in `forecast_from_pilots`, but the noise must be known.
 
     Returns:

@@ -1,6 +1,6 @@
-"""One user's forecaster. Its gains are in units of the first pilot's amplitude."""
+"""One slot of one user's forecaster."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,71 +8,15 @@ from jax import Array
 
 from .._xla.complexes import scale, squared
 from .._xla.loops import choose
-from . import alignment, doppler
-from .calibration import Calibration
-from .doppler import Spectra, Window
+from . import doppler
+from .doppler import Window
 from .modes import Modes
+from .screening import screen
+from .state import NEVER, Prediction, UserState
 
 _BANDS = 4  # the error outside the modes is taken as common to each of this many bands
 _NOISE_MARGIN = 1.05  # learned noise counts as fading only this far over the stated noise
 _LEARNING_PILOTS = 4.0  # the time constant with which the first forecasts stop being shrunk to 0
-_NEVER = 2**24  # the age of what has not been seen
-
-
-class Prediction(NamedTuple):
-    """A forecast before calibration."""
-
-    mean: Array  # [K]
-    mode_error: Array  # [N]
-    rest_error: Array  # [K]
-
-    def error(self, modes: Modes) -> Array:
-        """`[K]` variance."""
-        return squared(modes.basis) @ self.mode_error + self.rest_error
-
-
-class UserState(NamedTuple):
-    """All that is known of one user."""
-
-    unit: Array  # amplitude; 0 before the first pilot
-    received: Array  # the count of pilots
-    pilots: Array  # [P, K] newest first
-    ages: Array  # [P] slots
-    interval: Array  # slots between pilots that are not missed
-    unseen: Array  # [K] pilots since each tone was last in one
-    coverage: Array  # the mean part of the known tones that a pilot has
-    modes: Modes
-    spectra: Spectra
-    calibration: Calibration
-    next_slot: Prediction
-    pending_mean: Array  # [horizon, K] forecasts of the coming slots, the next first
-    pending_error: Array
-
-    @property
-    def white(self) -> Array:
-        """The power that is white over tones and slots. Tones that were filled in have none."""
-        return self.spectra.noise / self.coverage
-
-
-def start(subcarriers: int, modes: int, history: int, horizon: int, dtype: Any) -> UserState:
-    """The state before any pilot."""
-    zero, complex_type = jnp.zeros((), dtype), np.result_type(dtype, np.complex64)
-    tones = jnp.zeros(subcarriers, complex_type)
-    return UserState(
-        unit=zero,
-        received=zero,
-        pilots=jnp.tile(tones, (history, 1)),
-        ages=jnp.zeros(history, dtype),
-        interval=zero + 1,
-        unseen=jnp.full(subcarriers, _NEVER, jnp.int32),
-        coverage=zero + 1,
-        modes=Modes.start(subcarriers, modes, dtype),
-        spectra=Spectra.start(modes, dtype),
-        calibration=Calibration.start(dtype),
-        next_slot=Prediction(tones, jnp.ones(modes, dtype), tones.real),
-        pending_mean=jnp.tile(tones, (max(horizon, 1), 1)),
-        pending_error=jnp.tile(tones.real, (max(horizon, 1), 1)),
-    )
 
 
 def _push(newest: Array, older: Array) -> Array:
@@ -81,13 +25,6 @@ def _push(newest: Array, older: Array) -> Array:
 
 def _filled(state: UserState) -> Array:
     return jnp.arange(len(state.ages), dtype=state.received.dtype) < state.received
-
-
-def _amplitude(pilot: Array, seen: Array) -> Array:
-    """The root mean square, in any units."""
-    peak = jnp.abs(pilot).max()
-    relative = squared(scale(pilot, 1 / peak)).sum()
-    return peak * jnp.sqrt(relative / jnp.maximum(seen.sum(), 1).astype(peak.dtype))
 
 
 def _noise_of_pilots(state: UserState, stated: Array | None) -> Array:
@@ -99,15 +36,25 @@ def _noise_of_pilots(state: UserState, stated: Array | None) -> Array:
     return jnp.minimum(learned, _NOISE_MARGIN * stated / unit / unit)
 
 
+def _noise_in_power(state: UserState, stated: Array | None) -> Array:
+    """The noise to take off the pilots' power.
+
+    The model takes some of the noise for a weak channel, so a stated noise that is at all plausible
+    is the better guide.
+    """
+    if stated is None:
+        return state.white
+    return jnp.minimum(4 * state.white, stated / state.unit / state.unit)
+
+
 def _receive(
-    state: UserState, pilot: Array, seen: Array, pilot_noise: Array | None, align: bool, check: bool
+    state: UserState, pilot: Array, seen: Array, pilot_noise: Array | None, check: bool
 ) -> UserState:
     """Take in a pilot of which some tones were `seen`."""
-    state = state._replace(unit=jnp.where(state.received == 0, _amplitude(pilot, seen), state.unit))
-    pilot = scale(pilot, 1 / state.unit)
-    guess = state.next_slot
-    if align:  # the prediction is less noisy than the last pilot, but starts at 0
-        pilot = alignment.align(pilot, guess.mean + 0.1 * state.pilots[0])
+    guess, tones = state.next_slot, seen.sum().astype(state.unit.dtype)
+    strength = state.strength.update(
+        squared(pilot).sum() / tones, tones, _noise_in_power(state, pilot_noise)
+    )
     checked = seen & (state.pending_error[0] > 0) & check
     calibration = state.calibration.update(
         pilot,
@@ -116,10 +63,10 @@ def _receive(
         state.pending_error[0],
         _noise_of_pilots(state, pilot_noise),
     )
-    unseen = jnp.where(seen, 0, jnp.minimum(state.unseen + 1, _NEVER))
+    unseen = jnp.where(seen, 0, jnp.minimum(state.unseen + 1, NEVER))
     regularisation = jnp.maximum(state.spectra.noise / guess.mode_error, 1e-4)
     pilot = jnp.where(
-        unseen < _NEVER, state.modes.fill_gaps(pilot, seen, guess.mean, regularisation), 0
+        unseen < NEVER, state.modes.fill_gaps(pilot, seen, guess.mean, regularisation), 0
     )
 
     # The modes learn from the pilot that leaves the window. Fitted to those within it, they
@@ -134,12 +81,13 @@ def _receive(
     gap = jnp.where(_filled(state)[1:], jnp.diff(state.ages), jnp.inf).min()
     return state._replace(
         pilots=_push(pilot, state.pilots),
-        interval=jnp.where(gap < jnp.inf, gap, 1),
+        interval=jnp.where(gap < jnp.inf, gap, state.interval),
         unseen=unseen,
         coverage=state.coverage + (share - state.coverage) / jnp.minimum(state.received, 50),
         modes=modes,
         spectra=state.spectra._replace(power=power),
         calibration=choose(checked.any(), calibration, state.calibration),
+        strength=strength,
     )
 
 
@@ -171,11 +119,12 @@ def step(
     """Advance by one slot, and learn from any tones of `pilot` `[K]` that were `seen`."""
     pilot = jnp.where(seen, pilot, 0)
     arrived = (pilot != 0).any()
-    state = state._replace(ages=jnp.minimum(state.ages + 1, _NEVER))
-    updated = _receive(
-        state, jnp.where(arrived, pilot, 1), seen | ~arrived, pilot_noise, align, horizon > 0
-    )
-    state = choose(arrived, updated, state)
+    state = state._replace(ages=jnp.minimum(state.ages + 1, NEVER))
+    seen |= ~arrived  # a stand-in keeps the arithmetic finite, and its results are dropped
+    screened, pilot = screen(state, jnp.where(arrived, pilot, 1), seen, align)
+    accepted = arrived & (screened.surprise.in_a_row == 0)
+    updated = _receive(screened, jnp.where(accepted, pilot, 1), seen, pilot_noise, horizon > 0)
+    state = choose(accepted, updated, choose(arrived, screened, state))
 
     known = state.unseen < len(state.ages)
     window = Window.of(state.spectra, (state.ages[0] - state.ages) / state.interval, _filled(state))
@@ -201,15 +150,23 @@ def step(
         state.spectra, window, amplitudes, rest, sizes, jnp.maximum(state.received, 1)
     )
     error = jnp.where(known, target.error(state.modes), 0)
-    factor = _error_factor(state.modes, target, state.calibration.inflation(target.mean, error))
+    inflation = state.calibration.inflation(target.mean, error)
+    tones = jnp.maximum(known.sum(), 1).astype(error.dtype)
+    sure, unsure = jnp.where(known, squared(target.mean), 0).sum() / tones, error.sum() / tones
+    spectra = state.strength.restrain_model(spectra, sure, unsure)
+    restraint = state.strength.restraint(sure, inflation * unsure)
+    # A pilot that was set aside may be the first of a blockage.
+    feared = state.surprise.power / (sure + inflation * unsure + 1e-20)
+    restraint = jnp.where(state.surprise.in_a_row > 0, jnp.minimum(restraint, feared), restraint)
+    unit = state.unit * jnp.sqrt(restraint + 1e-20)
     forecast = UserForecast(
-        scale(target.mean, state.unit),
-        scale(factor, state.unit),
+        scale(target.mean, unit),
+        scale(_error_factor(state.modes, target, inflation), unit),
         known,
         state.white * state.unit**2,
     )
     return state._replace(
-        spectra=choose(arrived, spectra, state.spectra),
+        spectra=choose(accepted, spectra, state.spectra),
         next_slot=next_slot,
         pending_mean=jnp.concatenate([state.pending_mean[1:], target.mean[None]]),
         pending_error=jnp.concatenate([state.pending_error[1:], error[None]]),
