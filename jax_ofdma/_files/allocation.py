@@ -89,7 +89,7 @@ def load_allocation(path: PathLike) -> Allocation:
     with naming(path):
         if path.suffix.lower() not in (".npz", ".mat"):
             raise ValueError("only .npz and .mat files load as an Allocation")
-        with open_arrays(path) as arrays:
+        with open_arrays(path) as (_, arrays):
             kind = DiscreteAllocation if "level" in arrays else Allocation
             names = [field.name for field in dataclasses.fields(kind)]
             if "format_version" in arrays:

@@ -29,6 +29,7 @@ class Request:
     columns: str | Sequence[str | int] | None = None
     pairs: str | None = None
     encoding: str | None = None
+    sender: str | None = None
 
 
 class Question(ValueError):

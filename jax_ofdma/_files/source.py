@@ -23,6 +23,10 @@ from .request import Request
 from .tables.grid import Grid, read_grid
 
 _TEXT = (".csv", ".tsv", ".txt")
+_NOT_MATLAB = (
+    "this is plain HDF5 and no MATLAB file, so its axes are as h5py shows them, the reverse of "
+    "MATLAB's and Octave's: if that is right, rename it to end in .h5"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,14 +79,14 @@ def open_source(path: Path, request: Request) -> Iterator[Source]:
     if is_table(path, request):
         yield _table(path, request)
         return
-    for flag in ("columns", "pairs"):
+    for flag in ("columns", "pairs", "sender"):
         if getattr(request, flag) is not None:
             raise ValueError(f"--{flag} is for text tables, and this is not one")
-    kind = array_format(path)
     if request.shape is None:
-        with open_arrays(path) as arrays:
-            yield Source(str(kind), arrays)
-    elif kind or path.suffix.lower() in _TEXT:
+        with open_arrays(path) as (found, arrays):
+            is_misnamed = found == "HDF5" and path.suffix.lower() == ".mat"
+            yield Source(found, arrays, warnings=[_NOT_MATLAB] * is_misnamed)
+    elif (kind := array_format(path)) or path.suffix.lower() in _TEXT:
         raise ValueError(
             f"--shape is for raw complex64 values, and this is a {kind or 'text'} file"
         )

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._support.host import optional_import
 from .foreign import foreign_archive, foreign_format
-from .hdf5 import Hdf5File
+from .hdf5 import Hdf5File, has_matlab_classes
 from .matlab import matlab_entries
 from .stored import DAMAGED, Refusal, Stored, check_size, parsing
 
@@ -27,8 +27,8 @@ _SIGNATURES = {
     "NumPy archive": rb"PK(\x03\x04|\x05\x06)",
     "MATLAB v7.3": rb".{124}(\x00\x02IM|\x02\x00MI)",
     "MATLAB": rb".{124}(\x00\x01IM|\x01\x00MI)|MATLAB \d\.\d MAT-",
-    "HDF5": rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n",
 }
+_HDF5, _LEAST_USER_BLOCK = b"\x89HDF\r\n", 512
 _RAW_TYPE = np.dtype("<c8")
 
 
@@ -37,12 +37,26 @@ def _start(path: Path) -> bytes:
         return file.read(4096)
 
 
+def _is_hdf5(path: Path) -> bool:
+    """The signature follows a user block, whose size is 0 or a power of two."""
+    with path.open("rb") as file:
+        offset = 0
+        while offset < path.stat().st_size:
+            file.seek(offset)
+            if file.read(len(_HDF5)) == _HDF5:
+                return True
+            offset = max(2 * offset, _LEAST_USER_BLOCK)
+    return False
+
+
 def array_format(path: Path) -> str | None:
     """The name of the file's format, if `open_arrays` reads it."""
     start, is_mat = _start(path), path.suffix.lower() == ".mat"
     for name, pattern in _SIGNATURES.items():
         if re.match(pattern, start, re.DOTALL):
-            return "MATLAB v7.3" if name == "HDF5" and is_mat else name
+            return name
+    if _is_hdf5(path):
+        return "HDF5"
     is_version_4 = re.match(rb"[\x00-\x34]\0\0\0|\0\0[\x03\x04]", start)  # a type code is first
     return "MATLAB" if is_mat and is_version_4 else None
 
@@ -114,8 +128,8 @@ def raw_entry(path: Path, shape: Sequence[int]) -> Stored:
 
 
 @contextlib.contextmanager
-def open_arrays(path: Path) -> Iterator[dict[str, Stored]]:
-    """What is at the top of a NumPy, MATLAB or HDF5 file; a .npy file's is called "array"."""
+def open_arrays(path: Path) -> Iterator[tuple[str, dict[str, Stored]]]:
+    """The format of a NumPy, MATLAB or HDF5 file, and what is at its top; in .npy, "array"."""
     kind = array_format(path)
     if kind is None:
         raise ValueError(_unknown(path))
@@ -130,5 +144,7 @@ def open_arrays(path: Path) -> Iterator[dict[str, Stored]]:
             else:
                 h5py = optional_import("h5py", f"reading {kind}")
                 file = stack.enter_context(h5py.File(path, "r"))
+                if path.suffix.lower() == ".mat" and has_matlab_classes(h5py, file):
+                    kind = "MATLAB v7.3"  # as tools other than MATLAB write it, with no header
                 entries = Hdf5File(h5py, file, path, kind in MATLAB_FORMATS).entries()
-        yield {entry.name: entry for entry in entries}
+        yield kind, {entry.name: entry for entry in entries}

@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 
 from .matlab import object_entry
+from .netcdf import unpack
 from .stored import MATLAB_NUMBERS, Refusal, Stored, check_size
 
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
@@ -26,6 +27,12 @@ def _complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
 def _matlab_class(item: Any) -> str | None:
     kind = item.attrs.get("MATLAB_class")
     return kind.decode() if isinstance(kind, bytes) else kind
+
+
+def has_matlab_classes(h5py: Any, file: Any) -> bool:
+    """Whether some variable at the top of an open file is marked as MATLAB's."""
+    own = (key for key in file if isinstance(file.get(key, getlink=True), h5py.HardLink))
+    return any(_matlab_class(file[key]) for key in own)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +67,7 @@ class Hdf5File:
         values = np.asarray(dataset[()])
         if parts := _complex_fields(values.dtype):
             values = values[parts[0]] + 1j * values[parts[1]]
+        values = unpack(name, values, dataset.attrs)
         return values.T if self.is_matlab else values
 
     def _value_count(self) -> int:
