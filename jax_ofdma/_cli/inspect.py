@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import dataclasses
 import math
+import statistics
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -53,13 +54,16 @@ def _array_row(entry: Stored) -> list[str]:
 
 
 def _column_row(name: str, fields: list[str]) -> list[str]:
-    items = list_items(fields[0])
-    numbers = [number(item) for field in fields for item in list_items(field) or [field]]
-    shape = str((len(fields), len(items)) if items else (len(fields),))
-    if None in numbers:
-        return [name, shape, "text", f"such as {fields[numbers.index(None)][:30]!r}"]
-    values = np.array(numbers)
-    return [name, shape, *_describe(values if values.imag.any() else values.real)]
+    parsed = [[number(item) for item in list_items(field) or [field]] for field in fields]
+    numbers = [row for row in parsed if None not in row]
+    text = [field for field, row in zip(fields, parsed, strict=True) if None in row]
+    if len(text) >= len(numbers):
+        return [name, str((len(fields),)), "text", f"such as {text[0][:30]!r}"]
+    length = statistics.mode(map(len, numbers))
+    values = np.concatenate(numbers)
+    kind, span = _describe(values if values.imag.any() else values.real)
+    span += f", {len(text):,} unreadable, such as {text[0][:30]!r}" if text else ""
+    return [name, str((len(fields), length) if length > 1 else (len(fields),)), kind, span]
 
 
 def _print_table(heading: str, rows: Sequence[list[str]], count: int) -> None:

@@ -118,7 +118,11 @@ def read_measurement(path: Path, request: Request) -> Measurement:
         if 0 in data.shape[-2:]:
             raise ValueError(f"{entry.name} has no users or no subcarriers")
         notes += grid.notes if grid else []
-        if (usable := usable_pairs(source, layout, request, data.shape)) is not None:
+        usable = usable_pairs(source, layout, request, data.shape)
+        if grid and not grid.present.all():
+            present = grid.present[:, None, None]
+            usable = present if usable is None else usable & present
+        if usable is not None:
             usable = np.broadcast_to(usable, data.shape)
             notes.append(
                 f"{1 - usable.sum() / max(usable.size, 1):.1%} of user-subcarrier pairs masked"

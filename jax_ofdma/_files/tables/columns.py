@@ -18,34 +18,36 @@ _MEANT_AS_NUMBER = re.compile(
 )
 
 
-def _position(table: Table, text: str) -> int | None:
+def _position(table: Table, text: str, flag: str) -> int | None:
     if text.isdecimal():
         return int(text) if int(text) < table.width else None
     same = [i for i, title in enumerate(table.titles) if title == text]
     same = same or [i for i, title in enumerate(table.titles) if title.lower() == text.lower()]
     if len(same) > 1:
-        raise ValueError(f"several columns are called {text!r}: give --columns their numbers")
+        raise ValueError(f"several columns are called {text!r}: give {flag} their numbers")
     return same[0] if same else None
 
 
-def _span(table: Table, text: str) -> range:
-    if (only := _position(table, text)) is not None:
+def _span(table: Table, text: str, flag: str) -> range:
+    if (only := _position(table, text, flag)) is not None:
         return range(only, only + 1)
     for dash in re.finditer("-", text):  # a title may hold one too
-        first, rest = _position(table, text[: dash.start()]), text[dash.end() :]
-        last = _position(table, rest) if rest else table.width - 1
+        first, rest = _position(table, text[: dash.start()], flag), text[dash.end() :]
+        last = _position(table, rest, flag) if rest else table.width - 1
         if first is not None and last is not None and first <= last:
             return range(first, last + 1)
     titled = f", titled {table.titles[0]!r} to {table.titles[-1]!r}" if table.titles else ""
-    raise ValueError(f"--columns has {text!r}, but the columns are 0 to {table.width - 1}{titled}")
+    raise ValueError(f"{flag} has {text!r}, but the columns are 0 to {table.width - 1}{titled}")
 
 
-def chosen_columns(table: Table, columns: str | Sequence[str | int]) -> list[int]:
+def chosen_columns(
+    table: Table, columns: str | Sequence[str | int], flag: str = "--columns"
+) -> list[int]:
     """The positions of titles, numbers from 0, and ranges of either, such as "2-" or "a-d"."""
     parts = columns.split(",") if isinstance(columns, str) else map(str, columns)
-    chosen = [index for part in parts for index in _span(table, part.strip())]
+    chosen = [index for part in parts for index in _span(table, part.strip(), flag)]
     if not chosen or len(set(chosen)) < len(chosen):
-        raise ValueError("--columns must name at least one column, and none twice")
+        raise ValueError(f"{flag} must name at least one column, and none twice")
     return chosen
 
 

@@ -53,17 +53,30 @@ def _split(text: str, delimiter: str) -> list[Row]:
     return [row for row in rows if any(row.fields)]
 
 
-def split_rows(text: str) -> tuple[list[Row], str]:
-    """Split at the first delimiter that gives most rows several fields, with numbers among them."""
+def _split_each_line(text: str, delimiter: str) -> list[Row]:
+    rows = []
+    for line, content in enumerate(text.split("\n"), 1):
+        try:
+            rows += [Row(line, row.fields) for row in _split(content, delimiter)]
+        except csv.Error:
+            rows.append(Row(line, [content]))
+    return rows
+
+
+def split_rows(text: str, by_line: bool = False) -> tuple[list[Row], str]:
+    """Split at the first delimiter that gives most rows several fields, with numbers among them.
+
+    With `by_line`, a line whose quoting is broken becomes one field.
+    """
     declared = re.match(r'"?sep=(.)"?\n', text)
     text = text[declared.end() - 1 :] if declared else text
     text = re.sub(r"(?<=[\d.]) +([+-]) *(?=[\d.]+([eE][+-]?\d+)?[ij]\b)", r"\1", text)  # 1 + 2i
     if has_pairs(text):
         text = _PAIR.sub(lambda x: f"({x[1]}{x[2] or '+'}{x[3]}j)", text.translate(_INVISIBLE))
-    failure = None
+    split, failure = _split_each_line if by_line else _split, None
     for delimiter in declared[1] if declared else ";\t|, ":
         try:
-            rows = _split(text, delimiter)
+            rows = split(text, delimiter)
         except csv.Error as error:
             failure = error
             continue
@@ -75,7 +88,7 @@ def split_rows(text: str) -> tuple[list[Row], str]:
             return rows, delimiter
     if failure:
         raise ValueError(f"the quoting is broken: {failure}")
-    return _split(text, ";"), ";"
+    return split(text, ";"), ";"
 
 
 def counts_up(fields: list[str]) -> bool:

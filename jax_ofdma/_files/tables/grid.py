@@ -9,8 +9,10 @@ import numpy as np
 
 from ..axes import axis_roles
 from ..request import Question, Request
+from .bad_lines import check_bad_lines, unreadable_lines
 from .columns import channel_columns, chosen_columns, column_warnings
 from .fields import all_text, counts_up
+from .packets import find_gaps
 from .table import Table, read_table
 from .titles import (
     LABEL_TITLES,
@@ -30,11 +32,13 @@ class Grid(NamedTuple):
     """A table's channel.
 
     Attributes:
-        values: `[rows, columns]`.
+        values: `[rows, columns]`; NaN in the rows of missing packets.
         labels: the rows' names, if they have any.
         notes: what was left out or paired.
         warnings: what may have been misread.
         rows: "subcarriers" or "time", if the table suggests that its rows are not users.
+        present: `[rows]` False for a missing packet.
+        table: the fields of the rows that are present.
     """
 
     values: np.ndarray
@@ -42,6 +46,8 @@ class Grid(NamedTuple):
     notes: list[str]
     warnings: list[str]
     rows: str | None
+    present: np.ndarray
+    table: Table
 
 
 def _has_labels(table: Table, is_chosen: bool) -> bool:
@@ -83,6 +89,22 @@ def _check_labels(table: Table, role: str) -> None:
             raise ValueError(f"line {row.line} is a {row.fields[0]!r} row, not a user: remove it")
 
 
+def _readable_values(
+    table: Table, columns: list[int], request: Request
+) -> tuple[Table, np.ndarray, bool]:
+    """`read_values`, and the table without the lines that it had to pass over."""
+    try:
+        return table, *read_values(table, columns, request.pairs)
+    except ValueError as error:
+        unreadable = unreadable_lines(table.rows, columns)
+        if isinstance(error, Question) or not unreadable:
+            raise
+        bad = tuple(sorted({*table.bad_lines, *unreadable}))
+        check_bad_lines(len(bad), len(table.rows) + len(table.bad_lines), request, error)
+    table = table._replace(rows=[x for x in table.rows if x.line not in unreadable], bad_lines=bad)
+    return table, *read_values(table, columns, request.pairs)
+
+
 def read_grid(path: Path, request: Request) -> Grid:
     """Read the channel's columns of a table."""
     table = read_table(path, request)
@@ -98,7 +120,7 @@ def read_grid(path: Path, request: Request) -> Grid:
         _check_labels(table, row_role)
     notes, warnings = list(table.notes), []
     columns = columns or channel_columns(table, int(labels))
-    values, paired = read_values(table, columns, request.pairs)
+    table, values, paired = _readable_values(table, columns, request)
     if request.columns is None:
         warnings = column_warnings(table, columns, request.labels is False)
     unread = sorted(set(range(table.width)) - set(columns))
@@ -114,4 +136,8 @@ def read_grid(path: Path, request: Request) -> Grid:
         paired and values.shape[1] == 1 < len(values)
     ):
         rows = "subcarriers"
-    return Grid(values, table.column(0) if labels else None, notes, warnings, rows)
+    present, skipped, missing = find_gaps(table, row_role == "time")
+    every = np.full((len(present), values.shape[1]), np.nan, values.dtype)
+    every[present] = values
+    names = table.column(0) if labels else None
+    return Grid(every, names, notes + skipped, warnings + missing, rows, present, table)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ..._support.text import EncodingError, read_text
 from ..request import Question, Request
+from .bad_lines import check_bad_lines, split_off_ragged, used_width
 from .fields import Row, all_text, counts_up, has_pairs, list_items, number, split_rows
 from .titles import (
     LABEL_TITLES,
@@ -21,13 +22,14 @@ _MAX_BYTES = 64 * 2**20
 
 
 class Table(NamedTuple):
-    """Rows of equal width. `titles` may be empty. `in_pairs` is true if the text has (re,im)."""
+    """Rows of equal width."""
 
-    titles: list[str]
+    titles: list[str]  # may be empty
     rows: list[Row]
     delimiter: str
-    in_pairs: bool
+    in_pairs: bool  # whether the text has (re,im)
     notes: list[str]
+    bad_lines: tuple[int, ...] = ()  # those among the rows that hold no whole packet
 
     @property
     def width(self) -> int:
@@ -44,12 +46,13 @@ class Table(NamedTuple):
 
     def list_columns(self) -> list[int]:
         """The columns whose fields each hold a list of numbers."""
-        return [index for index, field in enumerate(self.rows[0].fields) if list_items(field)]
+        first = zip(*(row.fields for row in self.rows[:5]), strict=True)  # some may be cut short
+        return [index for index, fields in enumerate(first) if any(map(list_items, fields))]
 
 
 def _drop_empty_columns(rows: list[Row]) -> list[Row]:
     """Trailing delimiters make empty fields at the right."""
-    width = max(max(i for i, field in enumerate(row.fields) if field) for row in rows) + 1
+    width = max(map(used_width, rows))
     return [Row(row.line, row.fields[:width]) for row in rows]
 
 
@@ -104,6 +107,35 @@ def _split_heading(rows: list[Row], header: bool | None) -> tuple[list[Row], lis
     return heading, heading[-1].fields[:width], data
 
 
+def _table(text: str, rows: list[Row], delimiter: str, header: bool | None) -> Table:
+    heading, titles, rows = _split_heading(rows, header)
+    width = len(rows[0].fields)
+    for row in rows:
+        if len(row.fields) != width:
+            raise ValueError(
+                f"line {row.line} has {len(row.fields)} values, but line {rows[0].line} has {width}"
+            )
+    titles = titles and (titles + [""] * width)[:width]  # a header of numbers may be shorter
+    in_pairs = has_pairs("\n".join(text.split("\n")[rows[0].line - 1 :]))
+    return Table(titles, rows, delimiter, in_pairs, [f"line {x.line} skipped" for x in heading])
+
+
+def _without_ragged_lines(text: str, request: Request, error: ValueError) -> Table:
+    """The table in a log that could not be read whole, because of `error`."""
+    rows, delimiter = split_rows(text, by_line=True)
+    rows, ragged = split_off_ragged(rows)
+    if not ragged:
+        raise error
+    data = sum(not all_text(row.fields) for row in rows)
+    check_bad_lines(len(ragged), data + len(ragged), request, error)
+    table = _table(text, rows, delimiter, request.header)
+    heading_end = max((row.line for row in rows if row.line < table.rows[0].line), default=0)
+    return table._replace(
+        notes=table.notes + [f"line {line} skipped" for line in ragged if line < heading_end],
+        bad_lines=tuple(line for line in ragged if line > heading_end),
+    )
+
+
 def read_table(path: Path, request: Request) -> Table:
     """The titles and fields, before any column is chosen."""
     notes = []
@@ -114,15 +146,10 @@ def read_table(path: Path, request: Request) -> Table:
             raise
         text = read_text(path, _MAX_BYTES, "cp1252", "replace")  # digits are ASCII in any code page
         notes.append("names taken as Windows-1252 (see --encoding)")
-    rows, delimiter = split_rows(text)
-    heading, titles, rows = _split_heading(rows, request.header)
-    width = len(rows[0].fields)
-    for row in rows:
-        if len(row.fields) != width:
-            raise ValueError(
-                f"line {row.line} has {len(row.fields)} values, but line {rows[0].line} has {width}"
-            )
-    titles = titles and (titles + [""] * width)[:width]  # a header of numbers may be shorter
-    notes += [f"line {row.line} skipped" for row in heading]
-    in_pairs = has_pairs("\n".join(text.split("\n")[rows[0].line - 1 :]))
-    return Table(titles, rows, delimiter, in_pairs, notes)
+    try:
+        table = _table(text, *split_rows(text), request.header)
+    except Question:
+        raise
+    except ValueError as error:
+        table = _without_ragged_lines(text, request, error)
+    return table._replace(notes=notes + table.notes)
