@@ -31,7 +31,7 @@ class Forecasts(NamedTuple):
 class Outcome(NamedTuple):
     """One scheme's totals over the subcarriers, `[slots]` each."""
 
-    goodput: np.ndarray
+    goodput: np.ndarray  # each user's counts by its weight over the mean weight
     bits: np.ndarray
     wrong_bits: np.ndarray
 
@@ -96,13 +96,21 @@ def _allocate_and_score(
 ) -> tuple[Any, tuple[Array, ...]]:
     result = allocate_discrete(csi, budget, weights, objective=objective, **dict(link))
     scored = score(result, true_cnr, **dict(link))
-    return result, (scored.goodput, scored.rate, scored.rate * scored.ber)
+    return result, (scored.user_goodput, scored.rate, scored.rate * scored.ber)
 
 
-def _outcome(*arguments: Any) -> Outcome:
-    result, figures = jax.device_get(_allocate_and_score(*arguments))
+def _outcome(
+    objective: str, link: dict[str, Any], csi: CSI, true_cnr: Array, budget: Any, weights: Any
+) -> tuple[Outcome, np.ndarray]:
+    """What an allocation achieves, and the bound on its objective, in the unit of its goodput."""
+    result, (goodput, *bits) = jax.device_get(
+        _allocate_and_score(objective, tuple(link.items()), csi, true_cnr, budget, weights)
+    )
     raise_for_status(result)
-    return Outcome(*(x.sum(-1, dtype=float) for x in figures))
+    weights = np.asarray(weights, float)
+    unit = weights.mean() or 1
+    outcome = Outcome(goodput @ weights / unit, *(x.sum(-1, dtype=float) for x in bits))
+    return outcome, result.bound.astype(float) / unit
 
 
 def replay(
@@ -119,6 +127,8 @@ def replay(
     """Score `forecasts` on `truth` `[T, M, K]`, which is NaN where it is not known.
 
     `noise_power` broadcasts to `[M, K]`, and `link` is the `table` and `packet_bits` of `score`.
+    Perfect CSI maximises goodput whatever the `objective`, and is credited with the solver's bound,
+    so that nothing can beat it.
     """
     slots = len(pilots) - forecaster.horizon
     h_hat, error, known, _ = (x[:slots] for x in forecasts)
@@ -126,20 +136,23 @@ def replay(
     usable = known & np.isfinite(truth)
     truth, last = np.where(usable, truth, 0), np.asarray(_hold_last(pilots))[:slots]
     true_cnr = abs(truth) ** 2 / noise_power
+    perfect = CSI(true_cnr, 0, usable)
     knowledge = {
-        "perfect CSI": CSI(true_cnr, 0, usable),
         "forecast": CSI.from_estimate(h_hat, error, noise_power, mask=usable),
         "last pilot": CSI.from_estimate(last, 0, noise_power, mask=usable),
     }
-    options, shared = (
-        (objective, tuple(link.items())),
-        (knowledge["perfect CSI"].cnr, budget, weights),
-    )
+    # An allocator's default weights would change with the users that a slot has.
+    weights = np.ones(truth.shape[1], perfect.cnr.dtype) if weights is None else weights
+    shared = (perfect.cnr, budget, weights)
+    best, bound = _outcome("goodput", link, perfect, *shared)
+    schemes = {"perfect CSI": best._replace(goodput=bound)} | {
+        name: _outcome(objective, link, csi, *shared)[0] for name, csi in knowledge.items()
+    }
     # Once packets are aligned only magnitudes can be compared, and they hold half the error.
     missed = 2 * (abs(truth) - abs(h_hat)) ** 2 if forecaster.align else abs(truth - h_hat) ** 2
     count = np.where(usable.any(-1), usable.sum(-1), np.nan)
     return Replay(
-        {name: _outcome(*options, csi, *shared) for name, csi in knowledge.items()},
+        schemes,
         usable.any(1).sum(-1),
         *(
             np.where(usable, x, 0).sum(-1) / count
