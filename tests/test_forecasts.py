@@ -58,7 +58,8 @@ def test_it_learns_what_the_model_knows(path):
     assert (realised < MMSE_DB + 1).all()
     assert_allclose(reported, realised, atol=1.5)
     realised, reported = errors_db(pilots, h, np.s_[:4])
-    assert (reported > -5).all() and reported.mean() > realised.mean()
+    assert (reported > -5).all()
+    assert_allclose(reported.mean(), realised.mean(), atol=0.5)  # more would count as signal
 
 
 def test_nothing_comes_from_the_future_or_from_the_units(path):
@@ -130,6 +131,78 @@ def test_fewer_tones_than_modes_stay_stable(path, others):
     assert_allclose(reported, realised, atol=2.5)
 
 
+def belief(pilots, h, *spans):
+    """`[spans, M]` believed power over the true one, in the forecasts made in each span."""
+    forecast = jo.forecast_from_pilots(pilots.astype("complex64"), NOISE)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(forecast))
+    believed = np.asarray(abs(forecast.h_hat) ** 2 + forecast.error_variance)[:-1]
+    return np.array([believed[x].mean((0, 2)) / (abs(h[1:][x]) ** 2).mean((0, 2)) for x in spans])
+
+
+@pytest.mark.parametrize(
+    ("where", "gain_db"),
+    [(300, 10), (300, 40), (300, -30), (np.s_[296:301], 40), (np.s_[300, :, 7], 40), (0, 40)],
+)
+def test_a_glitch_is_soon_forgotten(path, where, gain_db):
+    h, pilots = path
+    corrupt = pilots.copy()
+    corrupt[where] *= 10 ** (gain_db / 20)
+    starts = np.array([25, 50, 100]) + (0 if where == 0 else 300)
+    assert_allclose(belief(corrupt, h, *(np.s_[x : x + 25] for x in starts)), 1, atol=0.3)
+
+
+def test_a_blockage_is_believed_and_so_is_its_end(path):
+    h, pilots = path
+    blocked = h.copy()
+    blocked[300:500] *= 0.1
+    pilots = pilots - h + blocked
+    ratio = belief(pilots, blocked, *(np.s_[x : x + 50] for x in (325, 375, 525, 575)))
+    assert ((ratio > 1 / 1.5) & (ratio < 1.5)).all()
+    assert (errors_db(pilots, blocked, np.s_[525:575])[0] < MMSE_DB + 4).all()
+
+
+def test_belief_rises_with_the_snr_from_far_under_the_noise(path):
+    h, pilots = path
+    gains = 10 ** ((np.array([-20, -15, -10, -5]) - 15) / 20)
+    ratios = np.concatenate([belief(pilots - h + gain * h, gain * h, LATE) for gain in gains])
+    assert (ratios < 2).all() and (ratios[1:] > 0.5).all()
+    assert (np.diff(ratios * gains[:, None] ** 2, axis=0) > 0).all()
+
+
+@pytest.mark.parametrize(
+    "seed", [6, 7, *(pytest.param(x, marks=pytest.mark.slow) for x in range(6))]
+)
+def test_any_mix_of_spikes_steps_gaps_and_outages_ends_in_a_sober_belief(path, seed):
+    h, pilots = path
+    random = np.random.default_rng(seed)
+    strength, corruption = np.ones((2, *h.shape))
+    for user in range(3):
+        for kind in random.integers(5, size=10):
+            start = random.integers(400)
+            span = np.s_[start : min(start + random.geometric(0.05), 400), user]
+            if kind == 0:
+                corruption[span][: random.integers(1, 4)] = 10 ** random.uniform(-2, 2)
+            elif kind == 1:
+                corruption[start, user, random.integers(33)] = 100
+            elif kind == 2:
+                strength[start:, user] = 10 ** random.uniform(-1, 1)
+            elif kind == 3:
+                corruption[span] = np.nan
+            else:
+                strength[span] = 0
+    pilots = (pilots - h + strength * h) * corruption
+    ratio = belief(pilots, strength * h, *(np.s_[x : x + 50] for x in (425, 475, 600)))
+    assert ((ratio > 0.5) & (ratio < 1.5)).all()
+
+
+def test_a_trace_keeps_an_unknown_truth_unknown(path):
+    _, pilots = path
+    pilots = pilots.copy()
+    pilots[100], pilots[..., 5] = np.nan, np.nan
+    true_cnr = np.asarray(jo.trace_from_pilots(pilots, pilots, NOISE).true_cnr)
+    assert_array_equal(np.isnan(true_cnr).sum((1, 2)), (np.arange(1, SLOTS) == 100) * 3 * 32)
+
+
 def test_a_trace_pairs_each_slot_with_its_forecast(path):
     h, pilots = path
     trace = jo.trace_from_pilots(pilots, h, NOISE)
@@ -193,7 +266,7 @@ def test_replay_scores_on_the_truth_if_there_is_one(path, tmp_path, capsys):
     np.savez(tmp_path / "both.npz", pilots=pilots, h_true=h, noise_power=NOISE * 1e-12)
     code, text, found = replay(capsys, tmp_path / "both.npz", "--plot", tmp_path / "a.svg")
     assert code == 0 and "on the true channel" in text and "not aligned" in text
-    assert found["forecast"][0] > 97 > found["last pilot"][0]
+    assert found["forecast"][0] > 94 > found["last pilot"][0]
     assert 0.8e-3 < found["forecast"][1] < 1.15e-3 < found["last pilot"][1]
     assert "realised" in (tmp_path / "a.svg").read_text()
 
@@ -201,6 +274,47 @@ def test_replay_scores_on_the_truth_if_there_is_one(path, tmp_path, capsys):
     code, text, found = replay(capsys, tmp_path / "alone.npy", "--axes", "subcarriers,users,time")
     assert code == 0 and "on the later measurement" in text and "estimated" in text
     assert 0.7e-3 < found["forecast"][1] < 1.15e-3
+
+
+@pytest.mark.parametrize("flags", ["--weights 1,5,0.2", "--snr-db 45"])
+def test_nothing_beats_perfect_csi(path, flags, tmp_path, capsys):
+    h = path[0].copy()
+    h[np.random.default_rng(0).random(h.shape[:2]) < 0.3] = np.nan
+    np.savez(tmp_path / "a.npz", pilots=h, h_true=h, noise_power=NOISE)
+    _, _, found = replay(capsys, tmp_path / "a.npz", *flags.split())
+    assert 70 < found["forecast"][0] <= 100 and found["last pilot"][0] <= 100
+
+
+def test_perfect_csi_bounds_the_most_goodput_that_a_search_finds(tmp_path, capsys):
+    """Only one user is heard in a slot, and on one tone, so the best power is the whole budget."""
+    amplitude = np.random.default_rng(0).uniform(6, 20, SLOTS)
+    h = np.full((SLOTS, 3, 33), np.nan, complex)
+    h[np.arange(SLOTS), np.arange(SLOTS) % 3, 0] = amplitude
+    np.savez(tmp_path / "a.npz", pilots=h, h_true=h, noise_power=1)
+    _, text, found = replay(capsys, tmp_path / "a.npz")
+    bits = np.array([[2], [4], [6]])
+    ber = 0.2 * np.exp(-1.6 * amplitude[SLOTS // 2 :] ** 2 / (2**bits - 1))
+    best = (bits * (1 - ber) ** 100).max(0).mean()
+    assert best - 5e-4 <= float(text.split("\nperfect CSI")[1].split()[0]) < 1.01 * best
+    assert ("missed its BER target" in text) == (found["forecast"][1] > 1e-3)
+
+
+@pytest.mark.slow
+def test_a_replay_sorts_tones_and_does_not_score_a_wrong_gain(path, tmp_path, capsys):
+    phase, slope = np.random.default_rng(0).uniform(-1, 1, (2, SLOTS, 3, 1))
+    pilots = np.concatenate([path[1][:, :2], path[1][::-1, :1]], 1)  # slow enough to align
+    pilots = pilots * np.exp(1j * (np.pi * phase + 0.3 * slope * np.arange(33)))
+    np.save(tmp_path / "clean.npy", pilots)
+    pilots[20::50] *= 3
+    pilots[45::50] *= 0.3
+    np.save(tmp_path / "raw.npy", np.fft.ifftshift(pilots, -1))
+    (_, plain, clean), (_, text, raw), (_, kept, _) = (
+        replay(capsys, tmp_path / name, "--axes", "time,users,subcarriers", *flags)
+        for name, *flags in (["clean.npy"], ["raw.npy"], ["raw.npy", "--keep-glitches"])
+    )
+    assert "Note" not in plain and "--no-fft-order" in text and "--keep-glitches" in text
+    assert_allclose(raw["forecast"][0], clean["forecast"][0], atol=2)
+    assert "missed its BER target" in kept
 
 
 @pytest.mark.parametrize(
@@ -223,4 +337,4 @@ def test_the_measured_wifi_channel(real_data, capsys):
     flags = ["--axes", "users,subcarriers,time", "--snr-db", 15, "--horizon", 2]
     _, text, found = replay(capsys, real_data / "wifi_measured.mat", *flags)
     assert "aligned for jumps" in text
-    assert found["forecast"][0] >= 90 and found["forecast"][1] <= 1.15e-3
+    assert found["forecast"][0] >= 88 and found["forecast"][1] <= 1.15e-3

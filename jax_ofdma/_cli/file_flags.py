@@ -24,6 +24,31 @@ def add_selection(add: Callable[..., Any]) -> None:
     add("--mask-axes", metavar="ROLES", help="the same for the mask")
 
 
+def add_capture(add: Callable[..., Any]) -> None:
+    """What a receiver or a ray tracer did to a recording."""
+    add(
+        "--fft-order",
+        action=argparse.BooleanOptionalAction,
+        help="the tones start at the carrier, and are to be sorted (default: if they seem to)",
+    )
+    add(
+        "--zeros",
+        choices=["outage", "missing"],
+        type=str.lower,
+        help="what a packet of zeros is (default: an outage in true gains, else missing)",
+    )
+    add(
+        "--keep-glitches",
+        action="store_true",
+        help="score also on measured packets whose gain alone has jumped",
+    )
+    add(
+        "--sender",
+        metavar="COLUMN",
+        help="makes a user of each sender in a table; or no (default: a column of MAC addresses)",
+    )
+
+
 def add_formats(parser: argparse.ArgumentParser) -> None:
     """For files that do not describe themselves."""
     add = parser.add_argument_group("tables and raw files").add_argument

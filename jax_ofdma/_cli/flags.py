@@ -7,7 +7,7 @@ from typing import Any
 
 from . import EXAMPLES, units
 from .cache import OFF_SWITCH
-from .file_flags import add_formats, add_selection
+from .file_flags import add_capture, add_formats, add_selection
 
 
 def _add_link(add: Callable[..., Any]) -> None:
@@ -183,6 +183,7 @@ def add_replay(parser: argparse.ArgumentParser) -> None:
         help="per subcarrier, or an array's name (default: noise_power, or else estimated)",
     )
     add_selection(add)
+    add_capture(add)
     add_formats(parser)
 
 

@@ -1,10 +1,10 @@
 """`jax-ofdma replay`."""
 
 import argparse
-from typing import NamedTuple
 
 import numpy as np
 
+from .._files.neighbours import sample_rows
 from .._files.plots.replay import plot_replay
 from .._files.recording import Recording
 from .._forecasting.forecaster import Forecaster
@@ -12,52 +12,14 @@ from .._simulation.replay import Outcome, Replay, forecast_recording, has_phase_
 from .._support.text import format_table
 from .cache import Cache
 from .compiler import compiling
+from .experiment import prepare
 from .inputs import LEAST_PILOTS
 from .link import budget_and_weights, discrete_link
 from .summary import decibels, labelled_lines
-from .tones import junk_warning, sample_rows
+from .tones import junk_warning
 
 _LONGEST_WARM_UP = 400
 _NOISE_FREE = 1e-4  # a noise power below this share of the channel's counts as none
-
-
-class _Experiment(NamedTuple):
-    """A recording as the flags change it. Each user's gains have a mean power of 1."""
-
-    pilots: np.ndarray
-    truth: np.ndarray
-    noise_power: np.ndarray | None  # None if it is to be estimated
-    pilot_noise: np.ndarray | None  # likewise
-    scored_on: str
-
-
-def _prepare(recording: Recording, arguments: argparse.Namespace, tone_power: float) -> _Experiment:
-    pilots, truth = recording.pilots.astype(complex), recording.h
-    pilots[~np.isfinite(pilots) | ~np.nan_to_num(pilots).any(-1, keepdims=True)] = np.nan
-    reference = pilots if truth is None else truth.astype(complex)
-    seen = np.isfinite(reference)
-    power = np.where(seen, abs(reference) ** 2, 0).sum((0, 2)) / np.maximum(seen.sum((0, 2)), 1)
-    power = np.where(power > 0, power, 1)[:, None]
-    pilots, reference = pilots / np.sqrt(power), reference / np.sqrt(power)
-    noise = None if recording.noise_power is None else recording.noise_power / power
-    pilot_noise = None if noise is None else noise / tone_power
-    if arguments.snr_db is not None:
-        noise = np.full_like(power, tone_power * 10 ** (-arguments.snr_db / 10))
-    scored_on = f"the true channel, {arguments.truth or 'h_true'}"
-    if arguments.add_noise:
-        if noise is None:
-            raise ValueError("--add-noise needs --snr-db or --noise-power, to know how much")
-        pilot_noise, scored_on = (
-            noise / tone_power,
-            "the true channel: the file's gains, to which the pilots add noise",
-        )
-        normal = np.random.default_rng(arguments.seed).normal(size=(*pilots.shape, 2)) @ [1, 1j]
-        pilots = reference + normal * np.sqrt(pilot_noise / 2)
-    elif truth is None:
-        pilot_noise = np.zeros_like(power)
-        scored_on = "the later measurement, with its noise: the file has no true channel"
-    pilots[np.arange(len(pilots)) % arguments.pilot_period > 0] = np.nan
-    return _Experiment(pilots, reference, noise, pilot_noise, scored_on)
 
 
 def _warm_up(pilots: np.ndarray, arguments: argparse.Namespace) -> int:
@@ -76,24 +38,44 @@ def _warm_up(pilots: np.ndarray, arguments: argparse.Namespace) -> int:
     return max(first, arguments.horizon)
 
 
-def _tables(result: Replay, start: int, tone_power: float) -> str:
-    totals = {
-        name: Outcome(*(x[start:].sum() for x in outcome))
-        for name, outcome in result.schemes.items()
-    }
-    scored, best = result.subcarriers[start:].sum(), totals["perfect CSI"].goodput
+def _learned_noise(noise: np.ndarray) -> np.ndarray:
+    """`[M, 1]` the median of `[T, M, 1]`, since the last may follow a change of the channel."""
+    return np.ma.median(np.ma.masked_equal(noise, 0), 0).filled(0)
+
+
+def _totals(result: Replay, start: int) -> dict[str, Outcome]:
+    """Each scheme's figures per subcarrier, over the scored slots."""
+    scored = result.subcarriers[start:].sum()
     if not scored:
         raise ValueError("no slot after the warm-up has a channel to score on")
-    schemes = [["knowledge", "goodput", "of perfect CSI's", "bits sent", "BER"]] + [
+    return {
+        name: Outcome(*(x[start:].sum() / scored for x in outcome))
+        for name, outcome in result.schemes.items()
+    }
+
+
+def _scheme_table(totals: dict[str, Outcome], is_weighted: bool) -> str:
+    best = totals["perfect CSI"].goodput
+    rows = [["knowledge", "goodput", "of perfect CSI's", "bits sent", "BER"]] + [
         [
             name,
-            f"{goodput / scored:.3f}",
+            f"{goodput:.3f}",
             f"{goodput / best:.1%}" if best else "-",
-            f"{bits / scored:.3f}",
+            f"{bits:.3f}",
             f"{wrong / bits:.2e}" if bits else "-",
         ]
         for name, (goodput, bits, wrong) in totals.items()
     ]
+    return (
+        f"{format_table(rows)}\n"
+        "Goodput and bits are per subcarrier and symbol. BER is wrong bits over bits sent.\n"
+        "Perfect CSI's goodput is an upper bound for any allocation, at any BER."
+        + "\nGoodput counts each user by its weight over the mean weight."
+        * is_weighted
+    )
+
+
+def _user_table(result: Replay, start: int, tone_power: float) -> str:
     users = [["user", "SNR (dB)", "predicted error (dB)", "realised error (dB)"]]
     power, *errors = (
         np.nansum(x[start:], 0)
@@ -107,11 +89,14 @@ def _tables(result: Replay, start: int, tone_power: float) -> str:
                 *(decibels(x[m] / power[m]) for x in errors),
             ]
         users.append([str(m), *in_db])
-    return (
-        f"{format_table(schemes)}\n"
-        "Goodput and bits are per subcarrier and symbol. BER is wrong bits over bits sent.\n\n"
-        f"{format_table(users)}\nThe forecast's errors are over the user's mean gain."
-    )
+    return f"{format_table(users)}\nThe forecast's errors are over the user's mean gain."
+
+
+def _missed_target(forecast: Outcome, target: float | None) -> list[str]:
+    if target is None or forecast.wrong_bits <= target * forecast.bits:
+        return []
+    times = forecast.wrong_bits / forecast.bits / target
+    return [f"the forecast missed its BER target: its BER is {times:.2f} times {target:g}"]
 
 
 def run(arguments: argparse.Namespace, recording: Recording, cache: Cache | None) -> None:
@@ -120,7 +105,9 @@ def run(arguments: argparse.Namespace, recording: Recording, cache: Cache | None
     slots, users, subcarriers = recording.pilots.shape
     tones = max(np.isfinite(recording.pilots).any((0, 1)).sum(), 1)
     budget = tones if arguments.budget is None else arguments.budget
-    pilots, truth, noise, pilot_noise, scored_on = _prepare(recording, arguments, budget / tones)
+    pilots, truth, noise, pilot_noise, scored_on, notes = prepare(
+        recording, arguments, budget / tones
+    )
     first = _warm_up(pilots, arguments)
 
     align = (
@@ -131,7 +118,7 @@ def run(arguments: argparse.Namespace, recording: Recording, cache: Cache | None
     forecaster = Forecaster(arguments.horizon, align)
     with compiling(cache):
         forecasts = forecast_recording(forecaster, pilots, pilot_noise)
-    learned = forecasts.noise_power[-1]
+    learned = _learned_noise(forecasts.noise_power[first:])
     lines = {
         "Read": recording.description,
         "Shape": f"{slots:,} slots of {users} users x {subcarriers} subcarriers",
@@ -147,17 +134,21 @@ def run(arguments: argparse.Namespace, recording: Recording, cache: Cache | None
         "Scored": f"slots {first:,} to {slots - 1:,}, on {scored_on}",
     }
     if learned.max() < _NOISE_FREE and not arguments.add_noise:
-        lines["Note"] = "the gains look free of noise: to add some, use --add-noise with --snr-db"
-    if junk := junk_warning(abs(sample_rows(pilots)) ** 2, arguments.skip_subcarriers):
-        lines["Warning"] = junk
+        notes.append("the gains look free of noise: to add some, use --add-noise with --snr-db")
+    power = abs(sample_rows(recording.pilots).astype(complex)) ** 2
+    warnings = [junk] if (junk := junk_warning(power, arguments.skip_subcarriers)) else []
     if noise is None:
         noise = np.where(learned > 0, learned, 1) * budget / tones
     shared = budget_and_weights(budget, arguments.weights)
     with compiling(cache):
         result = replay(forecaster, forecasts, pilots, truth, noise, *shared, **link)
-    tables = _tables(result, first - arguments.horizon, budget / tones)
+    start = first - arguments.horizon
+    totals = _totals(result, start)
+    target = None if link["objective"] == "goodput" else float(link["table"].ber)
+    warnings += _missed_target(totals["forecast"], target)
+    lines |= {name: "\n".join(x) for name, x in (("Note", notes), ("Warning", warnings)) if x}
     if arguments.plot:
-        target = None if link["objective"] == "goodput" else float(link["table"].ber)
         plot_replay(arguments.plot, result, arguments.horizon, first, target)
         lines["Wrote"] = str(arguments.plot)
-    print(f"{labelled_lines(lines)}\n\n{tables}")
+    schemes = _scheme_table(totals, arguments.weights is not None)
+    print(labelled_lines(lines), schemes, _user_table(result, start, budget / tones), sep="\n\n")

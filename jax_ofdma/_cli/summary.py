@@ -7,8 +7,9 @@ import numpy as np
 
 from .._allocation.result import Allocation, DiscreteAllocation
 from .._files.channel import ChannelFile
+from .._files.neighbours import sample_rows
 from .._support.text import format_table
-from .tones import junk_warning, sample_rows
+from .tones import junk_warning
 
 _MOST_USERS_LISTED = 64
 _LEGEND = (

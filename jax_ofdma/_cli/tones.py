@@ -4,42 +4,44 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._files.neighbours import noise_tones, stuck_tones
 from .._support.text import format_ranges
 
-_MOST_ROWS = 2048
 _LEAST_TONES = 8
 _LEAST_ROWS = 16  # in fewer, a weak tone may just be in a fade
 _FAR = 100  # Rayleigh fading passes 100 times its median once in 1e30
+_MOST_LOUD = 0.25  # of the tones; more than that are the channel, and the others are junk
 
 
-def sample_rows(array: np.ndarray) -> np.ndarray:
-    """`[rows, K]` from all over `[..., K]`; the same rows for arrays of one shape."""
-    count = array.size // array.shape[-1]
-    rows = np.arange(count)
-    if count > _MOST_ROWS:
-        rows = np.random.default_rng(0).integers(count, size=_MOST_ROWS)
-    return array[np.unravel_index(rows, array.shape[:-1])]
+def _over_median(rows: np.ma.MaskedArray, ordinary: np.ndarray) -> np.ndarray:
+    """`[K]` each tone's usual power, over the median of the `ordinary` tones in its row."""
+    typical = np.ma.median(rows[:, ordinary], 1).filled(0)
+    if not (typical > 0).any():
+        return np.ones(rows.shape[1])
+    return np.ma.median(rows[typical > 0] / typical[typical > 0, None], 0).filled(1)
 
 
 def _junk(power: np.ndarray) -> dict[str, np.ndarray]:
     """For each sign of junk that is found, its description and the `[K]` tones that show it."""
     rows = np.ma.masked_invalid(power)
-    typical = np.ma.median(rows, 1)
-    heard = typical.filled(0) > 0
-    if power.shape[1] < _LEAST_TONES or not heard.any():
+    rows = rows[(rows > 0).any(1).filled(False)]
+    if power.shape[1] < _LEAST_TONES or not len(rows):
         return {}
-    rows = rows[heard]
-    over_median = np.ma.median(rows / typical[heard, None], 0).filled(1)
+    is_zero, is_stuck = (rows.max(0) == 0).filled(False), stuck_tones(power)
+    is_noise = noise_tones(np.where(is_stuck, np.nan, power))
+    ordinary = ~(is_zero | is_stuck | is_noise)
+    over_median = _over_median(rows, ordinary)
+    if (is_loud := ordinary & (over_median > _FAR)).sum() > _MOST_LOUD * ordinary.sum():
+        over_median = _over_median(rows, is_loud)
+    is_loud = over_median > _FAR
+    is_faint = (over_median < 1 / _FAR) & ordinary & (len(rows) >= _LEAST_ROWS)
     signs = {
-        f"up to {10 * np.log10(max(over_median.max(), 1)):.0f} dB over the median": over_median
-        > _FAR,
-        "zero": (rows.max(0) == 0).filled(False),
+        f"up to {10 * np.log10(max(over_median.max(), 1)):.0f} dB over the median": is_loud,
+        "zero": is_zero,
+        "constant": is_stuck & ~is_loud,
+        "only noise, unrelated from tone to tone": is_noise,
+        "over 20 dB under the median": is_faint,
     }
-    if len(rows) >= _LEAST_ROWS:
-        is_fixed = (np.ma.ptp(rows, 0) == 0).filled(False) & (rows.count(0) >= _LEAST_ROWS)
-        signs["over 20 dB under the median"] = (over_median < 1 / _FAR) & ~signs["zero"]
-        if is_fixed.mean() < 0.5:
-            signs["constant"] = is_fixed & ~np.any(list(signs.values()), 0)
     return {words: tones for words, tones in signs.items() if tones.any()}
 
 

@@ -8,12 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from .._support.host import PathLike, naming
-from .axes import ask_for_axes, fit_roles, unusual_axes_warning
+from .axes import ask_for_axes, axis_roles, fit_roles, unusual_axes_warning
 from .containers.nested import find, own_name
 from .containers.stored import Stored
 from .layout import Layout
+from .neighbours import is_fft_order
 from .request import Request
 from .source import Source, choose_variable, open_source, read_power, usable_pairs
+from .tables.packets import senders
 
 PILOT_NAMES, _TRUTH = ("pilots", "h_hat"), "h_true"
 
@@ -58,20 +60,39 @@ def _in_slots(array: np.ndarray) -> np.ndarray:
 def _gains(source: Source, entry: Stored, request: Request) -> list[np.ndarray]:
     """The measured gains and, if the file has them, the true ones."""
     data = entry.read()
-    if not np.iscomplexobj(data):
-        hint = "; if its columns are real and imaginary parts, give --pairs" if source.grid else ""
-        raise ValueError(
-            f"{entry.name} is real, but a forecast needs complex gains, with their phase{hint}"
-        )
     if not data.size:
         raise ValueError(f"{entry.name} is empty")
+    if is_real := not np.iscomplexobj(data):
+        hint = "; if its columns are real and imaginary parts, give --pairs" if source.grid else ""
+        if (data < 0).any():
+            raise ValueError(
+                f"{entry.name} is real with negative values, so it holds neither complex gains nor "
+                f"their amplitudes{hint}"
+            )
+        source.warnings.append(
+            f"{entry.name} is real, and was read as amplitudes |h|, not as powers or dB{hint}"
+        )
     truth = request.truth or (own_name(entry.name) != _TRUTH and source.beside(entry, _TRUTH))
     if not truth:
         return [data]
     true = find(source.arrays, truth).read()
-    if true.shape != data.shape or not np.iscomplexobj(true):
+    if true.shape != data.shape or not (is_real or np.iscomplexobj(true)):
         raise ValueError(f"{truth} must be complex and of shape {data.shape}, like {entry.name}")
-    return [data, true]
+    return [data, abs(true) if is_real else true]
+
+
+def _by_sender(source: Source, request: Request, gains: np.ndarray) -> np.ndarray:
+    """Give each sender of a table's packets `[T, 1, K]` a user, who is not heard in other slots."""
+    grid = source.grid
+    if grid is None or axis_roles(request.axes or "")[0] != "time":
+        return gains
+    found, warnings = senders(grid.table, request.sender)
+    if found is None:
+        return gains
+    source.warnings.extend(warnings)
+    sender = np.full(len(gains), -1)
+    sender[grid.present] = found
+    return np.where((sender[:, None] == np.arange(found.max() + 1))[..., None], gains, np.nan)
 
 
 def load_recording(path: Path, request: Request) -> tuple[Recording, list[str]]:
@@ -82,7 +103,8 @@ def load_recording(path: Path, request: Request) -> tuple[Recording, list[str]]:
         )
         gains = _gains(source, entry, request)
         layout = _layout(source, entry, request)
-        gains = [layout.channel(array) for array in gains]
+        gains = [x.astype(np.result_type(x, np.complex64), copy=False) for x in gains]
+        gains = [_by_sender(source, request, layout.channel(x)) for x in gains]
         notes = [f"{entry.name} {entry.shape} as {','.join(layout.roles)}"]
         noise, given = None, request.noise_power
         if (given := source.beside(entry, "noise_power") if given is None else given) is not None:
@@ -96,6 +118,15 @@ def load_recording(path: Path, request: Request) -> tuple[Recording, list[str]]:
         notes += source.grid.notes if source.grid else []
     pilots, *h = (_in_slots(x if usable is None else np.where(usable, x, np.nan)) for x in gains)
     return Recording(pilots, h[0] if h else None, noise, ", ".join(notes)), source.warnings
+
+
+def sort_tones(recording: Recording) -> Recording:
+    """A recording whose tones are in FFT order, from the lowest frequency to the highest."""
+    pilots = np.fft.fftshift(recording.pilots, -1)
+    h, noise = (
+        None if x is None else np.fft.fftshift(x, -1) for x in (recording.h, recording.noise_power)
+    )
+    return Recording(pilots, h, noise, f"{recording.description}, tones reordered from FFT order")
 
 
 def read_recording(
@@ -116,6 +147,8 @@ def read_recording(
     columns: str | Sequence[str | int] | None = None,
     pairs: str | None = None,
     encoding: str | None = None,
+    sender: str | None = None,
+    fft_order: bool | None = None,
 ) -> Recording:
     """Read complex gains over time from a file, as `jax-ofdma replay` does.
 
@@ -130,12 +163,23 @@ def read_recording(
             `read_channel`.
         shape, header, labels, columns, pairs, encoding: for raw files and tables, as in
             `read_channel`.
+        sender: a table's column that says who sent each packet, or "no". By default it is a column
+            of MAC addresses. Each sender becomes a user.
+        fft_order: whether the tones start at the carrier, as an FFT leaves them. If so they are
+            sorted by frequency, after `skip_subcarriers`. By default they stay as they are, with a
+            warning if they seem to be in that order.
 
     Returns:
         A `Recording`.
     """
-    options = {name: value for name, value in locals().items() if name != "path"}
+    options = {name: value for name, value in locals().items() if name not in ("path", "fft_order")}
     recording, messages = load_recording(Path(path), Request(**options))
+    if fft_order:
+        recording = sort_tones(recording)
+    elif fft_order is None and is_fft_order(recording.pilots):
+        messages.append(
+            "the tones seem to be in FFT order: give fft_order=True to sort them, or False"
+        )
     for warning in messages:
         warnings.warn(f"{path}: {warning}", stacklevel=2)
     return recording
