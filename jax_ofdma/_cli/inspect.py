@@ -60,7 +60,7 @@ def _column_row(name: str, fields: list[str]) -> list[str]:
     if len(text) >= len(numbers):
         return [name, str((len(fields),)), "text", f"such as {text[0][:30]!r}"]
     length = statistics.mode(map(len, numbers))
-    values = np.concatenate(numbers)
+    values = np.array([x for row in numbers for x in row])
     kind, span = _describe(values if values.imag.any() else values.real)
     span += f", {len(text):,} unreadable, such as {text[0][:30]!r}" if text else ""
     return [name, str((len(fields), length) if length > 1 else (len(fields),)), kind, span]

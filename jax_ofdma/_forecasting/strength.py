@@ -23,7 +23,7 @@ class Strength(NamedTuple):
 
     recent: Array  # [_RECENT] the pilots' powers with their noise, newest first
     average: Array  # the same over a longer time, the longer the weaker the channel is
-    count: Array  # of the pilots in the average
+    memory: Array  # the count of pilots in the average
     power: Array  # the average without the noise
 
     @classmethod
@@ -34,7 +34,7 @@ class Strength(NamedTuple):
     def update(self, power: Array, tones: Array, noise: Array) -> "Strength":
         """Take in a pilot, whose mean `power` over its `tones` includes `noise`."""
         recent = jnp.concatenate([power[None], self.recent[:-1]])
-        count = jnp.minimum(self.count + 1, _LONGEST_MEMORY)
+        count = jnp.minimum(self.memory + 1, _LONGEST_MEMORY)
         pilots = jnp.minimum(count, _RECENT)
         mean, scatter = recent.sum() / pilots, noise / jnp.sqrt(tones)
         step = jnp.minimum(0.1 * self.power / (scatter + 1e-20), 1 / _SHORTEST_MEMORY)

@@ -32,7 +32,7 @@ def unpack(name: str, stored: np.ndarray, attributes: Mapping[str, Any]) -> np.n
     for mark in marks:  # an attribute is often more precise than the values that it stands for
         missing |= stored == (stored.dtype.type(mark) if stored.dtype.kind in "fc" else mark)
     values = stored
-    if stored.dtype.kind == "i" and np.ravel(attributes.get("_Unsigned")).astype(str) == "true":
+    if stored.dtype.kind == "i" and np.ravel(attributes.get("_Unsigned", "")).astype(str) == "true":
         values = stored.view(stored.dtype.str.replace("i", "u"))
     for factor in _numbers(name, attributes, "scale_factor"):
         values = values * factor.astype(np.result_type(factor, np.float32))
