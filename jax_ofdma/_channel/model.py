@@ -19,7 +19,7 @@ from .._xla.tiling import map_in_tiles, tiled_under_vmap, with_rank
 from .csi import CSI
 from .fading import Fading
 from .forecast import Forecast
-from .normals import draws_in_tiles, normal_run, run_numbers
+from .normals import draws_in_tiles, normal_rows, normal_run, run_numbers
 from .ofdm import Numerology, Pilots, Profile
 from .parameters import Parameters, build
 
@@ -48,6 +48,26 @@ class Observation(NamedTuple):
     csi: CSI
     true_cnr: Array
     last_pilot: Array | None
+
+
+class _ModelObservation(NamedTuple):
+    """An `Observation` whose forecast is put together only where it is read, since it is large."""
+
+    h_hat: Array
+    basis: Array
+    error: Array  # [M, N] of each mode
+    noise_power: Array
+    csi: CSI
+    true_cnr: Array
+    last_pilot: Array
+
+    @property
+    def forecast(self) -> Forecast:
+        return Forecast(self.h_hat, _error_factor(self.basis, self.error), self.noise_power)
+
+
+def _error_factor(basis: Any, error: Array) -> Array:
+    return scale(*aligned(jnp.asarray(basis), jnp.sqrt(error + 1e-30)[..., None, :]))
 
 
 class _State(NamedTuple):
@@ -154,7 +174,7 @@ class Channel:
         if slot is None and self._period > 1:
             raise ValueError("the error depends on the pilots' age: give each draw's `slot`")
         error = _at_age(self._arrays.predictor.error, self._ages(slot))
-        factor = scale(jnp.asarray(self._arrays.basis), jnp.sqrt(error + 1e-30)[..., None, :])
+        factor = _error_factor(self._arrays.basis, error)
         return Forecast(self._gains("h_hat", h_hat), factor, self.noise_power)
 
     @property
@@ -304,11 +324,11 @@ class Channel:
         age = self._ages(state.slot)
         estimate = scale(state.pilots, _at_age(self._arrays.predictor.filter, age)).sum(-1)
         truth = scale(state.fading.now(), jnp.sqrt(self._arrays.power))
-        gains = (self._to_subcarriers(_side_by_side(x)) for x in (estimate, truth))
+        gains = self._to_subcarriers(_side_by_side(jnp.stack([estimate, truth])))
         h_hat, h = (self._with_fixed(x, state.fixed_phase) for x in gains)
         return state, self._draw(h_hat, h, age)
 
-    def _observe_slot(self, key: Array, state: Any) -> tuple[Any, Observation]:
+    def _observe_slot(self, key: Array, state: Any) -> tuple[Any, _ModelObservation]:
         """Do a `step`, and also give the whole forecast and the newest pilot.
 
         The pilot has only that part of its noise which lies in the channel's eigenmodes.
@@ -319,10 +339,10 @@ class Channel:
             symbols = arrays.delay + (0 if age is None else arrays.slot * age.astype(phase.dtype))
             phase -= _FIXED_DOPPLER * arrays.doppler * symbols
         pilot = self._with_fixed(self._to_subcarriers(_side_by_side(state.pilots[..., 0])), phase)
-        forecast = self.forecast(draw.h_hat, state.slot)
-        return state, Observation(
-            forecast, draw.csi, draw.true_cnr, squared(pilot) / self.noise_power
-        )
+        error = _at_age(arrays.predictor.error, age)
+        known = (draw.h_hat, jnp.asarray(arrays.basis), error, jnp.asarray(self.noise_power))
+        last_pilot = squared(pilot) / self.noise_power
+        return state, _ModelObservation(*known, draw.csi, draw.true_cnr, last_pilot)
 
     @explains_memory
     def sample_path(self, key: Array, slots: int) -> Draw:
@@ -350,18 +370,28 @@ class Channel:
     def _advance(self, key: Array, state: _State) -> _State:
         arrays = self._arrays
         fading, slot = state.fading.advance(), (state.slot + 1) % self._period
-        noise = scale(
-            jax.lax.complex(*normal_parts(key, (2, *arrays.power.shape), arrays.power.dtype)),
-            jnp.sqrt(arrays.pilot_noise)[:, None],
-        )
-        pilot = scale(fading.at_pilot(), jnp.sqrt(arrays.power)) + noise
-        pilots = jnp.concatenate([pilot[..., None], state.pilots[..., :-1]], -1)
-        if (age := self._ages(slot)) is not None:
-            pilots = jnp.where(age[:, None, None] == 0, pilots, state.pilots)
+        pilots = self._with_due_pilots(key, fading, slot, state.pilots)
         phase = state.fixed_phase
         if phase is not None:
             phase = (phase + _FIXED_DOPPLER * arrays.doppler * arrays.slot) % (2 * np.pi)
         return _State(fading, pilots, slot, phase)
+
+    def _with_due_pilots(self, key: Array, fading: Fading, slot: Array, pilots: Array) -> Array:
+        """The users take turns in order, so those that are due lie in one short slice."""
+        arrays, (users, modes, _) = self._arrays, pilots.shape
+        count = -(-users // self._period)
+        first = jnp.minimum(-(-slot * users // self._period), users - count)
+        due = first + jnp.arange(count, dtype=jnp.int32)
+        power, pilot_noise, older = (
+            jax.lax.dynamic_slice_in_dim(x, first, count)
+            for x in (arrays.power, arrays.pilot_noise, pilots)
+        )
+        normals = normal_rows(key, (2 * users, modes), jnp.append(due, due + users), power.dtype)
+        noise = scale(jax.lax.complex(*jnp.split(normals, 2)), jnp.sqrt(pilot_noise)[:, None])
+        pilot = scale(fading.at_pilot(first, count), jnp.sqrt(power)) + noise
+        newer = jnp.concatenate([pilot[..., None], older[..., :-1]], -1)
+        newer = jnp.where((due * self._period // users == slot)[:, None, None], newer, older)
+        return jax.lax.dynamic_update_slice_in_dim(pilots, newer, first, 0)
 
     def _random_phase(self, key: Array, shape: tuple[int, ...]) -> Array | None:
         if self._arrays.fixed is None:
@@ -377,11 +407,9 @@ class Channel:
     def _to_subcarriers(self, parts: Array) -> Array:
         """Turn `_side_by_side` modes into gains by real products, which are faster on a CPU."""
         basis = jnp.asarray(self._arrays.basis).conj()
-        real, imaginary = (
-            jnp.einsum("...mn,mkn->...mk", parts, _side_by_side(rows), precision="highest")
-            for rows in (basis, 1j * basis)
-        )
-        return jax.lax.complex(real, imaginary)
+        rows = jnp.concatenate([_side_by_side(x) for x in (basis, 1j * basis)], 1)
+        both = jnp.einsum("...mn,mkn->...mk", parts, rows, precision="highest")
+        return jax.lax.complex(*jnp.split(both, 2, -1))
 
     def _draw(self, h_hat: Array, h: Array, age: Array | None) -> Draw:
         cnr, true_cnr = (squared(x) / with_rank(self.noise_power, x.ndim) for x in (h_hat, h))

@@ -44,13 +44,21 @@ _RUN = define_prng_impl(
 )
 
 
+def _has_runs(key: Array) -> bool:
+    is_partitionable = jax.config.values.get("jax_threefry_partitionable", True)
+    return jax.random.key_impl(key) == "threefry2x32" and is_partitionable
+
+
 def draws_in_tiles(key: Array, numbers: int, dtype: Any) -> bool:
     """Whether that many `numbers` exceed the working memory, and `key` can be drawn in runs."""
-    return (
-        numbers * np.dtype(dtype).itemsize > memory_limit()
-        and jax.random.key_impl(key) == "threefry2x32"
-        and jax.config.values.get("jax_threefry_partitionable", True)
-    )
+    return numbers * np.dtype(dtype).itemsize > memory_limit() and _has_runs(key)
+
+
+def normal_rows(key: Array, shape: tuple[int, int], rows: Array, dtype: Any) -> Array:
+    """`normal_parts(key, shape, dtype)[rows]`, if possible without drawing the other rows."""
+    if rows.size == shape[0] or not _has_runs(key):
+        return normal_parts(key, shape, dtype)[rows]
+    return jax.vmap(lambda row: normal_run(key, row, shape[1:], dtype))(rows.astype(jnp.uint32))
 
 
 def run_numbers(shape: tuple[int, ...]) -> Array:
