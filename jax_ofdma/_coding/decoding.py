@@ -7,14 +7,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
+from .._xla.fusion import stored
+from .._xla.reductions import total
 from . import information
 from .tables import Tables
 
 
 def mean_shortfall(snr: Array, used: Array, constants: Array) -> Array:
     """The mean `information.shortfall` `[...]` of the PRBs `[..., K]` that are `used`."""
-    missing = information.shortfall(jnp.where(used, snr, 0), constants[..., None])
-    return jnp.where(used, missing, 0).sum(-1) / jnp.maximum(used.sum(-1), 1).astype(snr.dtype)
+    snr, constants = stored((jnp.where(used, snr, 0), constants))
+    missing = stored(information.shortfall(snr, constants[..., None]))
+    return total(jnp.where(used, missing, 0)) / jnp.maximum(used.sum(-1), 1).astype(snr.dtype)
 
 
 def error_rate(quality: Array, threshold: Array, width: Array, variance: Any = 0.0) -> Array:

@@ -176,7 +176,7 @@ def chebyshev_bound(link: CodedLink, moments: Moments, threshold: Array) -> Arra
 
 
 def quality_moments(link: CodedLink, moments: Moments) -> tuple[Array, Array]:
-    """The mean and variance `[Q, M, sets]` of a Gaussian that stands for a block's quality.
+    """The mean and variance `[Q, M]` of a Gaussian that stands for the quality of one set.
 
     It has the quality's median, and the value that lies one deviation below it.
     """
@@ -184,9 +184,9 @@ def quality_moments(link: CodedLink, moments: Moments) -> tuple[Array, Array]:
     other = jnp.minimum(other, 0.3)
     reach = jnp.sqrt(own * (1 - other) ** 2 + other * (1 - own) ** 2 - own * other + 1e-20)
     worse = ((1 - own) * (1 - other) + reach) / ((1 - other) ** 2 - other)
-    constants = modulations(link).constants.astype(root.dtype)[..., None, None]
+    constants = modulations(link).constants.astype(root.dtype)[..., None]
     median, low = (
         information.quality(odds / (1 + odds), constants)
         for odds in ((root * x) ** 3 for x in ((1 - own) / (1 - other), worse))
     )
-    return median, (median - low) ** 2
+    return stored((median, (median - low) ** 2))

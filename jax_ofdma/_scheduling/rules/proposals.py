@@ -8,14 +8,17 @@ from jax import Array
 from ..._adaptation.belief import Correction
 from ..._adaptation.margins import Margins
 from ..._allocation.coded import blocks, estimate
+from ..._allocation.coded.estimate import Moments
 from ..._allocation.coded.owners import choose_owners
 from ..._allocation.coded.problem import Problem, gather_inputs, normalise
 from ..._allocation.coded.resources import by_group, count_owned, ownership
 from ..._allocation.problem import is_valid
 from ..._allocation.status import Status, first_fault
 from ..._channel.csi import zero_where_masked
-from ..._channel.forecast import Forecast
+from ..._channel.forecast import Compact, Forecast
 from ..._coding.link import tables_of
+from ..._xla.fusion import stored
+from ..._xla.reductions import total
 from . import ranking
 from .interface import SlotView
 
@@ -41,19 +44,26 @@ def ranked(
     user = ranking.owners(
         slot.link, rate, weights * efficiency, wanted, slot.to_retransmit(), leaves_none_idle=True
     )
-    # The costly part of a forecast is its error factor, so only the owners' is read.
-    known, owner = slot.forecast, jnp.maximum(user, 0)
-    place = (owner, jnp.arange(len(user), dtype=jnp.int32))
-    noise_power = known.noise_power[place] * (10 ** (-correction.offset_db / 10))[owner]
-    rows = (known.h_hat[place], known.error_factor[place], noise_power, user >= 0)
-    problem = _problem(slot, Forecast(*(x[None] for x in rows)), None, None, None)
-    margins = _margins(slot, problem._replace(cap=cap), user, with_draws=cap is not None)
+    margins = _margins(slot, _owners_only(slot, correction, user, cap), user, cap is not None)
     cnr, error = (zero_where_masked(slot.csi, x) for x in (slot.csi.cnr, slot.csi.error))
-    faults = {Status.BAD_CNR: ~is_valid(cnr), Status.BAD_ERROR: ~is_valid(error)}
-    expected = jnp.where(ownership(user, len(rate)), rate, 0).sum(1)
-    return Proposal(
-        user, margins, expected, _later(rate, user), first_fault(faults, problem.status)
+    status = first_fault({Status.BAD_CNR: ~is_valid(cnr), Status.BAD_ERROR: ~is_valid(error)})
+    expected = total(jnp.where(ownership(user, len(rate)), rate, 0))
+    return Proposal(user, margins, expected, _later(rate, user), status)
+
+
+def _owners_only(slot: SlotView, correction: Correction, user: Array, cap: Array | None) -> Problem:
+    """The problem `of_owners`, without touching the other users' large error factors."""
+    known, owner, is_used = slot.forecast, jnp.maximum(user, 0), user[None] >= 0
+    place = (owner[None], jnp.arange(len(user), dtype=jnp.int32)[None])
+    gain = (10 ** (correction.offset_db / 10))[place[0]]
+    rows = (known.h_hat[place], known.error_factor[place], known.noise_power[place] / gain)
+    mean, factor = Compact(*rows, is_used).over_noise()
+    snrs = (
+        jnp.where(is_used, x[place] * gain * slot.power, 0) for x in (slot.csi.cnr, slot.csi.error)
     )
+    snr, error = stored(list(snrs))
+    status = jnp.zeros((), jnp.int32)
+    return Problem(mean, factor, slot.power, snr, error, is_used, slot.weights, cap, None, status)
 
 
 def searched(
@@ -66,7 +76,8 @@ def searched(
     # The search knows nothing of bursts, so a user's weight falls by what one would cost it now.
     calm = _rate(slot, correction._replace(burst_chance=0 * correction.burst_chance))
     unharmed = (rate.sum(1) + 1e-6) / (calm.sum(1) + 1e-6)
-    problem = _problem(slot, corrected, weights * efficiency * unharmed, cap, slot.waiting)
+    weights *= efficiency * unharmed
+    problem = normalise(gather_inputs(corrected, slot.budget, weights, link, cap, slot.waiting)[0])
     taken = jnp.full(link.prbs, -1, jnp.int32)
     if (needed := slot.to_retransmit()) is not None:
         groups = ranking.retransmission_owners(by_group(rate, link.rbg_size), needed)
@@ -97,19 +108,13 @@ def _later(rate: Array, user: Array) -> Array:
     return jnp.minimum(usual / (own + 1e-6), 1)
 
 
-def _problem(
-    slot: SlotView, known: Forecast, weights: Array | None, cap: Array | None, most: Array | None
-) -> Problem:
-    return normalise(gather_inputs(known, slot.budget, weights, slot.link, cap, most)[0])
-
-
-def _margins(slot: SlotView, owners: Problem, user: Array, *, with_draws: bool) -> Margins:
+def _margins(slot: SlotView, owners: Problem, user: Array, with_draws: bool) -> Margins:
     """The margins of every MCS, for a problem `of_owners`."""
     link, dtype = slot.link, slot.weights.dtype
     owned = ownership(user, len(slot.weights))
     share = (by_group(owned.astype(dtype), link.rbg_size) > 0).astype(dtype)
     moments = estimate.Groups.of(owners, link).together(share)[0]
-    mean, variance = (x[..., 0] for x in estimate.quality_moments(link, moments))
+    mean, variance = estimate.quality_moments(link, Moments(*(x[..., 0] for x in moments)))
     margins = Margins.of_quality(link, count_owned(owned), mean, variance)
     if not with_draws:
         return margins
