@@ -1,0 +1,162 @@
+"""Fading channels from a line or a panel of antennas, predicted from pilots.
+
+A user's covariance is that over frequency times that over antennas (the Kronecker model). Each pair
+of an eigenmode of the one and an eigenmode of the other fades independently, and is predicted
+alone, as a mode of `Channel` is. To save work, a user's modes share their Doppler shifts.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jax import Array
+
+from .._support.checks import check_count
+from .._support.memory import explains_memory
+from .._xla.tiling import tiled_under_vmap
+from . import array_geometry as geometry
+from .array_fading import ArrayModes
+from .array_trace import ArrayTrace
+from .ofdm import Numerology, Pilots, Profile
+from .parameters import build
+from .site import Site
+
+
+@jax.tree_util.register_pytree_node_class
+class ArrayChannel:
+    """A `Channel` from several antennas, which are half a wavelength apart; a pytree.
+
+    Each antenna's gain has a mean power of 1, so `snr_db` is the SNR that one antenna would give.
+    A user's paths leave the array at Gaussian angles around its direction.
+
+    Args:
+        antennas: A for a horizontal line, or `(rows, columns)` for an upright panel, whose antennas
+            are counted row by row. There may be up to 64.
+        azimuth_deg: `[M]` each user's direction, from the array's normal.
+        spread_deg: the standard deviation of the paths' azimuth, up to 60.
+        elevation_deg, elevation_spread_deg: the same for the angle above the horizon.
+        snr_db, speed_kmh, profile, numerology, pilots: as in `Channel`. Angles, SNRs and speeds
+            are one value or one per user, and may be traced.
+    """
+
+    _modes: ArrayModes
+
+    def __init__(
+        self,
+        antennas: int | tuple[int, int],
+        azimuth_deg: Any,
+        *,
+        spread_deg: Any = 15.0,
+        elevation_deg: Any = 0.0,
+        elevation_spread_deg: Any = 3.0,
+        snr_db: Any = 10.0,
+        speed_kmh: Any = 120.0,
+        profile: str | Profile | Sequence[str | Profile] = "vehicular_a",
+        numerology: Numerology = Numerology(),
+        pilots: Pilots = Pilots(),
+    ) -> None:
+        shape = geometry.panel_shape(antennas)
+        angles = geometry.as_angles(azimuth_deg, elevation_deg, spread_deg, elevation_spread_deg)
+        single = build(len(angles[0]), snr_db, speed_kmh, profile, numerology, pilots)
+        self._modes = ArrayModes.of(single, pilots, shape, angles)
+
+    @classmethod
+    def from_site(
+        cls,
+        key: Array,
+        site: Site,
+        users: int,
+        antennas: int | tuple[int, int],
+        *,
+        numerology: Numerology,
+        **options: Any,
+    ) -> "ArrayChannel":
+        """Drop users in a sector of 120° in front of the array. This works under `jit` and `vmap`.
+
+        Args:
+            key: a JAX random key. The distances and SNRs are those of `site.drop` for this key.
+            site: a `Site`, whose mast sets the elevations.
+            users: M, the number of users.
+            antennas, numerology, options: as in `ArrayChannel`, less the directions and SNRs.
+        """
+        drop = site.drop(key, users, numerology)
+        return cls(
+            antennas,
+            geometry.random_azimuths(key, users),
+            elevation_deg=geometry.elevations(site, drop.distance_m),
+            snr_db=drop.snr_db,
+            numerology=numerology,
+            **options,
+        )
+
+    @property
+    def budget(self) -> float:
+        """The total power at which the users have their stated SNR."""
+        return float(self._modes.over_prbs.shape[-2])
+
+    @property
+    def noise_power(self) -> Any:
+        """`[M, 1]` each user's noise power per subcarrier, which is 1/SNR."""
+        return self._modes.noise_power[..., None]
+
+    @jax.jit
+    def init(self, key: Array) -> Any:
+        """Start the fading, with a full history of pilots, and return the state for `step`.
+
+        Args:
+            key: a JAX random key.
+        """
+        return self._modes.start(key)
+
+    @jax.jit
+    def step(self, key: Array, state: Any) -> tuple[Any, ArrayTrace]:
+        """Advance by one slot, receive any pilot that is due, and predict the channel.
+
+        Args:
+            key: a JAX random key.
+            state: from `init`, or from the last step.
+
+        Returns:
+            The next state, and this slot as an `ArrayTrace` of shape `[M, K, A]`.
+        """
+        state = self._modes.advance(key, state)
+        return state, self._modes.observe(state)
+
+    @explains_memory
+    def sample_path(self, key: Array, slots: int) -> ArrayTrace:
+        """Draw a channel that fades in time, with its forecast in each slot.
+
+        Args:
+            key: a JAX random key.
+            slots: the length of the path.
+
+        Returns:
+            An `ArrayTrace` of shape `[slots, M, K, A]`.
+        """
+        check_count("slots", slots)
+        return self._sample_path(key, slots)
+
+    @functools.partial(jax.jit, static_argnums=2)
+    def _sample_path(self, key: Array, slots: int) -> ArrayTrace:
+        def follow() -> ArrayTrace:
+            keys = jax.random.split(key, slots + 1)
+            start = self.init(keys[0])
+            return jax.lax.scan(lambda state, key: self.step(key, state), start, keys[1:])[1]
+
+        return tiled_under_vmap(follow)
+
+    def __repr__(self) -> str:
+        users, antennas, _ = self._modes.over_antennas.shape[-3:]
+        return f"<ArrayChannel of {users} users and {antennas} antennas>"
+
+    def tree_flatten(self) -> tuple[tuple[ArrayModes], None]:
+        """Pytree protocol."""
+        return (self._modes,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Any) -> "ArrayChannel":
+        """Pytree protocol."""
+        channel = object.__new__(cls)
+        (channel._modes,) = leaves
+        return channel

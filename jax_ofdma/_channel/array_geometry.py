@@ -1,0 +1,102 @@
+"""How a plane wave, and a cone of them, meets a line or a panel of antennas.
+
+The panel stands upright. Its antennas are half a wavelength apart, and are counted row by row.
+Azimuth is measured from the panel's normal towards its last column, and elevation from the horizon
+towards its last row.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._support.checks import as_real, check_count, check_finite, check_per_user, is_traced
+from .._xla.complexes import phasor, scale
+from .site import _MODELS, _USER_HEIGHT_M, Site
+
+MOST_ANTENNAS = 64
+SECTOR_DEG = 120.0
+_MOST_SPREAD_DEG = 60
+
+
+def panel_shape(antennas: Any) -> tuple[int, int]:
+    """The rows and columns of `antennas`, which is a count for a line, or such a pair."""
+    shape = tuple(antennas) if isinstance(antennas, list | tuple) else (1, antennas)
+    if len(shape) != 2:
+        raise ValueError(f"antennas must be a number, or (rows, columns), not {antennas!r}")
+    for size in shape:
+        check_count("antennas", size, most=MOST_ANTENNAS)
+    rows, columns = map(int, shape)
+    check_count("the number of antennas", rows * columns, most=MOST_ANTENNAS)
+    return rows, columns
+
+
+def as_angles(azimuth: Any, elevation: Any, spread: Any, elevation_spread: Any) -> list[Array]:
+    """Check the arguments of `ArrayChannel` in degrees, and return them `[M]` in radians."""
+    shape = as_real("azimuth_deg", azimuth).shape
+    if len(shape) != 1 or not shape[0]:
+        raise ValueError(f"azimuth_deg must have one entry per user, not shape {shape}")
+
+    def radians(name: str, degrees: Any, least: float, most: float) -> Array:
+        if not is_traced(degrees):
+            check_finite(name, degrees, least=least, most=most)
+        degrees = as_real(name, degrees, jax.dtypes.canonicalize_dtype(float))
+        check_per_user(name, degrees.shape, shape[0])
+        return jnp.deg2rad(jnp.broadcast_to(degrees, shape))
+
+    return [
+        radians("azimuth_deg", azimuth, -360, 360),
+        radians("elevation_deg", elevation, -90, 90),
+        radians("spread_deg", spread, 0, _MOST_SPREAD_DEG),
+        radians("elevation_spread_deg", elevation_spread, 0, _MOST_SPREAD_DEG),
+    ]
+
+
+def random_azimuths(key: Array, users: int) -> Array:
+    """`[M]` degrees across the sector, independent of what else a drop draws from `key`."""
+    return SECTOR_DEG * (jax.random.uniform(jax.random.fold_in(key, 2**31), (users,)) - 0.5)
+
+
+def elevations(site: Site, distance_m: Array) -> Array:
+    """The degrees above the horizon at which the site's mast sees users; they are negative."""
+    return jnp.rad2deg(jnp.arctan((_USER_HEIGHT_M - _MODELS[site.model].height_m) / distance_m))
+
+
+def steering(shape: tuple[int, int], azimuth: Array, elevation: Array) -> Array:
+    """The gains `[..., A]` towards the directions `[...]`, in radians."""
+    row, column = np.indices(shape).reshape(2, *[1] * azimuth.ndim, -1).astype(azimuth.dtype)
+    across, up = jnp.sin(azimuth) * jnp.cos(elevation), jnp.sin(elevation)
+    return phasor(np.pi * (across[..., None] * column + up[..., None] * row))
+
+
+def _gaussian_rule(antennas: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights, dense enough for the phase across that many antennas at any spread."""
+    nodes = np.linspace(-4.5, 4.5, 6 * antennas + 19)
+    weights = np.exp(-(nodes**2) / 2)
+    return nodes.astype(dtype), (weights / weights.sum()).astype(dtype)
+
+
+def covariance(
+    shape: tuple[int, int],
+    azimuth: Array,
+    elevation: Array,
+    azimuth_spread: Array,
+    elevation_spread: Array,
+) -> Array:
+    """E h hᴴ `[A, A]` of one user, whose paths' angles are independent Gaussians, in radians."""
+    rows, columns = shape
+    across, across_weights = _gaussian_rule(columns, azimuth.dtype)
+    up, up_weights = _gaussian_rule(max(shape), azimuth.dtype)
+    tilts = elevation + elevation_spread * up
+    # It depends only on how far apart two antennas are, so each distance is averaged once.
+    row_lag, column_lag = (np.arange(1 - size, size).astype(azimuth.dtype) for size in shape)
+    sines = jnp.outer(jnp.sin(azimuth + azimuth_spread * across), jnp.cos(tilts))
+    along_rows = scale(
+        phasor(np.pi * sines[..., None] * column_lag[None, None]), across_weights[:, None, None]
+    ).sum(0)
+    along_columns = scale(phasor(np.pi * jnp.outer(row_lag, jnp.sin(tilts))), up_weights[None])
+    by_lag = jnp.dot(along_columns, along_rows, precision="highest")
+    row, column = (x.ravel() for x in np.indices(shape))
+    return by_lag[row[:, None] - row + rows - 1, column[:, None] - column + columns - 1]
