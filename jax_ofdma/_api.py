@@ -13,6 +13,7 @@ from ._allocation.formulas import (
     optimal_power,
     required_power,
 )
+from ._allocation.mimo.allocate import ArrayGrant, allocate_mimo
 from ._allocation.options import allocate_options
 from ._allocation.priced import allocate_at_price
 from ._allocation.result import (
@@ -29,10 +30,14 @@ from ._allocation.soft.allocate import soft_allocate_continuous, soft_allocate_d
 from ._allocation.soft.result import SoftDiscreteAllocation
 from ._allocation.soft.straight_through import straight_through
 from ._allocation.status import Status
+from ._channel.array import ArrayChannel
+from ._channel.array_forecast import ArrayForecast
+from ._channel.array_trace import ArrayTrace
 from ._channel.csi import CSI
 from ._channel.forecast import Forecast
 from ._channel.model import Channel, Draw
 from ._channel.ofdm import PROFILES, Numerology, Pilots, Profile
+from ._channel.sionna import array_from_sionna
 from ._channel.site import Drop, Site
 from ._channel.tdl import tdl
 from ._channel.trace import Trace
@@ -44,6 +49,7 @@ from ._files.plots.allocation import plot_allocation
 from ._files.plots.study import plot_study
 from ._files.recording import Recording, read_recording
 from ._files.study import load_study, read_scenario, save_study
+from ._forecasting.array import array_forecast_from_pilots, array_trace_from_pilots
 from ._forecasting.forecaster import Forecaster, forecast_from_pilots
 from ._forecasting.recording import trace_from_pilots
 from ._numerics.line_search import bisect, golden_section
@@ -81,6 +87,10 @@ __all__ = [
     "PROFILES",
     "SALAD",
     "Allocation",
+    "ArrayChannel",
+    "ArrayForecast",
+    "ArrayGrant",
+    "ArrayTrace",
     "CellScenario",
     "CellStudy",
     "Channel",
@@ -126,7 +136,11 @@ __all__ = [
     "allocate_coded",
     "allocate_continuous",
     "allocate_discrete",
+    "allocate_mimo",
     "allocate_options",
+    "array_forecast_from_pilots",
+    "array_from_sionna",
+    "array_trace_from_pilots",
     "average_ber",
     "average_rate",
     "best_cnr",

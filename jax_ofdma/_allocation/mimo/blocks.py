@@ -1,0 +1,76 @@
+"""The quality of each user's block on its beams, its expected BLER, and the best MCS."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtr
+
+from ..._coding import information
+from ..._coding.link import CodedLink, modulations, tables_of
+from ..._xla.complexes import scale
+from ..._xla.fusion import stored
+from ..batching import map_problems
+from .problem import Problem
+from .reception import Layers, sampled_sinr
+
+# The number of draws, and the part of their deviation that is taken as Gaussian.
+_WITHOUT_A_CAP, _UNDER_A_CAP = (256, 0.4), (2048, 0.2)
+_LEAST_GOODPUT = 1e-2  # in bits; a block that is expected to deliver no more is not sent
+
+
+def qualities(link: CodedLink, sinr: Array, used: Array) -> Array:
+    """`[M, Q, S]` by modulation, for blocks on the PRBs `used` `[M, K]` at `sinr` `[S, M, K]`."""
+    constants, used = modulations(link).constants.astype(sinr.dtype), used.astype(sinr.dtype)
+    missing = information.shortfall(stored(sinr)[None], constants[..., None, None, None])
+    shares = used / jnp.maximum(used.sum(1, keepdims=True), 1)
+    missing = jnp.einsum("qsmk,mk->mqs", stored(missing), shares, precision="highest")
+    return information.quality(missing, constants[:, None, :, None])
+
+
+def sampled_qualities(
+    problem: Problem, link: CodedLink, layers: Layers, count: int, stride: int = 1
+) -> Array:
+    """The `qualities` on draws of the error; `count` and `stride` are as in `sampled_sinr`."""
+    mean, factor = (
+        scale(x, jnp.sqrt(problem.summed.power)) for x in (problem.mean, problem.summed.factor)
+    )
+    sinr = sampled_sinr(layers, mean, factor, problem.antenna_factor, count, stride)
+    return qualities(link, sinr, layers.is_own.any(0))
+
+
+def expected_blers(problem: Problem, link: CodedLink, layers: Layers) -> Array:
+    """The BLER `[M, MCS]` of each block that a user could be sent on its beams."""
+    has_cap = problem.summed.cap is not None
+    count, smoothing = _UNDER_A_CAP if has_cap else _WITHOUT_A_CAP
+
+    def of_user(user: tuple[Array, ...]) -> Array:
+        mean, factor, antenna_factor, is_own = (x[None] for x in user)
+        own = Problem(mean, antenna_factor, problem.summed._replace(factor=factor))
+        return sampled_qualities(own, link, layers._replace(is_own=is_own.swapaxes(0, 1)), count)[0]
+
+    users = (
+        problem.mean,
+        problem.summed.factor,
+        problem.antenna_factor,
+        layers.is_own.swapaxes(0, 1),
+    )
+    quality = map_problems(of_user, users, 1, count * layers.is_own[:, 0].size)
+    # Counting failures in few draws would be noisy, and the choice of MCS would favour that noise.
+    # So each draw is widened into a Gaussian, with the overall variance kept.
+    centre, variance = quality.mean(-1, keepdims=True), quality.var(-1, keepdims=True)
+    quality = centre + (1 - smoothing**2) ** 0.5 * (quality - centre)
+    tables, of_mcs = tables_of(link, quality.dtype), modulations(link).of_mcs
+    prbs = layers.is_own.sum((0, 2), dtype=jnp.int32)
+    threshold, width = (x[prbs][..., None] for x in (tables.threshold, tables.width))
+    sharpness = lax.rsqrt(width**2 + smoothing**2 * variance[:, of_mcs])
+    return ndtr((threshold - quality[:, of_mcs]) * sharpness).mean(-1)
+
+
+def best_mcs(problem: Problem, link: CodedLink, prbs: Array, bler: Array) -> Array:
+    """Each user's best MCS on its `prbs` `[M]` by `bler` `[M, MCS]`, or -1 if none will do."""
+    summed, size = problem.summed, tables_of(link, bler.dtype).block_size[prbs]
+    if summed.max_bits is not None:
+        size = jnp.minimum(size, summed.max_bits[:, None])
+    if summed.cap is not None:
+        size = jnp.where(bler <= summed.cap[:, None], size, 0)
+    goodput = size * (1 - bler)
+    return jnp.where(goodput.max(1) > _LEAST_GOODPUT, goodput.argmax(1).astype(jnp.int32), -1)

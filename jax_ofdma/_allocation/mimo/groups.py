@@ -1,0 +1,142 @@
+"""Choose the users who share each group of PRBs.
+
+A group is cut into stretches of a few PRBs, and one probe stands for each. An axis of P probes
+counts stretches, then groups, then cells; an axis of G groups counts only the last two.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._xla.fusion import stored
+from ..._xla.loops import repeat_while
+from ..._xla.reductions import best_row
+from .beams import Beams, Channels, alone, refine, shares
+from .vectors import TINY, add_up
+
+_REFUSALS = 2  # a group is closed once this many users have failed to improve it
+_TURN_COST, _LEAK_COST = 0.5, 0.7  # the parts of two estimates of a newcomer's harm that count
+
+
+class Probes(NamedTuple):
+    """What a search for groups sees."""
+
+    channels: Channels
+    prbs: Array  # [M, P] the usable PRBs that each probe stands for
+    gap: Array  # [M, P] the factor of SINR by which goodput falls short of Shannon's rate
+    weights: Array  # [M, G] at most 1
+    room: Array | None  # [M, cells] the rate that each user has bits for
+    top_snr: float  # the SINR, less the gap, beyond which the rate no longer grows
+
+    def by_group(self, values: Any) -> Array:
+        """Sum `[M, P]` over each group's usable PRBs, into `[M, G]`."""
+        users, groups = self.weights.shape
+        return stored(add_up((self.prbs * values).reshape(users, -1, groups), 1))
+
+    def by_probe(self, values: Array) -> Array:
+        """Repeat `[..., G]`, or `[..., cells]`, into `[..., P]`."""
+        return jnp.tile(values, self.prbs.shape[1] // values.shape[-1])
+
+    def rate(self, sinr: Array) -> Array:
+        """`[M, G]` bits per symbol at `sinr` `[M, P]`, summed over PRBs."""
+        return self.by_group(jnp.log2(1 + jnp.minimum(sinr / self.gap, self.top_snr)))
+
+    def offer(self, worth: Array, harm: Array, carried: Array) -> Array:
+        """Offer each group to the user whose `worth` `[M, G]` most exceeds its `harm`.
+
+        Returns:
+            `[M, G]` the part of the group that this user has bits for, beyond the rate that is
+            already `carried`; 0 for other users.
+        """
+        users = jnp.arange(len(worth), dtype=jnp.int32)[:, None]
+
+        def part(useful: Array, worth: Array, harm: Array) -> Array:
+            gain = jnp.where(useful > 0, useful + (add_up(harm, 0)[None] - harm), 0)
+            return jnp.where(users == best_row(stored(gain))[None], useful / (worth + TINY), 0)
+
+        if self.room is None:
+            return stored(part(worth, worth, harm))
+
+        def in_turn(left: Array, group: tuple[Array, ...]) -> tuple[Array, Array]:
+            weights, worth, harm = group
+            taken = part(jnp.clip(weights * left, 0, worth), worth, harm)
+            return left - taken * worth / (weights + TINY), taken
+
+        shape = (len(worth), -1, self.room.shape[1])
+        groups = tuple(x.reshape(shape).swapaxes(0, 1) for x in (self.weights, worth, harm))
+        taken = lax.scan(in_turn, self.room - carried.reshape(shape).sum(1), groups)[1]
+        return taken.swapaxes(0, 1).reshape(worth.shape)
+
+
+class Groups(NamedTuple):
+    """The groups so far."""
+
+    beams: Beams
+    weights: Array  # [M, G] what a member's bit is worth; 0 for other users
+    carried: Array  # [M, G] the members' rates
+
+
+class Greedy(NamedTuple):
+    """Each round, every group tries the user who promises most, and keeps it if its rate rose.
+
+    With a `regulariser`, which multiplies the noise, it uses zero-forcing and equal powers.
+    """
+
+    layers: Any
+    regulariser: Any = None
+
+    def prices(self, probes: Probes, beams: Beams, held: Array) -> tuple[Array, Array | None]:
+        """The arguments of `refine`, for members whose bits are worth `held` `[M, G]`."""
+        weights = probes.by_probe(held)
+        if self.regulariser is not None:
+            return stored(shares(jnp.sign(weights)) / probes.by_probe(self.regulariser)[None]), None
+        # What a relative rise of each member's SINR is worth, if powers followed the weights.
+        snr = shares(weights) * beams.gain / beams.interference / probes.gap
+        priorities = stored(weights * snr / (1 + snr) / (1 + snr / probes.top_snr))
+        return shares(priorities / beams.interference), priorities
+
+    def search(self, probes: Probes) -> Groups:
+        """Grow the groups from nothing."""
+        solo, zeros = alone(probes.channels), jnp.zeros_like(probes.weights)
+        layers = jnp.tile(self.layers, zeros.shape[1] // len(self.layers))
+
+        def grow(state: tuple[Groups, Array, Array]) -> tuple[Groups, Array, Array]:
+            now, untried, refusals = state
+            worth, harm = _prospects(probes, now, solo)
+            useful = probes.offer(jnp.where(untried, worth, 0), harm, now.carried)
+            held = stored(now.weights + probes.weights * useful)
+            beams = refine(probes.channels, now.beams, *self.prices(probes, now.beams, held))
+            trial = Groups(beams, held, probes.rate(beams.sinr))
+            is_better = stored(add_up(held * trial.carried - now.weights * now.carried, 0) > 0)
+            now = jax.tree.map(lambda new, old: _where(is_better, new, old), trial, now)
+            refusals += (~is_better).astype(refusals.dtype)
+            is_open = (refusals < _REFUSALS) & (add_up(jnp.sign(now.weights), 0) < layers)
+            return now, untried & (useful == 0) & is_open[None], refusals
+
+        start = (Groups(solo, zeros, zeros), probes.by_group(1) > 0, zeros[0])
+        return repeat_while(lambda state: state[1].any(), grow, start, len(zeros))[0][0]
+
+
+def _where(by_group: Array, new: Array, old: Array) -> Array:
+    condition = stored(jnp.tile(by_group, new.shape[-1] // len(by_group)))
+    return jnp.where(lax.broadcast(condition, new.shape[:-1]), new, old)
+
+
+def _prospects(probes: Probes, now: Groups, solo: Beams) -> tuple[Array, Array]:
+    """Estimates `[M, G]` of the weighted rate that each user would get, and take from members."""
+    beams, held = now.beams, probes.by_probe(now.weights)
+    share = probes.weights / (probes.weights + add_up(now.weights, 0)[None] + TINY)
+    share = stored(probes.by_probe(share))
+    slopes = stored(held * beams.sinr / (probes.gap + beams.sinr))
+    slope, price, members = stored(
+        [add_up(x, 0)[None] for x in (slopes, slopes / beams.interference, jnp.sign(held))]
+    )
+    # The members' beams would turn away about as far as the newcomer's has, and lose power to it.
+    turn = jnp.log2(jnp.maximum(solo.gain / (beams.gain + TINY), 1)) / jnp.maximum(members, 1)
+    leak = jnp.log2(1 + share / (1 - share + 1e-6) * beams.leak * price / (slope + TINY))
+    return (
+        probes.weights * probes.rate(share * beams.gain / beams.interference),
+        probes.by_group(slope * (_TURN_COST * turn + _LEAK_COST * leak)),
+    )

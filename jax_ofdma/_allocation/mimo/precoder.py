@@ -1,0 +1,118 @@
+"""From one problem to its precoder: lay out the PRBs, find the groups, and give them beams."""
+
+import functools
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._coding.link import CodedLink
+from ..._xla.fusion import stored
+from .beams import Beams, Channels, for_neighbours, shares
+from .groups import Groups, Probes
+from .problem import Problem
+from .vectors import TINY, Parts, side_by_side
+
+_STRETCH = 4  # PRBs
+_GAP = 1.5  # roughly the factor of SNR by which the MCSs fall short of Shannon's rate
+_MOST_SNR = 3e4  # more buys no higher MCS, and float32 could not place the nulls
+_PROVISION = 1.25  # a queue gets this much room for its bits, so that the MCS can be a safe one
+
+
+class Grouping(Protocol):
+    """A way to choose groups and beams; a pytree of numbers. `groups.Greedy` is one."""
+
+    def search(self, probes: Probes) -> Groups:
+        """Choose the members."""
+
+    def prices(self, probes: Probes, beams: Beams, held: Array) -> tuple[Array, Array | None]:
+        """The arguments of `beams.refine`."""
+
+
+class _Cells(NamedTuple):
+    """Problems side by side. The S PRBs of a stretch are ordered from its middle outwards."""
+
+    mean: Parts  # [S, M, A, stretches, groups, cells]
+    error: Array  # [S, M, stretches, groups, cells]
+    usable: Array  # [S, M, stretches, groups, cells]
+    shape: Array  # [M, A, A, cells]
+    gap: Array  # [M, cells]
+    weights: Array  # [M, cells]
+    room: Array | None  # [M, cells]
+    grouping: Grouping  # [cells]
+
+
+def _places(link: CodedLink) -> np.ndarray:
+    """The PRB `[S, stretches, groups]` at each place, or K where there is none."""
+    size, prb = min(link.rbg_size, link.prbs), np.arange(link.prbs)
+    stretches = -(-size // _STRETCH)
+    length = -(-size // stretches)
+    order = np.abs(np.arange(length) - (length - 1) / 2).argsort(kind="stable").argsort()
+    places = np.full((length, stretches, link.groups), link.prbs, np.int32)
+    places[order[prb % size % length], prb % size // length, prb // size] = prb
+    return places
+
+
+def _first_usable(usable: Array, values: Array) -> Array:
+    """The first of `values` `[S, M, ..., P]` that is `usable` `[S, M, P]`."""
+    usable, found = jnp.expand_dims(usable, range(2, values.ndim - 1)), values[-1]
+    for place in reversed(range(len(values) - 1)):
+        found = jnp.where(usable[place], values[place], found)
+    return found
+
+
+def _precoders(top_snr: float, cells: _Cells) -> Parts:
+    stretches, groups = cells.usable.shape[2:4]
+    mean, error, usable = stored(jax.tree.map(lambda x: lax.collapse(x, x.ndim - 3), cells[:3]))
+    probe_mean, probe_error = jax.tree.map(functools.partial(_first_usable, usable), (mean, error))
+    probes = Probes(
+        Channels.of(probe_mean, probe_error, jnp.tile(cells.shape, stretches * groups)),
+        usable.sum(0).astype(error.dtype),
+        jnp.tile(cells.gap, stretches * groups),
+        jnp.tile(cells.weights, groups),
+        cells.room,
+        top_snr,
+    )
+    beams, held, _ = cells.grouping.search(probes)
+    prices, _ = cells.grouping.prices(probes, beams, held)
+    directions = for_neighbours(probes.channels, beams, prices, mean, error)
+    power = jax.vmap(shares)(jnp.where(usable, beams.power[None], 0))
+    return (directions * jnp.sqrt(power)[:, :, None]).map(
+        lambda x: x.reshape(cells.mean.real.shape)
+    )
+
+
+def choose_precoder(problem: Problem, link: CodedLink, grouping: Grouping, loss: Any = 1) -> Array:
+    """The precoder `[M, K, A]` for a power of 1 on each PRB.
+
+    Each user's SINR is taken to be lower than it seems, by the factor `loss` `[M]`.
+    """
+    summed, factor, places = problem.summed, problem.antenna_factor, _places(link)
+    limit = jnp.where(summed.usable, 1 / (1 + (summed.known + summed.unknown) / _MOST_SNR), 0)
+    mean = Parts.of(problem.mean.mT).conj() * jnp.sqrt(summed.power * limit)[:, None]
+    shape = jnp.einsum("maj,mbj->mab", factor.conj(), factor, precision="highest")
+    room = summed.max_bits
+    if room is not None:
+        room = jnp.minimum(room, 1e30) * (_PROVISION / link.elements_per_prb)
+
+    def placed(values: Array) -> Array:
+        values = stored(jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)]))
+        return jnp.moveaxis(values[..., places], -3, 0)
+
+    cells = _Cells(
+        mean.map(placed),
+        placed(summed.unknown * limit),
+        placed(summed.usable),
+        shape.real + shape.imag,
+        _GAP * loss * jnp.ones_like(summed.weights),
+        summed.weights / (summed.weights.max() + TINY),
+        room,
+        jax.tree.map(lambda x: jnp.asarray(x, limit.dtype), grouping),
+    )
+    top_snr = 2 ** float((link.bits_per_symbol * link.code_rate).max()) - 1
+    found = side_by_side(functools.partial(_precoders, top_snr))(cells)
+    place_of_prb = places.argsort(None)[: link.prbs]
+    found = found.map(lambda x: lax.collapse(jnp.moveaxis(x, 0, 2), 2)[..., place_of_prb].mT)
+    return lax.complex(found.real, found.imag)
