@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._xla.complexes import normal_parts, phasor, scale
+from .._xla.complexes import normal_parts, phasor, scale, squared
 from .._xla.loops import repeat
 from . import array_geometry as geometry
 from .array_forecast import ArrayForecast
 from .array_trace import ArrayTrace
-from .fading import Fading
 from .model import _FIXED_DOPPLER
 from .ofdm import Pilots
 from .parameters import Parameters
 from .predictor import Predictor, design_traced
 
+_SINUSOIDS = 32  # as in `Fading`, their angles are evenly spaced from a random start
 _NEGLIGIBLE = 1e-5  # modes over frequency with less of the power than this are left out
 
 _einsum = functools.partial(jnp.einsum, precision="highest")
@@ -27,7 +27,9 @@ _einsum = functools.partial(jnp.einsum, precision="highest")
 class _State(NamedTuple):
     """A user's N × A modes are sums of the same S sinusoids, with Gaussian amplitudes."""
 
-    sinusoids: Fading  # [M, 1, S]
+    sinusoids: Array  # [M, 1, S] of size 1
+    per_slot: Array  # their rotation over one slot
+    to_pilot: Array  # their rotation back to the newest pilot
     amplitudes: Array  # [M, 2S, N × A] real parts, then imaginary parts
     modes: Array  # [M, 2, N × A] their real and imaginary parts now
     pilots: Array  # [M, P, 2, N × A] the same with noise, newest first
@@ -67,12 +69,15 @@ class ArrayModes(NamedTuple):
         """A state with a full history of pilots."""
         users, period, history, modes = self.predictor.filter.shape
         keys, dtype = jax.random.split(key, 4), self.power.dtype
-        sinusoids = Fading.start(keys[0], self.doppler, 1, self.slot, self.delay)
-        count = sinusoids.magnitude.shape[-1]
-        amplitudes = normal_parts(keys[1], (users, 2 * count, modes), dtype)
+        turns = jax.random.uniform(keys[0], (users, 1, 1), dtype)
+        turns += jnp.arange(_SINUSOIDS, dtype=dtype)[None, None]
+        shift = self.doppler[:, None, None] * jnp.cos(2 * np.pi / _SINUSOIDS * turns)
+        amplitudes = normal_parts(keys[1], (users, 2 * _SINUSOIDS, modes), dtype)
         empty = _State(
-            sinusoids,
-            amplitudes * jnp.sqrt(self.power / count)[:, None],
+            phasor(0 * shift),
+            phasor(shift * self.slot),
+            phasor(-shift * self.delay),
+            amplitudes * jnp.sqrt(self.power / _SINUSOIDS)[:, None],
             jnp.zeros((users, 2, modes), dtype),
             jnp.zeros((users, history, 2, modes), dtype),
             jnp.asarray(period - 1, jnp.int32),
@@ -87,13 +92,13 @@ class ArrayModes(NamedTuple):
     def advance(self, key: Array, state: _State) -> _State:
         """One slot later, with the pilots that are due."""
         period = self.predictor.filter.shape[1]
+        now = state.sinusoids * state.per_slot
         state = state._replace(
-            sinusoids=state.sinusoids.advance(),
+            sinusoids=scale(now, (3 - squared(now)) / 2),  # or rounding would build up
             slot=(state.slot + 1) % period,
             fixed_phase=(state.fixed_phase + self._fixed_turn(self.slot)) % (2 * np.pi),
         )
-        now = lax.complex(*state.sinusoids.phasor)
-        rows = [_from_left(x) for x in (now, now * lax.complex(*state.sinusoids.to_pilot))]
+        rows = [_from_left(x) for x in (now, now * state.to_pilot)]
         modes, sent = jnp.split(_einsum("mrs,msn->mrn", jnp.hstack(rows), state.amplitudes), 2, 1)
         # The users who are due follow each other, so this many draws give each its own.
         draws = -(-len(modes) // period)
