@@ -226,6 +226,15 @@ def test_an_empty_row_keeps_its_place_in_time(empty, tmp_path):
     assert_array_equal(read_log(path)[:, 0], PACKETS)
 
 
+def test_columns_in_alphabetical_order_get_a_warning(tmp_path):
+    path, titles = tmp_path / "a.csv", sorted(f"sc{k}" for k in range(12))
+    path.write_text("\n".join([",".join(titles), ",".join(f"{x[2:]}+1j" for x in titles)]))
+    with pytest.warns(UserWarning, match="out of order"):
+        jo.read_recording(path, axes="time,subcarriers")
+    found = jo.read_recording(path, axes="time,subcarriers", columns="0-1,4-11,2-3")
+    assert_array_equal(found.pilots[0, 0].real, range(12))
+
+
 def test_each_sender_is_a_user(tmp_path):
     sender = np.random.default_rng(0).integers(2, size=200)
     sender[[0, 77]] = 0, 2  # the third is heard once

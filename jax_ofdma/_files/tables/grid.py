@@ -17,6 +17,7 @@ from .table import Table, read_table
 from .titles import (
     LABEL_TITLES,
     TONE_TITLES,
+    is_shuffled,
     is_time,
     metadata_columns,
     stem,
@@ -123,6 +124,11 @@ def read_grid(path: Path, request: Request) -> Grid:
     table, values, paired = _readable_values(table, columns, request)
     if request.columns is None:
         warnings = column_warnings(table, columns, request.labels is False)
+        if row_role == "time" and titles and is_shuffled([titles[i] for i in columns]):
+            warnings.append(
+                "the columns' numbers are out of order, and were read as they stand: a forecast "
+                "needs them in order of frequency, which --columns can give"
+            )
     unread = sorted(set(range(table.width)) - set(columns))
     if left := [table.name(i) for i in unread[labels and row_role == "users" :]]:
         more = f" and {len(left) - 6} more" if len(left) > 6 else ""

@@ -45,6 +45,13 @@ def series(titles: list[str]) -> str | None:
     return min(stems, key=_names_metadata, default=None)
 
 
+def is_shuffled(titles: list[str]) -> bool:
+    """Whether the titles' numbers neither rise nor fall, as when sc10 is sorted before sc2."""
+    numbers = [tuple(map(int, re.findall(r"-?\d+", title))) for title in titles]
+    numbers = list(dict.fromkeys(filter(None, numbers)))
+    return sorted(numbers) not in (numbers, numbers[::-1])
+
+
 def metadata_columns(titles: list[str]) -> set[int]:
     """The columns whose titles name something other than a channel."""
     numbered = series(titles)
