@@ -61,6 +61,14 @@ def test_fft_order_is_told_from_a_sorted_band(guards, doppler):
     assert np.mean(found) >= (1 if doppler else 0.6)
 
 
+@pytest.mark.parametrize("options", [{"snr_db": 8}, {"spread": 0.25}, {"spread": 0}])
+def test_fft_order_in_noisy_selective_and_flat_channels(options):
+    captures = [capture(seed, doppler=0.05, **options) for seed in SEEDS]
+    assert not any(map(is_fft_order, captures))
+    found = np.mean([is_fft_order(np.fft.ifftshift(h, -1)) for h in captures])
+    assert found == 0 if options == {"spread": 0} else found >= 0.8
+
+
 def test_tones_are_sorted_after_some_are_skipped(tmp_path):
     h = capture(0, tones=31)[:, None]
     noise = np.arange(1.0, 32)

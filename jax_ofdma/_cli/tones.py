@@ -24,7 +24,7 @@ def _over_median(rows: np.ma.MaskedArray, ordinary: np.ndarray) -> np.ndarray:
 def _junk(power: np.ndarray) -> dict[str, np.ndarray]:
     """For each sign of junk that is found, its description and the `[K]` tones that show it."""
     rows = np.ma.masked_invalid(power)
-    rows = rows[(rows > 0).any(1).filled(False)]
+    rows = rows[(rows.filled(0) > 0).any(1)]
     if power.shape[1] < _LEAST_TONES or not len(rows):
         return {}
     is_zero, is_stuck = (rows.max(0) == 0).filled(False), stuck_tones(power)

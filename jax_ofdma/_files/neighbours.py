@@ -10,6 +10,7 @@ _LEAST_ROWS = 32
 _RELATED, _UNRELATED = 0.2, 0.3  # in `_distances`
 _WEAK = 0.25  # noise alone has at most this part of the power of a tone with a channel
 _SEAM = 3.0  # the band's two edges lie this many times further apart than neighbours do
+_LEAST_SEAM = 1.4  # or this many times further than any two, since noise adds to all distances
 
 
 def sample_rows(array: np.ndarray) -> np.ndarray:
@@ -53,7 +54,7 @@ def stuck_tones(power: np.ndarray) -> np.ndarray:
 def noise_tones(power: np.ndarray) -> np.ndarray:
     """`[K]` the tones that are weak and unrelated to both neighbours, where others are related."""
     found, rows = np.zeros(power.shape[1], bool), _relative(power)
-    live = np.flatnonzero((rows.count(0) >= _LEAST_ROWS) & (rows > 0).any(0).filled(False))
+    live = np.flatnonzero((rows.count(0) >= _LEAST_ROWS) & (rows.filled(0) > 0).any(0))
     if len(live) < 8:
         return found
     rows = rows[:, live]
@@ -70,7 +71,7 @@ def is_fft_order(gains: np.ndarray) -> bool:
     power[:, stuck_tones(power)] = np.nan
     power[:, noise_tones(power)] = np.nan
     rows = _relative(power)
-    live = np.flatnonzero((rows.count(0) >= _LEAST_ROWS) & (rows > 0).any(0).filled(False))
+    live = np.flatnonzero((rows.count(0) >= _LEAST_ROWS) & (rows.filled(0) > 0).any(0))
     lower = np.searchsorted(live, (tones + 1) // 2)  # how many would lie above the carrier
     if min(lower, len(live) - lower) < 4:
         return False
@@ -80,4 +81,6 @@ def is_fft_order(gains: np.ndarray) -> bool:
         return bool(ends < middle)
     # A sorted band may lack its middle tones, and be steep there.
     beside = max(distances[lower - 2], distances[lower], np.nanmedian(distances))
-    return bool(middle > _SEAM * max(ends, beside * gaps[lower - 1] ** 2))
+    beside *= gaps[lower - 1] ** 2
+    others = np.nanmax(np.delete(distances, lower - 1))
+    return bool(middle > min(_SEAM * max(ends, beside), _LEAST_SEAM * max(others, beside)))
