@@ -19,7 +19,10 @@ X = np.arange(3, dtype="float32")
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "caches"))
-    return tmp_path / "caches" / "jax-ofdma"
+    chosen = jax.config.values["jax_compilation_cache_dir"]  # by whoever runs the tests
+    _configure({"jax_compilation_cache_dir": None})
+    yield tmp_path / "caches" / "jax-ofdma"
+    _configure({"jax_compilation_cache_dir": chosen})
 
 
 @pytest.fixture
