@@ -29,7 +29,7 @@ def outputs(name):
 
     def projection(*arguments):
         values = function(*arguments)
-        return (values * np.cos(np.arange(values.shape[-1])).astype(values.dtype)).sum()
+        return (values @ np.cos(np.arange(values.shape[-1])).astype(values.dtype)).sum()
 
     both = jax.jit(jax.value_and_grad(projection, range(5)))
     return lambda *point: both(*point)[0], lambda *point: both(*point)[1]
@@ -174,6 +174,19 @@ def test_straight_through_is_hard_forward_and_soft_backward():
     assert_array_equal(value, hard)
     assert_array_equal(gradient, soft)
     assert gradient[:, 0].sum() > 0
+
+
+@pytest.mark.slow
+def test_the_soft_coded_allocator_has_second_derivatives(float64):
+    forecast = jo.Forecast(np.array([[3.0, 2], [2, 4]]), np.full((2, 2, 1), 0.3), 1.0)
+
+    def value(weights):
+        link = jo.CodedLink(2, rbg_size=1)
+        return jo.soft_allocate_coded(forecast, 2.0, weights, temperature=0.5, link=link).objective
+
+    slope_and_curvature = jax.jit(lambda w: jax.jvp(jax.grad(value), (w,), (np.array([1.0, 0]),)))
+    above, below = (slope_and_curvature(np.array([1 + x, 1]))[0] for x in (1e-5, -1e-5))
+    assert_allclose(slope_and_curvature(np.ones(2))[1], (above - below) / 2e-5, rtol=1e-4)
 
 
 def test_second_derivatives_are_refused_rather_than_wrong():

@@ -111,6 +111,17 @@ def test_functions_read_their_surroundings_anew_and_checkpoints_notice(tmp_path)
         figures(allocator, sampler=sampler, checkpoint=path)
 
 
+def test_a_large_array_in_a_functions_surroundings_is_read_anew():
+    def allocator(csi, *others):
+        index = csi.cnr.argmax() % len(parts)
+        return spend(jax.jit(lambda i: jnp.asarray(parts)[i])(index), csi, *others)
+
+    allocator.table = WIDE
+    for part in (0.25, 0.5):
+        parts = np.full(5000, part, "float32")
+        assert figures(allocator)["power_used"]["mean"] == part
+
+
 def test_a_checkpoint_knows_its_parameters_and_random_settings(tmp_path):
     path = tmp_path / "run.ckpt"
     figures(partial(1.0), checkpoint=path)

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._support.checks import as_real, check_positive, is_traced
 from .._support.memory import explains_memory
+from .._xla.ranks import aligned
 from .._xla.reductions import pick, ratio, total
 from .batching import map_batch
 from .continuous.pairs import BITS_PER_NAT
@@ -105,7 +106,7 @@ def _score_soft(arguments: tuple[Array, ...], table: RateTable | None, packet_bi
 def bits_differ(table: RateTable, level: Array, bits: Array) -> Array:
     """Where `bits` is not what `table` lists for `level`, which counts from 1."""
     listed = jnp.pad(jnp.asarray(table.bits, float), (1, 0)).at[level].get(mode="fill")
-    return ~jnp.isclose(listed, jnp.asarray(bits, float))
+    return ~jnp.isclose(*aligned(listed, jnp.asarray(bits, float)))
 
 
 def _check_table(table: RateTable, level: Array, bits: Any) -> None:

@@ -5,11 +5,12 @@ import copy
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import jaxprs_in_params
 
 from .._allocation.discrete.table import RateTable
 
@@ -45,14 +46,31 @@ def _is_parameter(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | float)
 
 
+def _bytes_of(value: Any) -> bytes:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    return np.asarray(value).tobytes()
+
+
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """The arrays that a program closes over. Newer JAX leaves the large ones out of its text."""
+    yield from getattr(jaxpr, "consts", ())
+    for equation in jaxpr.eqns:
+        for inner in jaxprs_in_params(equation.params):
+            yield from _constants(inner)
+
+
 def _compile(function: Callable[..., Any], arguments: list[Any]) -> Any:
     """Trace `function` anew, but compile it only if it makes a program not seen before."""
-    lowered = jax.jit(function, keep_unused=True).lower(*arguments)
+    traced = jax.jit(function, keep_unused=True).trace(*arguments)
+    lowered = traced.lower()
     text = lowered.as_text()
-    # Callbacks and hoisted constants belong to a program, but are not in its text.
-    if "callback" in text or jax.config.values.get("jax_use_simplified_jaxpr_constants"):
+    if "callback" in text:  # it belongs to the program, but the text does not say what it does
         return lowered.compile()
-    key = (hashlib.sha256(text.encode()).digest(), lowered.out_tree)
+    digest = hashlib.sha256(text.encode())
+    for constant in _constants(traced.jaxpr):
+        digest.update(_bytes_of(constant))
+    key = (digest.digest(), lowered.out_tree)
     _programs[key] = _programs.pop(key, None) or lowered.compile()
     if len(_programs) > _KEPT_PROGRAMS:
         _programs.popitem(last=False)
@@ -82,12 +100,8 @@ class OwnFunction:
         for leaf in self._leaves:
             if isinstance(leaf, RateTable):
                 leaf = np.concatenate([leaf.bits, leaf.a, leaf.b, [leaf.ber]])
-            elif isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(
-                leaf.dtype, jax.dtypes.prng_key
-            ):
-                leaf = jax.random.key_data(leaf)
             if isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float | str):
-                digest.update(np.asarray(leaf).tobytes())
+                digest.update(_bytes_of(leaf))
         return digest.hexdigest()
 
     def run(self, stage: Callable[..., Any], options: tuple[Any, ...], *arguments: Any) -> Any:
