@@ -5,6 +5,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from jax_ofdma._cli.compiler import _configure
+
 ROOT = Path(__file__).parent.parent
 
 # By default each process would take 75% of a GPU. JAX reads this when it first uses a device.
@@ -25,6 +27,15 @@ def own_cache_folder(tmp_path_factory):
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         patch.delenv("JAX_OFDMA_NO_CACHE", raising=False)
         yield
+
+
+@pytest.fixture
+def no_jax_cache():
+    """Set aside the folder that whoever runs the tests may have given to JAX."""
+    chosen = jax.config.values["jax_compilation_cache_dir"]
+    _configure({"jax_compilation_cache_dir": None})
+    yield
+    _configure({"jax_compilation_cache_dir": chosen})
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import functools
 
 import jax
 import numpy as np
+import pytest
 
 import jax_ofdma as jo
 
@@ -24,6 +25,11 @@ def wild_problems(count, users, subcarriers, seed=0, dtype="float32"):
     error = strength * 10 ** rng.uniform(-4, 0.5, (count, users, 1))
     weights = rng.uniform(0.7, 1.3, (count, users)) / np.log(2 + strength[..., 0])
     return jo.CSI(cnr.astype(dtype), error.astype(dtype)), weights.astype(dtype)
+
+
+def slow_but(quick, values):
+    """The values of a test's parameter, all marked slow but the `quick` ones."""
+    return [x if x in quick else pytest.param(x, marks=pytest.mark.slow) for x in values]
 
 
 def each_problem(csi, weights):

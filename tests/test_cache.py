@@ -17,12 +17,9 @@ X = np.arange(3, dtype="float32")
 
 
 @pytest.fixture
-def folder(tmp_path, monkeypatch):
+def folder(tmp_path, monkeypatch, no_jax_cache):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "caches"))
-    chosen = jax.config.values["jax_compilation_cache_dir"]  # by whoever runs the tests
-    _configure({"jax_compilation_cache_dir": None})
-    yield tmp_path / "caches" / "jax-ofdma"
-    _configure({"jax_compilation_cache_dir": chosen})
+    return tmp_path / "caches" / "jax-ofdma"
 
 
 @pytest.fixture

@@ -80,6 +80,7 @@ def test_paths_follow_clarkes_correlation():
     assert_allclose((h[:, :1].conj() * h).mean(0), correlation(120, 7 * np.arange(25)), atol=0.04)
 
 
+@pytest.mark.slow
 def test_both_samplers_at_3300_subcarriers():
     channel = jo.Channel(profile="eva", numerology=jo.Numerology(3300, 4096, 288, 122.88e6, 3.5e9))
     for draw in (channel.sample(KEY, (200, 2)), paths(channel, 200, 2)):
@@ -100,6 +101,7 @@ def test_least_squares_conversion_gives_the_conditional_mean():
         assert_allclose(true[part].mean(), mean[part].mean(), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_scores_average_to_what_the_allocators_promise():
     draw = jo.Channel().sample(KEY, 4000)
     continuous, discrete = jo.allocate_continuous(draw.csi, 33), jo.allocate_discrete(draw.csi, 33)

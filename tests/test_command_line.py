@@ -50,7 +50,9 @@ def test_results_equal_the_librarys_in_every_format(run, rates):
     assert_array_equal(table["power"].astype("float32"), expected.power.ravel())
 
 
-def test_the_cache_serves_any_budget_and_can_be_turned_off(run, monkeypatch, tmp_path):
+def test_the_cache_serves_any_budget_and_can_be_turned_off(
+    run, monkeypatch, tmp_path, no_jax_cache
+):
     def entries_after(flags):
         allocate._allocate.clear_cache()  # as in a new process
         assert run(f"allocate in.npz {flags}")[0] == 0

@@ -35,6 +35,7 @@ def test_paper_method_has_the_papers_gap():
     assert checked_gaps(csi, 33.0, weights, "paper").mean() < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [1e-3, 1.0, 1e3])
 def test_many_unlike_users(budget):
     csi, weights = wild_problems(6, 70, 20)
@@ -54,6 +55,7 @@ def test_brute_force_agrees(users, subcarriers):
         assert result.bound[index] >= best * (1 - 1e-5)
 
 
+@pytest.mark.slow
 def test_a_flat_channel_is_split_between_tied_users():
     subcarriers = 3300
     cnr, error, weights = np.array([[100.0], [3.0]]), np.array([[1.0], [0.5]]), np.array([1, 2.5])
@@ -89,6 +91,7 @@ def test_the_cheap_bound_is_never_under_the_surplus(float64):
         assert (bound - exact)[spread <= most].max() < slack
 
 
+@pytest.mark.slow
 def test_a_wide_band_is_solved_and_checked_like_a_narrow_one():
     csi, weights = wild_problems(6, 20, 520)
     assert checked_gaps(csi, 520.0, weights).max() < 1e-6

@@ -100,6 +100,7 @@ def test_budgets_of_every_size_are_kept(allocate):
         assert np.isfinite(result.objective).all() and (result.bound >= result.objective).all()
 
 
+@pytest.mark.slow
 def test_one_user_on_one_subcarrier(allocate):
     result = allocate([[100]], 0, 1, None)
     assert_consistent(result, 1, 1)

@@ -1,4 +1,5 @@
 import itertools
+import types
 
 import jax
 import numpy as np
@@ -9,7 +10,7 @@ import jax_ofdma as jo
 from evaluation import reference
 from jax_ofdma._allocation.discrete.pareto import proof
 
-from .problems import each_problem, paper_problems, spent, wild_problems
+from .problems import each_problem, paper_problems, slow_but, spent, wild_problems
 
 
 def checked(csi, budget, weights, optimum, table=None, **options):
@@ -27,7 +28,7 @@ def checked(csi, budget, weights, optimum, table=None, **options):
     return result, (optimum - achieved) / np.maximum(optimum, 1e-30)
 
 
-@pytest.mark.parametrize("objective", ["expected", "nominal"])
+@pytest.mark.parametrize("objective", slow_but(["expected"], ["expected", "nominal"]))
 @pytest.mark.parametrize("snr_db", [5, 10, 15])
 def test_against_highs(snr_db, objective):
     csi, weights = paper_problems(10, snr_db, seed=snr_db)
@@ -49,6 +50,7 @@ def test_against_highs(snr_db, objective):
     assert (loss(method="paper")[1] * optimum <= 6 * weights.max(1)).all()
 
 
+@pytest.mark.slow
 def test_a_small_state_limit_leaves_an_honest_gap():
     csi, weights = paper_problems(10, 5)
     optimum = np.asarray(jo.allocate_discrete(csi, 33.0, weights, method="exact").objective)
@@ -60,18 +62,19 @@ def test_a_small_state_limit_leaves_an_honest_gap():
     assert (result.bound <= fast.bound * (1 + 1e-6)).all()
 
 
+@pytest.mark.slow
 def test_the_search_for_accelerators_proves_the_same_optimum(monkeypatch):
     csi, weights = paper_problems(10, 5)
     expected = jo.allocate_discrete(csi, 33.0, weights, method="exact")
-    monkeypatch.setattr(
-        proof, "update_by_platform", lambda state, operands, cpu, default: default(state, *operands)
-    )
+    as_on_a_gpu = types.SimpleNamespace(platform_dependent=lambda *x, cpu, default: default(*x))
+    monkeypatch.setattr(proof, "lax", as_on_a_gpu)
     # No other test has this limit, so no compiled program is shared with one.
     result = jo.allocate_discrete(csi, 33.0, weights, method="exact", max_states=2047)
     assert (result.gap == 0).all()
     assert_allclose(result.objective, expected.objective, rtol=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [0.02, 0.5, 10.0, 1e5])
 def test_brute_force_agrees_with_an_own_table(budget):
     table = jo.RateTable([1, 2.5], [0.5, 0.2], [1.5, 0.3], ber=1e-4)
@@ -90,6 +93,7 @@ def test_brute_force_agrees_with_an_own_table(budget):
     assert checked(csi, budget, weights, optimum, table)[1].mean() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fast", "paper", "exact"])
 def test_a_flat_channel_fills_the_budget(method):
     # Every subcarrier switches at the same price, and exactly `affordable` of them fit.
@@ -100,6 +104,7 @@ def test_a_flat_channel_fills_the_budget(method):
     assert (spent(result) <= budget * (1 + 1e-6)).all()
 
 
+@pytest.mark.slow
 def test_many_users_and_subcarriers():
     csi, weights = wild_problems(2, 24, 300)
     relaxed = np.array(
@@ -123,6 +128,7 @@ def test_a_slack_budget_goes_to_the_user_who_needs_least():
     assert (result.multiplier == 0).all()
 
 
+@pytest.mark.slow
 def test_a_ber_target_can_be_traced():
     csi, weights = paper_problems(10)
 

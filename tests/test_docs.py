@@ -15,6 +15,7 @@ from docs import redraw
 from jax_ofdma._cli.main import _parse
 
 from .conftest import ROOT
+from .problems import slow_but
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NUMBER = re.compile(r"-?\d+\.?\d*")
@@ -31,7 +32,9 @@ def assert_same_output(found, shown):
     assert_allclose(found, shown, rtol=0.02)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+@pytest.mark.parametrize(
+    "page", slow_but(PAGES[:1], PAGES), ids=lambda page: str(page.relative_to(ROOT))
+)
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")

@@ -35,6 +35,7 @@ def gymnasium():
     return pytest.importorskip("gymnasium")
 
 
+@pytest.mark.slow
 def test_a_cell_passes_gymnasiums_checks_and_serves_outside_the_action_space(gymnasium):
     from gymnasium.utils.env_checker import check_env
 

@@ -36,11 +36,13 @@ def test_the_papers_channel_is_solved_to_a_tenth_of_a_percent(snr_db, speed_kmh)
     assert loss(csi, 33.0, weights).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_the_papers_method_loses_little():
     csi, weights = paper_problems(4, 5)
     assert loss(csi, 33.0, weights, method="paper").mean() < 1e-2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("budget", "packet_bits"), [(0.3, 100), (3.0, 2000), (1e3, 40)])
 def test_few_subcarriers_and_a_table_of_ones_own(budget, packet_bits):
     csi, weights = wild_problems(12, 3, 4)
@@ -66,6 +68,7 @@ def test_the_expected_goodput_is_what_the_true_channel_carries():
     assert_allclose(carried.mean(), result.rate.mean(), rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_traced_packet_length_gives_the_same_and_a_bad_one_a_status():
     csi, weights = paper_problems(4)
     traced = jax.jit(lambda bits: allocate(csi, 33.0, weights, packet_bits=bits))
@@ -88,6 +91,7 @@ def test_the_multiplier_as_a_price_gives_the_same_allocation():
     assert_allclose(*surplus, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_it_beats_the_tuned_back_off(monkeypatch):
     monkeypatch.setattr(tuning, "_DRAWS", 500)
     schemes = ["mfi_tuned", "discrete_goodput", "mfi"]

@@ -96,6 +96,7 @@ def test_a_limit_bounds_what_the_compiler_reserves_under_vmap():
         assert paths.lower(keys).compile().memory_analysis().temp_size_in_bytes < 2**22
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     jax.__version_info__ >= (0, 11), reason="the CPU compiler aborts on the cumsum made for CUDA"
 )
@@ -120,6 +121,7 @@ def test_the_program_for_a_gpu_gives_the_cpus_numbers(allocate):
     assert_trees_close(found, jax.jit(solve)(csi.cnr), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_tiles_draw_what_one_array_would():
     channel = jo.Channel(profile=jo.tdl("D", 30), pilots=jo.Pilots(period=2))
     forecast = jo.Forecast(np.ones((3, 2, 4), "complex64"), np.ones((2, 4, 2)), 0.5)

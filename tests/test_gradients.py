@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jax_ofdma as jo
 from evaluation import reference
 
-from .problems import ALLOCATORS, each_problem, paper_problems, spent, wild_problems
+from .problems import ALLOCATORS, each_problem, paper_problems, slow_but, spent, wild_problems
 
 NAMES = ["continuous", "discrete", "soft-continuous", "soft-discrete", "goodput", "soft-goodput"]
 
@@ -48,7 +48,7 @@ def arguments():
     ]
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", slow_but(["continuous", "soft-continuous"], NAMES))
 def test_gradients_match_finite_differences(name, float64):
     function, gradient = outputs(name)
     point, rng = arguments(), np.random.default_rng(0)
@@ -63,6 +63,7 @@ def test_gradients_match_finite_differences(name, float64):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_float32_gradients_at_the_edges_and_in_physical_units(name):
     real, imaginary, variance, _, weights, _, _ = point = arguments()
@@ -108,6 +109,7 @@ def test_the_objectives_gradient_obeys_the_envelope_theorem():
     assert_allclose((np.asarray(by_csi.error) * step).sum((1, 2)), change, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_forward_mode_agrees_with_reverse_mode_through_vmap_and_scan():
     csi, weights = paper_problems(3)
 
@@ -126,6 +128,7 @@ def test_forward_mode_agrees_with_reverse_mode_through_vmap_and_scan():
     assert_allclose(forward, reverse, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_masked_junk_stays_out_of_gradients():
     h = jnp.array([[1 + 1j, np.nan, 2j], [np.nan, np.nan, 1]], "complex64")
 
@@ -138,6 +141,7 @@ def test_masked_junk_stays_out_of_gradients():
     assert np.isfinite(gradient).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rates", ["continuous", "discrete"])
 def test_soft_objectives_rise_to_the_dual_within_the_stated_bound(rates):
     csi, weights = paper_problems(8)
@@ -159,6 +163,7 @@ def test_soft_objectives_rise_to_the_dual_within_the_stated_bound(rates):
         assert (result.share.sum(1) <= 1 + 1e-6).all()
 
 
+@pytest.mark.slow
 def test_straight_through_is_hard_forward_and_soft_backward():
     csi, weights = paper_problems(8)
 

@@ -70,6 +70,7 @@ def test_dtype_follows_the_input(name, float64):
         assert {str(leaf.dtype) for leaf in jax.tree.leaves(result)} == {dtype, "int32"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["continuous", "soft-discrete"])
 def test_masked_junk_changes_nothing(name):
     csi, _ = wild_problems(4, 2, 18)

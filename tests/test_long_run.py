@@ -111,6 +111,7 @@ def saturating_draws(seed):
     return channel.sample(jax.random.key(seed), SLOTS).csi
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("goal", "parts"),
     [
@@ -161,6 +162,7 @@ def test_a_saturated_table_leaves_power_unspent():
     assert plan.user_rate.sum() > 5 * SUBCARRIERS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rates", ["continuous", "discrete"])
 def test_constraints_hold_on_fresh_draws_in_any_units(rates):
     # Enough independent fading that the means are known to about 0.2%.
@@ -202,6 +204,7 @@ def nearness_to_the_optimum(csi, budget, plan, users, alpha=0, ratios=1, min_rat
     return stats.pmean(rate, 1 - alpha) * stats.pmean(weights, 1 - 1 / alpha) * len(rate) / most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [1, math.inf])
 def test_fair_plans_on_the_street_channel(alpha, real_data):
     csi = jo.read_channel(real_data / "street_raytraced.npz").csi

@@ -47,6 +47,7 @@ def test_a_profile_that_outlasts_the_prefix_warns():
         jo.Channel(profile=jo.tdl("C", 250), numerology=CARRIER)
 
 
+@pytest.mark.slow
 def test_the_error_follows_the_pilots_age_and_a_line_of_sight_does_not_fade():
     channel = jo.Channel(snr_db=15, speed_kmh=30, **SET_UP)
     paths = jax.vmap(lambda key: channel.sample_path(key, 8))(jax.random.split(KEY, 1500))

@@ -35,6 +35,7 @@ def test_against_highs(method, allowed, budget):
     assert method == "fast" or (result.gap == 0).all()
 
 
+@pytest.mark.slow
 def test_bad_values_spoil_only_their_own_problem_unless_masked():
     power, value = random_options()
     power[0, 0, 0], power[1, 0, 0], value[2, 0, 0], value[3, 0, 0] = -1, np.nan, np.nan, np.inf

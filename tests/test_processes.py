@@ -31,6 +31,7 @@ def assert_same_study(output, scenario):
     assert_allclose(numbers_in(found), numbers_in(expected), rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_four_devices(scenario):
     assert_same_study(
         output_of(
@@ -40,6 +41,7 @@ def test_four_devices(scenario):
     )
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback(scenario):
     if not ipaddress.ip_address(socket.gethostbyname(socket.gethostname())).is_loopback:
         pytest.skip("Gloo would listen on this host's public address")
@@ -77,6 +79,7 @@ def test_a_killed_run_resumes(scenario, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_allocators_compose_with_sharding():
     code = """
 import functools, jax, numpy as np, jax_ofdma as jo

@@ -40,6 +40,7 @@ def study():
     return simulate()
 
 
+@pytest.mark.slow
 def test_table_two_has_the_known_bits_and_bers():
     results = jo.simulate().results
     known = [

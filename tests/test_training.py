@@ -32,6 +32,7 @@ def train(csi, steps, is_max_min):
     return jax.nn.softmax(jax.lax.fori_loop(0, steps, update, (start, optimiser.init(start)))[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_max_min", [False, True])
 def test_fair_weights_are_learned_from_equal_ones(is_max_min):
     csi = jo.Channel(snr_db=[-20, 10, 40], numerology=NUMEROLOGY).sample(jax.random.key(0), 100).csi
