@@ -17,7 +17,7 @@ from .._support.memory import explains_memory
 from .._xla.tiling import tiled_under_vmap
 from . import array_geometry as geometry
 from .array_fading import ArrayModes
-from .array_trace import ArrayTrace
+from .array_trace import ArrayObservation, ArrayTrace
 from .ofdm import Numerology, Pilots, Profile
 from .parameters import build
 from .site import Site
@@ -122,6 +122,10 @@ class ArrayChannel:
         """
         state = self._modes.advance(key, state)
         return state, self._modes.observe(state)
+
+    def _observe_slot(self, key: Array, state: Any) -> tuple[Any, ArrayObservation]:
+        state, slot = self.step(key, state)
+        return state, ArrayObservation.of(slot)
 
     @explains_memory
     def sample_path(self, key: Array, slots: int) -> ArrayTrace:

@@ -18,7 +18,7 @@ from .site import _MODELS, _USER_HEIGHT_M, Site
 
 MOST_ANTENNAS = 64
 SECTOR_DEG = 120.0
-_MOST_SPREAD_DEG = 60
+MOST_SPREAD_DEG = 60
 
 
 def panel_shape(antennas: Any) -> tuple[int, int]:
@@ -49,8 +49,8 @@ def as_angles(azimuth: Any, elevation: Any, spread: Any, elevation_spread: Any) 
     return [
         radians("azimuth_deg", azimuth, -360, 360),
         radians("elevation_deg", elevation, -90, 90),
-        radians("spread_deg", spread, 0, _MOST_SPREAD_DEG),
-        radians("elevation_spread_deg", elevation_spread, 0, _MOST_SPREAD_DEG),
+        radians("spread_deg", spread, 0, MOST_SPREAD_DEG),
+        radians("elevation_spread_deg", elevation_spread, 0, MOST_SPREAD_DEG),
     ]
 
 

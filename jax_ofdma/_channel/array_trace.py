@@ -1,13 +1,32 @@
 """The channel of an array over time, beside what was known of it."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .array_forecast import ArrayForecast, as_array_gains
+from .._xla.complexes import squared
+from .array_forecast import ArrayForecast, as_array_gains, over_noise
+from .csi import CSI
+
+
+class ArrayObservation(NamedTuple):
+    """One slot's channel for a coded scheduler. CNRs are summed over the antennas."""
+
+    forecast: ArrayForecast
+    csi: CSI
+    true_cnr: Array  # [M, K]
+    last_pilot: Array | None  # [M, K, A] complex, like the next
+    h: Array
+
+    @classmethod
+    def of(cls, slot: "ArrayTrace") -> "ArrayObservation":
+        """For one slot of a trace."""
+        known = slot.forecast
+        true_cnr = squared(over_noise(slot.h, known.noise_power, known.mask)).sum(-1)
+        return cls(known, known.csi, true_cnr, slot.last_pilot, slot.h)
 
 
 @jax.tree_util.register_dataclass
@@ -58,3 +77,7 @@ class ArrayTrace:
             for name, x in (("h", self.h), ("last_pilot", self.last_pilot))
         )
         return (state + 1) % len(self.h), ArrayTrace(self.forecast[state], h, pilot)
+
+    def _observe_slot(self, key: Array, state: Any) -> tuple[Any, ArrayObservation]:
+        state, slot = self.step(key, state)
+        return state, ArrayObservation.of(slot)

@@ -1,5 +1,7 @@
 """The quality of each user's block on its beams, its expected BLER, and the best MCS."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
@@ -26,32 +28,31 @@ def qualities(link: CodedLink, sinr: Array, used: Array) -> Array:
     return information.quality(missing, constants[:, None, :, None])
 
 
-def sampled_qualities(
-    problem: Problem, link: CodedLink, layers: Layers, count: int, stride: int = 1
-) -> Array:
-    """The `qualities` on draws of the error; `count` and `stride` are as in `sampled_sinr`."""
+def sinr_draws(problem: Problem, layers: Layers, count: int, stride: int = 1) -> Array:
+    """`sampled_sinr` `[count, M, K]` of a problem, on `layers` for a power of 1."""
     mean, factor = (
         scale(x, jnp.sqrt(problem.summed.power)) for x in (problem.mean, problem.summed.factor)
     )
-    sinr = sampled_sinr(layers, mean, factor, problem.antenna_factor, count, stride)
-    return qualities(link, sinr, layers.is_own.any(0))
+    return sampled_sinr(layers, mean, factor, problem.antenna_factor, count, stride)
 
 
-def expected_blers(problem: Problem, link: CodedLink, layers: Layers) -> Array:
-    """The BLER `[M, MCS]` of each block that a user could be sent on its beams."""
+def expected_blers(problem: Problem, link: CodedLink, layers: Layers, gain: Any = 1) -> Array:
+    """The BLER `[M, MCS]` of each block that a user could be sent, at `gain` `[M]` × SINR."""
     has_cap = problem.summed.cap is not None
     count, smoothing = _UNDER_A_CAP if has_cap else _WITHOUT_A_CAP
 
     def of_user(user: tuple[Array, ...]) -> Array:
-        mean, factor, antenna_factor, is_own = (x[None] for x in user)
+        mean, factor, antenna_factor, is_own, gain = (x[None] for x in user)
         own = Problem(mean, antenna_factor, problem.summed._replace(factor=factor))
-        return sampled_qualities(own, link, layers._replace(is_own=is_own.swapaxes(0, 1)), count)[0]
+        sinr = sinr_draws(own, layers._replace(is_own=is_own.swapaxes(0, 1)), count)
+        return qualities(link, gain[0] * sinr, is_own.any(1))[0]
 
     users = (
         problem.mean,
         problem.summed.factor,
         problem.antenna_factor,
         layers.is_own.swapaxes(0, 1),
+        gain * jnp.ones_like(problem.summed.weights),
     )
     quality = map_problems(of_user, users, 1, count * layers.is_own[:, 0].size)
     # Counting failures in few draws would be noisy, and the choice of MCS would favour that noise.

@@ -1,8 +1,4 @@
-"""Choose the users who share each group of PRBs.
-
-A group is cut into stretches of a few PRBs, and one probe stands for each. An axis of P probes
-counts stretches, then groups, then cells; an axis of G groups counts only the last two.
-"""
+"""Choose the users who share each group of PRBs."""
 
 from typing import Any, NamedTuple
 
@@ -12,62 +8,12 @@ from jax import Array, lax
 
 from ..._xla.fusion import stored
 from ..._xla.loops import repeat_while
-from ..._xla.reductions import best_row
-from .beams import Beams, Channels, alone, refine, shares
+from .beams import Beams, alone, refine, shares
+from .probes import Probes
 from .vectors import TINY, add_up
 
 _REFUSALS = 2  # a group is closed once this many users have failed to improve it
 _TURN_COST, _LEAK_COST = 0.5, 0.7  # the parts of two estimates of a newcomer's harm that count
-
-
-class Probes(NamedTuple):
-    """What a search for groups sees."""
-
-    channels: Channels
-    prbs: Array  # [M, P] the usable PRBs that each probe stands for
-    gap: Array  # [M, P] the factor of SINR by which goodput falls short of Shannon's rate
-    weights: Array  # [M, G] at most 1
-    room: Array | None  # [M, cells] the rate that each user has bits for
-    top_snr: float  # the SINR, less the gap, beyond which the rate no longer grows
-
-    def by_group(self, values: Any) -> Array:
-        """Sum `[M, P]` over each group's usable PRBs, into `[M, G]`."""
-        users, groups = self.weights.shape
-        return stored(add_up((self.prbs * values).reshape(users, -1, groups), 1))
-
-    def by_probe(self, values: Array) -> Array:
-        """Repeat `[..., G]`, or `[..., cells]`, into `[..., P]`."""
-        return jnp.tile(values, self.prbs.shape[1] // values.shape[-1])
-
-    def rate(self, sinr: Array) -> Array:
-        """`[M, G]` bits per symbol at `sinr` `[M, P]`, summed over PRBs."""
-        return self.by_group(jnp.log2(1 + jnp.minimum(sinr / self.gap, self.top_snr)))
-
-    def offer(self, worth: Array, harm: Array, carried: Array) -> Array:
-        """Offer each group to the user whose `worth` `[M, G]` most exceeds its `harm`.
-
-        Returns:
-            `[M, G]` the part of the group that this user has bits for, beyond the rate that is
-            already `carried`; 0 for other users.
-        """
-        users = jnp.arange(len(worth), dtype=jnp.int32)[:, None]
-
-        def part(useful: Array, worth: Array, harm: Array) -> Array:
-            gain = jnp.where(useful > 0, useful + (add_up(harm, 0)[None] - harm), 0)
-            return jnp.where(users == best_row(stored(gain))[None], useful / (worth + TINY), 0)
-
-        if self.room is None:
-            return stored(part(worth, worth, harm))
-
-        def in_turn(left: Array, group: tuple[Array, ...]) -> tuple[Array, Array]:
-            weights, worth, harm = group
-            taken = part(jnp.clip(weights * left, 0, worth), worth, harm)
-            return left - taken * worth / (weights + TINY), taken
-
-        shape = (len(worth), -1, self.room.shape[1])
-        groups = tuple(x.reshape(shape).swapaxes(0, 1) for x in (self.weights, worth, harm))
-        taken = lax.scan(in_turn, self.room - carried.reshape(shape).sum(1), groups)[1]
-        return taken.swapaxes(0, 1).reshape(worth.shape)
 
 
 class Groups(NamedTuple):
@@ -100,19 +46,22 @@ class Greedy(NamedTuple):
     def search(self, probes: Probes) -> Groups:
         """Grow the groups from nothing."""
         solo, zeros = alone(probes.channels), jnp.zeros_like(probes.weights)
-        layers = jnp.tile(self.layers, zeros.shape[1] // len(self.layers))
+        layers = probes.for_groups(self.layers)
 
         def grow(state: tuple[Groups, Array, Array]) -> tuple[Groups, Array, Array]:
             now, untried, refusals = state
             worth, harm = _prospects(probes, now, solo)
-            useful = probes.offer(jnp.where(untried, worth, 0), harm, now.carried)
+            useful = probes.offer(jnp.where(untried, worth, 0), harm, now.weights, now.carried)
             held = stored(now.weights + probes.weights * useful)
             beams = refine(probes.channels, now.beams, *self.prices(probes, now.beams, held))
             trial = Groups(beams, held, probes.rate(beams.sinr))
             is_better = stored(add_up(held * trial.carried - now.weights * now.carried, 0) > 0)
             now = jax.tree.map(lambda new, old: _where(is_better, new, old), trial, now)
-            refusals += (~is_better).astype(refusals.dtype)
-            is_open = (refusals < _REFUSALS) & (add_up(jnp.sign(now.weights), 0) < layers)
+            refusals += jnp.where(
+                is_better, 0, add_up(jnp.where(probes.is_new, jnp.sign(useful), 0), 0)
+            )
+            is_open = (refusals < _REFUSALS) & (add_up(useful, 0) > 0)
+            is_open &= add_up(jnp.sign(now.weights), 0) < layers
             return now, untried & (useful == 0) & is_open[None], refusals
 
         start = (Groups(solo, zeros, zeros), probes.by_group(1) > 0, zeros[0])

@@ -11,7 +11,8 @@ from jax import Array, lax
 from ..._coding.link import CodedLink
 from ..._xla.fusion import stored
 from .beams import Beams, Channels, for_neighbours, shares
-from .groups import Groups, Probes
+from .groups import Groups
+from .probes import Probes
 from .problem import Problem
 from .vectors import TINY, Parts, side_by_side
 
@@ -21,7 +22,7 @@ _MOST_SNR = 3e4  # more buys no higher MCS, and float32 could not place the null
 _PROVISION = 1.25  # a queue gets this much room for its bits, so that the MCS can be a safe one
 
 
-class Grouping(Protocol):
+class Search(Protocol):
     """A way to choose groups and beams; a pytree of numbers. `groups.Greedy` is one."""
 
     def search(self, probes: Probes) -> Groups:
@@ -41,7 +42,8 @@ class _Cells(NamedTuple):
     gap: Array  # [M, cells]
     weights: Array  # [M, cells]
     room: Array | None  # [M, cells]
-    grouping: Grouping  # [cells]
+    needed: Array | None  # [M, cells]
+    search: Search  # [cells]
 
 
 def _places(link: CodedLink) -> np.ndarray:
@@ -63,7 +65,7 @@ def _first_usable(usable: Array, values: Array) -> Array:
     return found
 
 
-def _precoders(top_snr: float, cells: _Cells) -> Parts:
+def _precoders(least_snr: float, top_snr: float, cells: _Cells) -> Parts:
     stretches, groups = cells.usable.shape[2:4]
     mean, error, usable = stored(jax.tree.map(lambda x: lax.collapse(x, x.ndim - 3), cells[:3]))
     probe_mean, probe_error = jax.tree.map(functools.partial(_first_usable, usable), (mean, error))
@@ -73,10 +75,12 @@ def _precoders(top_snr: float, cells: _Cells) -> Parts:
         jnp.tile(cells.gap, stretches * groups),
         jnp.tile(cells.weights, groups),
         cells.room,
+        cells.needed,
+        least_snr,
         top_snr,
     )
-    beams, held, _ = cells.grouping.search(probes)
-    prices, _ = cells.grouping.prices(probes, beams, held)
+    beams, held, _ = cells.search.search(probes)
+    prices, _ = cells.search.prices(probes, beams, held)
     directions = for_neighbours(probes.channels, beams, prices, mean, error)
     power = jax.vmap(shares)(jnp.where(usable, beams.power[None], 0))
     return (directions * jnp.sqrt(power)[:, :, None]).map(
@@ -84,10 +88,20 @@ def _precoders(top_snr: float, cells: _Cells) -> Parts:
     )
 
 
-def choose_precoder(problem: Problem, link: CodedLink, grouping: Grouping, loss: Any = 1) -> Array:
+def choose_precoder(
+    problem: Problem,
+    link: CodedLink,
+    search: Search,
+    gain: Any = 1,
+    needed: Array | None = None,
+    *,
+    is_final: bool = False,
+) -> Array:
     """The precoder `[M, K, A]` for a power of 1 on each PRB.
 
-    Each user's SINR is taken to be lower than it seems, by the factor `loss` `[M]`.
+    Each user's real SINR is taken to be `gain` `[M]` times what it seems. A user who has `needed`
+    `[M]` groups is offered that many before any other user, and no more. If the result
+    `is_final`, so that no user will be taken out for failing every MCS, such SINRs count for less.
     """
     summed, factor, places = problem.summed, problem.antenna_factor, _places(link)
     limit = jnp.where(summed.usable, 1 / (1 + (summed.known + summed.unknown) / _MOST_SNR), 0)
@@ -106,13 +120,14 @@ def choose_precoder(problem: Problem, link: CodedLink, grouping: Grouping, loss:
         placed(summed.unknown * limit),
         placed(summed.usable),
         shape.real + shape.imag,
-        _GAP * loss * jnp.ones_like(summed.weights),
+        _GAP / gain * jnp.ones_like(summed.weights),
         summed.weights / (summed.weights.max() + TINY),
         room,
-        jax.tree.map(lambda x: jnp.asarray(x, limit.dtype), grouping),
+        None if needed is None else needed.astype(limit.dtype),
+        jax.tree.map(lambda x: jnp.asarray(x, limit.dtype), search),
     )
-    top_snr = 2 ** float((link.bits_per_symbol * link.code_rate).max()) - 1
-    found = side_by_side(functools.partial(_precoders, top_snr))(cells)
+    snrs = (2 ** (link.bits_per_symbol * link.code_rate) - 1).tolist()
+    found = side_by_side(functools.partial(_precoders, min(snrs) * is_final, max(snrs)))(cells)
     place_of_prb = places.argsort(None)[: link.prbs]
     found = found.map(lambda x: lax.collapse(jnp.moveaxis(x, 0, 2), 2)[..., place_of_prb].mT)
     return lax.complex(found.real, found.imag)

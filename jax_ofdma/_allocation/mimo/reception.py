@@ -40,10 +40,10 @@ class Layers(NamedTuple):
         """The amplitudes `[L, M, K]` at which users with `gains` `[M, K, A]` receive the beams."""
         return stored((stored(Parts.of(gains.mT))[None] * self.beams[:, None]).sum(2))
 
-    def sinr(self, gains: Array) -> Array:
-        """`[M, K]` for `gains` `[M, K, A]` in units of the noise's amplitude."""
+    def powers(self, gains: Array) -> tuple[Array, Array]:
+        """What `gains` `[M, K, A]` receive of their own beam, and of the others; `[M, K]`."""
         heard = self.heard(gains)
-        return _own(heard, self.is_own).squared() / (1 + _others(heard.squared(), self.is_own))
+        return _own(heard, self.is_own).squared(), _others(heard.squared(), self.is_own)
 
 
 def _own(amplitudes: Parts, is_own: Array) -> Parts:
