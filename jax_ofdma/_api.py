@@ -67,6 +67,7 @@ from ._scheduling.policies import (
     round_robin,
 )
 from ._scheduling.rules.forecast import ForecastRule
+from ._scheduling.rules.grouping import Grouping
 from ._scheduling.rules.interface import Decision, Feedback, Rule, SlotView
 from ._scheduling.rules.olla import OLLA
 from ._scheduling.rules.salad import SALAD
@@ -107,6 +108,7 @@ __all__ = [
     "ForecastRule",
     "Forecaster",
     "Grant",
+    "Grouping",
     "LongRunPlan",
     "Measurements",
     "Numerology",

@@ -42,7 +42,8 @@ class CodedScheduler:
     arrive.
 
     Attributes:
-        channel: a `Channel` or a `Trace`, with one gain per PRB.
+        channel: a `Channel` or a `Trace`, with one gain per PRB; for several antennas, an
+            `ArrayChannel` or an `ArrayTrace`.
         budget: total power, spread evenly over the PRBs.
         link: the carrier, as a `CodedLink`.
         traffic: a `Traffic`, or None for full buffers.
@@ -88,7 +89,8 @@ class CodedScheduler:
             weights: `[M]` the users' weights in this slot.
 
         Returns:
-            The next `SlotState`, and a `SlotInfo` whose `allocation` is a `Grant`.
+            The next `SlotState`, and a `SlotInfo` whose `allocation` is a `Grant`, or for
+            several antennas an `ArrayGrant`.
         """
         return self._loop().step(key, state, weights)[:2]
 

@@ -69,6 +69,8 @@ class Measurements:
         residual_bler: blocks given up over new blocks.
         unscored: `[M]` the blocks per slot that met a gap in a recording's true channel. They count
             for nothing else, and with full buffers `throughput` is that of the other slots.
+        prb_share: `[M]` the part of the PRBs on which each user is sent something. With several
+            antennas, its sum is the mean number of layers per PRB.
         arrived, dropped: `[M]` the bits per slot that came, and those that missed their deadline or
             found no room.
         dropped_share: all bits dropped over all that arrived.
@@ -96,6 +98,7 @@ class Measurements:
     given_up: Array
     residual_bler: Array
     unscored: Array
+    prb_share: Array
     arrived: Array
     dropped: Array
     dropped_share: Array
@@ -108,7 +111,15 @@ class Measurements:
 
 
 Report = TypeVar("Report", ScheduleReport, CodedReport)
-BLOCK_COUNTS = ("blocks", "lost", "expected_lost", "retransmissions", "given_up", "unscored")
+BLOCK_COUNTS = (
+    "blocks",
+    "lost",
+    "expected_lost",
+    "retransmissions",
+    "given_up",
+    "unscored",
+    "prb_share",
+)
 
 
 def report(kind: type[Report], measured: Measurements) -> Report:

@@ -1,23 +1,26 @@
 """Check a rule's decision, and join it with the retransmissions into the slot's grant."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..._allocation.coded.resources import by_group, count_owned, ownership
+from ..._allocation.mimo.allocate import ArrayGrant
+from ..._allocation.mimo.reception import served
 from ..._allocation.problem import is_valid
 from ..._allocation.result import Grant
 from ..._allocation.status import Status, first_fault
 from ..._coding.link import tables_of
 from ..rules.interface import Decision, SlotView
+from . import layers
 from .harq import Block
 
 
 class Sent(NamedTuple):
     """What is sent in a slot."""
 
-    grant: Grant
+    grant: Any  # a Grant, or an ArrayGrant
     used: Array  # [M, K]
     block: Block  # [M] before this transmission
 
@@ -26,12 +29,13 @@ def check_shapes(decision: Decision, slot: SlotView) -> None:
     """Raise unless a rule returned a `Decision` for this cell."""
     if not isinstance(decision, Decision):
         raise ValueError(f"a rule's decide must return its state and a Decision, not {decision!r}")
-    for name in ("user", "mcs", "bler", "goodput", "weights"):
+    layers.check_precoder(decision.precoder, slot)
+    for name in ("user", "mcs", "bler", "goodput", "weights")[slot.has_array :]:
         value, shape = getattr(decision, name), slot.weights.shape
         shape = (slot.link.prbs,) if name == "user" else shape
         if (value is not None or name in ("user", "mcs")) and getattr(value, "shape", 0) != shape:
             raise ValueError(f"a Decision's {name} must be an array of shape {shape}, not {value}")
-    if not jnp.issubdtype(decision.user.dtype, jnp.integer):
+    if not slot.has_array and not jnp.issubdtype(decision.user.dtype, jnp.integer):
         raise ValueError(f"a Decision's user must hold integers, not {decision.user.dtype}")
 
 
@@ -42,8 +46,12 @@ def send(
 
     `repeat_bler` `[M]` is reported for retransmissions, and `chance` `[M]` decides new blocks.
     """
-    link, dtype, user = slot.link, slot.weights.dtype, decision.user.astype(jnp.int32)
-    used = ownership(user, len(slot.weights))
+    link, dtype, precoder = slot.link, slot.weights.dtype, decision.precoder
+    used = (
+        ownership(decision.user.astype(jnp.int32), len(slot.weights))
+        if precoder is None
+        else served(precoder)
+    )
     has_group = by_group(used.astype(dtype), link.rbg_size) > 0
     mcs = jnp.round(decision.mcs.astype(dtype))
     status = _status(decision, slot, mcs, has_group)
@@ -67,8 +75,12 @@ def send(
         if decision.bler is not None and slot.harq.transmissions == 1:
             goodput *= 1 - bler
     goodput = jnp.where(is_new, goodput.astype(dtype), 0)
-    grant = Grant(
-        user=jnp.where(used.any(0), user, -1),
+    if precoder is None:
+        kind, places = Grant, jnp.where(used.any(0), decision.user.astype(jnp.int32), -1)
+    else:
+        kind, places = ArrayGrant, layers.sent_precoder(precoder, used, slot)  # type: ignore[assignment]
+    grant = kind(
+        places,
         mcs=block.mcs,
         block_size=size.astype(jnp.int32),
         bler=jnp.where(is_new, bler, jnp.where(is_repeated, repeat_bler, 0)),
@@ -80,9 +92,13 @@ def send(
 
 
 def _status(decision: Decision, slot: SlotView, mcs: Array, has_group: Array) -> Array:
-    is_known_user = (decision.user >= -1) & (decision.user < len(mcs))
+    if decision.precoder is None:
+        is_known_user = (decision.user >= -1) & (decision.user < len(mcs))
+        is_placed = is_known_user.all() & (has_group.sum(0) <= 1).all()
+    else:
+        is_placed = layers.is_sound(decision.precoder, slot)
     is_known_mcs = (mcs >= -1) & (mcs < len(slot.link.code_rate))
-    is_sound = is_known_user.all() & is_known_mcs.all() & (has_group.sum(0) <= 1).all()
+    is_sound = is_placed & is_known_mcs.all()
     own = jnp.asarray(decision.status, jnp.int32)
     return first_fault(
         {Status.BAD_BUDGET: ~is_valid(slot.budget), Status.BAD_WEIGHTS: ~is_valid(slot.weights)},

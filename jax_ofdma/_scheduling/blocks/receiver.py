@@ -50,11 +50,17 @@ def start(receiver: Receiver, key: Array, link: CodedLink, users: int) -> Array 
     return first_bursts(key, users, activity)
 
 
-def step(receiver: Receiver, key: Array, is_on: Array | None, snr: Array) -> tuple[Any, Array]:
-    """Return whose neighbour is sending now, and the real SINR `[M, K]` where pilots show `snr`."""
+def step(
+    receiver: Receiver, key: Array, is_on: Array | None, snr: Array, leak: Array | None = None
+) -> tuple[Any, Array]:
+    """Return whose neighbour is sending now, and the real SINR `[M, K]` where pilots show `snr`.
+
+    `leak` `[M, K]` is what they show of other users' beams, over the noise.
+    """
     gain = 10 ** (jnp.asarray(receiver.offset_db, snr.dtype) / 10)
     if is_on is not None:
         is_on = next_bursts(key, is_on, receiver.interference_activity, receiver.interference_slots)
         interference = 10 ** (jnp.asarray(receiver.interference_db, snr.dtype) / 10)
         gain /= 1 + jnp.where(is_on, interference, 0)
-    return is_on, snr * gain.reshape(-1, 1)
+    gain = gain.reshape(-1, 1)
+    return is_on, snr * gain if leak is None else snr * gain / (1 + leak * gain)

@@ -15,7 +15,7 @@ from ..measurements import BLOCK_COUNTS
 from ..queues import oldest_bits
 from ..rules.interface import Feedback, Rule, SlotView
 from ..slots import SlotState
-from . import delay, grants, receiver
+from . import delay, grants, layers, receiver
 from .gradients import smooth_bits
 from .harq import HARQ, Block, Processes, transmit
 from .receiver import Receiver
@@ -66,6 +66,8 @@ class BlockTransport(NamedTuple):
         none = jnp.zeros(users, jnp.int32)
         has_traffic = state.hidden.bursts is not None
         slot = self._view(key, state, 1 + 0 * state.queue, has_traffic, none)
+        if slot.has_array and self.temperature is not None:
+            raise ValueError("a cell with several antennas has no gradients: leave out temperature")
         rule_state = self.rule.init(slot)
         decision = jax.eval_shape(lambda: self.rule.decide(rule_state, slot)[1])
         grants.check_shapes(decision, slot)
@@ -84,16 +86,18 @@ class BlockTransport(NamedTuple):
         turn = before.processes.turn()
         waiting = before.processes.block(turn)
         is_lost = waiting.transmissions > 0
-        weights = jnp.where(turn.any(0) & ~is_lost, weights, 0)
+        weights = jnp.where(turn.any(0), weights, 0)
         groups = jnp.where(is_lost, waiting.groups, 0)
         slot = self._view(jax.random.fold_in(key, 1), state, weights, queue is not None, groups)
 
         rule_state, decision = self.rule.decide(before.rule, slot)
         chance = jax.random.uniform(key, weights.shape, weights.dtype)
         sent = grants.send(decision, slot, waiting, before.processes.failure_share, chance)
-        snr = slot.power * state.hidden.observation.true_cnr
+        snr, leak = slot.power * state.hidden.observation.true_cnr, None
+        if slot.has_array:
+            snr, leak = layers.received(state.hidden.observation, sent.grant.precoder, slot)
         interference, sinr = receiver.step(
-            self.receiver, jax.random.fold_in(key, 2), before.interference, snr
+            self.receiver, jax.random.fold_in(key, 2), before.interference, snr, leak
         )
         block = transmit(self.harq, self.receiver.link or self.link, sent.block, sinr, sent.used)
 
@@ -114,7 +118,8 @@ class BlockTransport(NamedTuple):
             grant,
             *_move_bits(queue, state.hidden.held, grant.block_size, turn, fate, is_given_up),
             credited=grant.goodput,
-            counts=_counts(self.harq, block, fate, grant.bler, is_unscored),
+            counts=_counts(self.harq, block, fate, grant.bler, is_unscored)
+            | {"prb_share": sent.used.mean(1, dtype=weights.dtype)},
         )
         if self.temperature is not None:
             service = service.with_gradient_of(
@@ -136,9 +141,10 @@ class BlockTransport(NamedTuple):
             last_pilot=seen.last_pilot,
             budget=jnp.asarray(self.budget, weights.dtype),
             link=self.link,
-            weights=weights,
+            weights=jnp.where(groups > 0, 0, weights),
             waiting=state.queue if has_traffic else None,
             retransmission_groups=groups,
+            retransmission_weights=jnp.where(groups > 0, weights, 0),
             harq=self.harq,
             key=key,
             ack_delay=self.ack_delay,

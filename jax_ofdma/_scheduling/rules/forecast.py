@@ -10,11 +10,13 @@ from jax import Array
 
 from ..._adaptation.choice import Adaptation, Choice, Terms
 from ..._allocation.coded.refusals import without_refused
-from ..._allocation.coded.resources import count_owned, ownership
+from ..._allocation.coded.resources import count_owned
 from ..._allocation.status import Status, first_fault
 from ..._support.checks import check_option, check_setting
 from . import proposals
-from .interface import Decision, Feedback, SlotView
+from .beam_proposal import on_beams
+from .grouping import check_max_layers
+from .interface import Decision, Feedback, SlotView, held_prbs
 
 METHODS = {"full": proposals.searched, "quick": proposals.ranked}
 _EFFICIENCY_STEP, _EFFICIENCY_STEP_IF_REFUSED = 0.1, 0.5
@@ -29,7 +31,9 @@ class _State(NamedTuple):
 
 
 @functools.partial(
-    jax.tree_util.register_dataclass, data_fields=["bler", "target"], meta_fields=["method"]
+    jax.tree_util.register_dataclass,
+    data_fields=["bler", "target", "max_layers"],
+    meta_fields=["method"],
 )
 @dataclasses.dataclass(frozen=True)
 class ForecastRule:
@@ -44,12 +48,15 @@ class ForecastRule:
         bler: a cap on the BLER of each first transmission, as one number or `[M]`.
         target: a limit on each user's mean BLER of first transmissions, as one number or `[M]`.
         method: "full" searches for owners as `allocate_coded` does. "quick" gives each group to
-            its best weighted rate, and finds BLERs from a formula.
+            its best weighted rate, and finds BLERs from a formula. Several antennas have only the
+            method of `allocate_mimo`.
+        max_layers: with several antennas, the most users on one PRB.
     """
 
     bler: Any = None
     target: Any = None
     method: str = "full"
+    max_layers: Any = None
 
     def init(self, slot: SlotView) -> Any:
         """Return the first state, in which the forecast is trusted.
@@ -58,6 +65,7 @@ class ForecastRule:
             slot: the first slot.
         """
         check_option("method", self.method, tuple(METHODS))
+        check_max_layers(self.max_layers)
         users, dtype = len(slot.weights), slot.weights.dtype
         for name in ("bler", "target"):
             if (value := getattr(self, name)) is not None:
@@ -73,11 +81,14 @@ class ForecastRule:
         """
         terms, users = self._terms(slot), len(slot.weights)
         correction = state.adaptation.correction(terms)
+        propose: Any = METHODS[self.method]
+        if slot.has_array:
+            propose = functools.partial(on_beams, self.max_layers)
 
         def attempt(takes_part: Array) -> tuple[tuple[Any, Decision], Array]:
             weights = jnp.where(takes_part, slot.weights, 0)
-            offer = METHODS[self.method](slot, correction, weights, state.efficiency, terms.cap)
-            prbs = count_owned(ownership(offer.user, users))
+            offer = propose(slot, correction, weights, state.efficiency, terms.cap)
+            prbs = count_owned(held_prbs(offer.user, users))
             is_offered = (prbs > 0) & (weights > 0)
             size = jnp.where(is_offered[:, None], slot.block_sizes(offer.user), 0)
             adaptation, choice = state.adaptation.choose(
@@ -91,7 +102,14 @@ class ForecastRule:
                 is_refused = is_offered & (choice.mcs < 0)
                 excess = jnp.where(is_refused, choice.least_bler / terms.cap, 0)
             decision = Decision(
-                offer.user, choice.mcs, choice.bler, choice.goodput, choice.prediction, None, status
+                offer.user,
+                choice.mcs,
+                choice.bler,
+                choice.goodput,
+                choice.prediction,
+                None,
+                status,
+                offer.precoder,
             )
             return (_State(adaptation, efficiency), decision), excess
 

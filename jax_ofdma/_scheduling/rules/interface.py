@@ -12,10 +12,11 @@ from jax.scipy.special import ndtri
 from ..._adaptation.margins import Margins
 from ..._allocation.coded.resources import count_owned, ownership
 from ..._allocation.soft.straight_through import with_gradient_of
+from ..._channel.array_forecast import ArrayForecast
 from ..._channel.csi import CSI, zero_where_masked
 from ..._coding.link import CodedLink, tables_of
 from ..blocks.harq import HARQ
-from . import ranking
+from . import grouping, ranking
 
 _MCS_SMOOTHING_DB = 0.5  # about half the distance between two MCSs
 
@@ -25,6 +26,7 @@ _MCS_SMOOTHING_DB = 0.5  # about half the distance between two MCSs
     data_fields=[
         *("forecast", "csi", "last_pilot", "budget", "link"),
         *("weights", "waiting", "retransmission_groups", "harq", "key"),
+        "retransmission_weights",
     ],
     meta_fields=["ack_delay"],
 )
@@ -34,12 +36,14 @@ class SlotView:
 
     Attributes:
         forecast, csi: `[M, K]` the channel's `Forecast`, and the `CSI` of that.
-        last_pilot: `[M, K]` the CNR of the newest pilot, or None.
+        last_pilot: `[M, K]` the CNR of the newest pilot, or None. With several antennas, these are
+            an `ArrayForecast`, its CNRs summed over the antennas, and complex gains `[M, K, A]`.
         budget, link, harq, ack_delay: those of the `CodedScheduler`.
         weights: `[M]` the policy's weights. They are 0 for users who cannot be sent a new block.
         waiting: `[M]` the bits in each queue, or None for full buffers.
         retransmission_groups: `[M]` the number of groups of each user's lost block, or 0. While
             one waits, any PRBs that the user gets carry that block again.
+        retransmission_weights: `[M]` the policy's weights for those users, and 0 for others.
         key: a JAX random key, for rules that draw.
     """
 
@@ -54,6 +58,7 @@ class SlotView:
     harq: HARQ
     key: Array
     ack_delay: int
+    retransmission_weights: Array
 
     @property
     def power(self) -> Array:
@@ -64,6 +69,29 @@ class SlotView:
     def snr(self) -> Array:
         """`[M, K]` the mean SNR given the forecast, linear; 0 where a PRB may not be used."""
         return self.power * zero_where_masked(self.csi, self.csi.cnr + self.csi.error)
+
+    @property
+    def has_array(self) -> bool:
+        """Whether the base station has several antennas, so that a `Decision` needs a precoder."""
+        return isinstance(self.forecast, ArrayForecast)
+
+    def beams(self, weights: Array | None = None, max_layers: Any = None) -> tuple[Array, Array]:
+        """With several antennas, choose beams as `allocate_mimo` does, retransmissions first.
+
+        Args:
+            weights: `[M]` in place of the policy's.
+            max_layers: the most users on one PRB.
+
+        Returns:
+            The precoder `[M, K, A]`, and the SINRs `[M, K]` that are typical of it. Those are 0
+            where a user has no beam, so the other methods take `sinr > 0` as their `user`.
+        """
+        if not self.has_array:
+            raise ValueError("beams need an ArrayChannel or an ArrayTrace: use `assign`")
+        weights = self.weights if weights is None else jnp.where(self.weights > 0, weights, 0)
+        found = grouping.aware_beams(self, weights, jnp.ones_like(weights), max_layers)
+        is_sound = found.problem.summed.status == 0
+        return jnp.where(is_sound, found.precoder, jnp.nan), grouping.typical(found.sinr_draws())
 
     def assign(self, snr: Array, weights: Array | None = None) -> Array:
         """Give retransmissions their best groups, and each other group to the best weighted rate.
@@ -92,7 +120,7 @@ class SlotView:
         Args:
             user: `[K]` the owner of each PRB.
         """
-        prbs = count_owned(ownership(user, len(self.weights)))
+        prbs = count_owned(held_prbs(user, len(self.weights)))
         return tables_of(self.link, self.weights.dtype).block_size[prbs]
 
     def blers(self, user: Array, snr: Array) -> Array:
@@ -117,8 +145,15 @@ class SlotView:
         return highest_mcs(self, user, known_margins(self.link, user, snr), bler)[0]
 
 
+def held_prbs(user: Array, users: int) -> Array:
+    """`[M, K]` each user's PRBs, from their owners `[K]`, or as given if users share them."""
+    return user if user.ndim == 2 else ownership(user, users)
+
+
 def known_margins(link: CodedLink, user: Array, snr: Array) -> Margins:
     """The margins on the PRBs of owners `user` `[K]`, if `snr` `[M, K]` were true."""
+    if user.ndim == 2:
+        return Margins.of_snr(link, jnp.where(user, snr, 0), user)
     owned = ownership(user, len(snr))
     return Margins.of_snr(link, jnp.where(owned, snr, 0).sum(0, keepdims=True), owned)
 
@@ -150,15 +185,18 @@ class Decision:
         notes: any pytree of arrays, which comes back in the blocks' `Feedback`.
         weights: `[M]` those that the rule used, if not the policy's. They get gradients.
         status: a `Status` code. With any but 0, nothing is sent and the rule's state is kept.
+        precoder: with several antennas, `[M, K, A]` as in `ArrayGrant`, for at most A users on a
+            PRB. `user` is then not read, and may be None.
     """
 
-    user: Array
+    user: Any
     mcs: Array
     bler: Array | None = None
     goodput: Array | None = None
     notes: Any = None
     weights: Array | None = None
     status: Any = 0
+    precoder: Array | None = None
 
 
 @jax.tree_util.register_dataclass

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._adaptation.margins import of_mcs
-from ..._allocation.coded.resources import ownership
 from ..._allocation.problem import is_valid
 from ..._allocation.status import Status, first_fault
 from ..._channel.csi import zero_where_masked
 from ..._support.checks import check_number, check_option, is_traced
 from . import ranking
-from .interface import Decision, SlotView, highest_mcs, known_margins
+from .grouping import Grouping, baseline_beams, check_grouping
+from .interface import Decision, SlotView, held_prbs, highest_mcs, known_margins
 
 KNOWLEDGE = ("pilot", "estimate", "mean")
 _LARGEST_OFFSET_DB = 20.0
@@ -31,19 +31,31 @@ def check_settings(rule: Any, slot: SlotView) -> None:
     """Raise unless a baseline's `knows` and `target` are sound."""
     name = type(rule).__name__
     check_option(f"{name}'s knows", rule.knows, KNOWLEDGE)
+    check_grouping(rule.grouping)
     if not is_traced(rule.target):
         check_number(f"{name}'s target", rule.target, above=0, most=0.9)
     if rule.knows == "pilot" and slot.last_pilot is None:
         raise ValueError(f"{name} on the last pilot needs a Trace with `last_pilot`")
 
 
-def decide(slot: SlotView, knows: str, offset_db: Array, target: Any) -> Decision:
+def decide(
+    slot: SlotView, knows: str, offset_db: Array, target: Any, grouping: Grouping
+) -> Decision:
     """Rank the users on the SNR that is trusted, and send the highest MCS that meets `target`."""
-    csi = slot.csi
-    cnr: Any = {"pilot": slot.last_pilot, "estimate": csi.cnr, "mean": csi.cnr + csi.error}[knows]
-    snr = zero_where_masked(csi, cnr) * (slot.power * 10 ** (-offset_db / 10))[:, None]
-    rate = ranking.rate(slot.link, snr)
-    user = ranking.owners(slot.link, rate, slot.weights, slot.waiting, slot.to_retransmit())
+    gain, precoder = 10 ** (-offset_db / 10), None
+    if slot.has_array:
+        found, snr = baseline_beams(slot, knows, grouping, gain)
+        user, precoder, status = found.served, found.precoder, found.problem.summed.status
+        rate = ranking.rate(slot.link, snr)
+    else:
+        csi = slot.csi
+        cnr: Any = {"pilot": slot.last_pilot, "estimate": csi.cnr, "mean": csi.cnr + csi.error}[
+            knows
+        ]
+        snr = zero_where_masked(csi, cnr) * (slot.power * gain)[:, None]
+        rate = ranking.rate(slot.link, snr)
+        user = ranking.owners(slot.link, rate, slot.weights, slot.waiting, slot.to_retransmit())
+        status = first_fault({Status.BAD_CNR: ~is_valid(snr)})
     margins = known_margins(slot.link, user, snr)
     mcs, unlimited = highest_mcs(slot, user, margins, target)
 
@@ -53,7 +65,7 @@ def decide(slot: SlotView, knows: str, offset_db: Array, target: Any) -> Decisio
     )
     # A user who is too weak for the lowest MCS is credited with the rate that won it the PRBs.
     # With no credit, a fair policy would raise its weight until it had the whole band.
-    ranked = jnp.where(ownership(user, len(snr)), rate, 0).sum(1)
+    ranked = jnp.where(held_prbs(user, len(snr)), rate, 0).sum(1)
     goodput = jnp.where((index == 0) & (margin_db < 0), jnp.minimum(size, ranked), size)
     if slot.waiting is not None:
         goodput = jnp.minimum(goodput, slot.waiting)
@@ -61,8 +73,7 @@ def decide(slot: SlotView, knows: str, offset_db: Array, target: Any) -> Decisio
         goodput *= 1 - jnp.minimum(bler, jnp.asarray(target, bler.dtype))
     is_highest = (index < unlimited) | (index == len(slot.link.code_rate) - 1)
     notes = Notes(unlimited == 0, is_highest, margin_db + offset_db, deviation_db)
-    status = first_fault({Status.BAD_CNR: ~is_valid(snr)})
-    return Decision(user, mcs, bler, goodput, notes, status=status)
+    return Decision(user, mcs, bler, goodput, notes, status=status, precoder=precoder)
 
 
 def moved(offset_db: Array, change_db: Array, notes: Notes) -> Array:

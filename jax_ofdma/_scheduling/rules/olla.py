@@ -10,11 +10,14 @@ from jax import Array
 
 from ..._support.checks import check_number, is_traced
 from . import offsets
+from .grouping import Grouping
 from .interface import Decision, Feedback, SlotView
 
 
 @functools.partial(
-    jax.tree_util.register_dataclass, data_fields=["target", "step_db"], meta_fields=["knows"]
+    jax.tree_util.register_dataclass,
+    data_fields=["target", "step_db", "grouping"],
+    meta_fields=["knows"],
 )
 @dataclasses.dataclass(frozen=True)
 class OLLA:
@@ -31,11 +34,13 @@ class OLLA:
             times as much.
         knows: the power gain that it trusts. "pilot" is that of the last pilot, "estimate" is the
             forecast's |ĥ|², and "mean" is that plus the error variance.
+        grouping: with several antennas, how users share a PRB.
     """
 
     target: Any = 0.1
     step_db: Any = 1.0
     knows: str = "pilot"
+    grouping: Grouping = dataclasses.field(default_factory=Grouping)
 
     def init(self, slot: SlotView) -> Array:
         """Return the offsets `[M]`, in dB.
@@ -54,7 +59,7 @@ class OLLA:
         Args:
             offset_db, slot: the state, and the coming slot.
         """
-        return offset_db, offsets.decide(slot, self.knows, offset_db, self.target)
+        return offset_db, offsets.decide(slot, self.knows, offset_db, self.target, self.grouping)
 
     def learn(self, offset_db: Array, feedback: Feedback) -> Array:
         """Return the offsets after a slot's feedback.

@@ -28,11 +28,12 @@ _ERROR_WORTH = 0.4  # in the ranking, the power of a forecast's error counts for
 class Proposal(NamedTuple):
     """Owners, before any MCS is chosen."""
 
-    user: Array  # [K]
+    user: Array  # [K]; with a precoder, [M, K] True where a user has a beam
     margins: Margins
     expected: Array  # [M] the bits for which each user got its PRBs
     later: Array  # [M] what a retransmission on as many PRBs would carry, relative to these
     status: Array
+    precoder: Array | None = None
 
 
 def ranked(

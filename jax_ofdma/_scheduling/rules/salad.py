@@ -11,6 +11,7 @@ from jax import Array
 from ..._adaptation.margins import gaussian_tail
 from ..._support.checks import check_number, is_traced
 from . import offsets
+from .grouping import Grouping
 from .interface import Decision, Feedback, SlotView
 
 _WINDOW = 15  # blocks
@@ -29,7 +30,9 @@ class _State(NamedTuple):
 
 
 @functools.partial(
-    jax.tree_util.register_dataclass, data_fields=["target", "step_db"], meta_fields=["knows"]
+    jax.tree_util.register_dataclass,
+    data_fields=["target", "step_db", "grouping"],
+    meta_fields=["knows"],
 )
 @dataclasses.dataclass(frozen=True)
 class SALAD:
@@ -40,13 +43,14 @@ class SALAD:
     one that should fail. Its target of the moment is steered so that the mean BLER meets `target`.
 
     Attributes:
-        target, knows: as in `OLLA`.
+        target, knows, grouping: as in `OLLA`.
         step_db: what a wholly unexpected loss adds to the offset, on a curve 0.25 dB wide.
     """
 
     target: Any = 0.1
     step_db: Any = 0.5
     knows: str = "pilot"
+    grouping: Grouping = dataclasses.field(default_factory=Grouping)
 
     def init(self, slot: SlotView) -> Any:
         """Return the first state.
@@ -69,7 +73,7 @@ class SALAD:
         went_too_well = state.surplus > _PROBING_SCORE * jnp.sqrt(state.variance + 1e-6)
         probes = went_too_well & jax.random.bernoulli(slot.key, _PROBING_CHANCE, state.target.shape)
         target = jnp.where(probes, _PROBING_BLER, state.target)
-        return state, offsets.decide(slot, self.knows, state.offset_db, target)
+        return state, offsets.decide(slot, self.knows, state.offset_db, target, self.grouping)
 
     def learn(self, state: Any, feedback: Feedback) -> Any:
         """Return the state after a slot's feedback.
