@@ -74,6 +74,7 @@ class _Point:
             set_up(self.scenario, name if name not in own else "") for name in self.names
         ]
         pairs = self.scenario.users * self.scenario.numerology().subcarriers
+        pairs *= -(-self.scenario.antenna_count // 4)
         self.size = chunk_size(scenario.draws, pairs, chunk, **_CHUNK_PAIRS)
 
     def run(self, tally: Tally, done: int, stop: int) -> tuple[Tally, int]:

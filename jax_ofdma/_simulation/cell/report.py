@@ -17,6 +17,7 @@ FIGURES = {
     "mbit_per_s": "cell's Mbit/s",
     "edge_mbit_per_s": "cell edge Mbit/s",
     "fairness": "fairness",
+    "layers": "layers per PRB",
     "bler": "BLER",
     "expected_bler": "expected BLER",
     "residual_bler": "BLER after HARQ",
@@ -66,6 +67,9 @@ def describe(scenario: CellScenario) -> str:
         if _span(scenario, "transmissions") != "1"
         else "no HARQ",
     ]
+    if scenario.antenna_count > 1 or "antennas" in scenario.sweep:
+        swept = "antennas" in scenario.sweep
+        cell.append(f"{_span(scenario, 'antennas') if swept else scenario.antenna_count} antennas")
     faults = []
     if has("sinr_offset_db") or has("max_sinr_offset_db"):
         faults.append(f"the SINR is off by {_span(scenario, 'sinr_offset_db')} dB")
@@ -136,6 +140,7 @@ def format_answer(scenario: CellScenario, results: list[dict[str, Any]]) -> str:
     others = ["mbit_per_s", "bler"]
     if main != "geometric_mean_mbit_per_s":
         others = ["delay_p99_ms" if main == "delay_ms" else "delay_ms", "mbit_per_s"]
+    others += ["layers"] * any("layers" in x["schemes"][first] for x in results)
     gain = "our gain" if first == OURS else "gain of the first"
     rows = [["", FIGURES[main], gain, *(FIGURES[name] for name in others)]]
     for result in results:

@@ -1,9 +1,11 @@
 """What a study of a coded cell simulates."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ..._channel.array_geometry import panel_shape
 from ..._channel.ofdm import Numerology, Pilots
 from ..._channel.site import Site
 from ..._channel.tdl import tdl
@@ -74,6 +76,10 @@ class CellScenario:
         interference_db, interference_activity, interference_slots: as in `Receiver`.
         decoder_gap_db: the real decoder's `gap_db`, if it is not the link's.
         packet_bits, buffer_bits, deadline_slots: as in `Traffic`.
+        antennas, spread_deg: as in `ArrayChannel`. With more than one antenna, each drop places
+            the users evenly across 120°, and `snr_db` is that of one antenna.
+        max_layers: the most users on one PRB, for every scheme.
+        rival_layers, rival_regulariser, rival_correlation: the `Grouping` of `OLLA` and `SALAD`.
     """
 
     users: int = 8
@@ -122,6 +128,12 @@ class CellScenario:
     packet_bits: float | None = None
     buffer_bits: float | None = None
     deadline_slots: int | None = None
+    antennas: int | Sequence[int] = 1
+    spread_deg: Any = 15.0
+    max_layers: int | None = None
+    rival_layers: int | None = None
+    rival_regulariser: float = 1.0
+    rival_correlation: float | None = None
 
     def __post_init__(self) -> None:
         vars(self).update(
@@ -136,6 +148,11 @@ class CellScenario:
     def slot_ms(self) -> float:
         """The length of a slot."""
         return 15 / self.spacing_khz
+
+    @property
+    def antenna_count(self) -> int:
+        """A, the base station's antennas."""
+        return math.prod(panel_shape(self.antennas))
 
     def numerology(self) -> Numerology:
         """The carrier."""

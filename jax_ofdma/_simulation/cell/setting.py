@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..._channel.array import ArrayChannel
+from ..._channel.array_geometry import panel_shape, random_azimuths
 from ..._channel.model import Channel
 from ..._channel.ofdm import Numerology, Pilots
 from ..._channel.site import Site
@@ -17,6 +19,7 @@ from ..._scheduling.blocks.receiver import Receiver
 from ..._scheduling.coded import CodedScheduler
 from ..._scheduling.measurements import Measurements
 from ..._scheduling.rules.forecast import ForecastRule
+from ..._scheduling.rules.grouping import Grouping
 from ..._scheduling.rules.interface import Rule
 from ..._scheduling.slots import Policy
 from ..._scheduling.traffic import Traffic
@@ -36,6 +39,7 @@ class Layout(NamedTuple):
     ack_delay: int
     warm_up: int
     slots: int
+    antennas: tuple[int, int]
 
 
 class Values(NamedTuple):
@@ -50,6 +54,7 @@ class Values(NamedTuple):
     receiver: Receiver
     averaging_slots: Any
     rule: Rule
+    spread_deg: Any
 
 
 def _floats(value: Any) -> Any:
@@ -79,10 +84,17 @@ def _receiver(scenario: CellScenario, link: CodedLink) -> Receiver:
 
 
 def _rule(scenario: CellScenario, scheme: str) -> Rule:
+    layers = scenario.max_layers or scenario.antenna_count
     if scheme not in RIVALS:
-        return ForecastRule(_floats(scenario.bler), _floats(scenario.bler_target), scenario.method)
+        limits = _floats(scenario.bler), _floats(scenario.bler_target)
+        return ForecastRule(*limits, scenario.method, layers)
     rival, knows = RIVALS[scheme]
-    return rival(_floats(scenario.olla_target), _floats(scenario.olla_step_db), knows)
+    grouping = Grouping(
+        min(layers, scenario.rival_layers or layers),
+        _floats(scenario.rival_regulariser),
+        _floats(scenario.rival_correlation),
+    )
+    return rival(_floats(scenario.olla_target), _floats(scenario.olla_step_db), knows, grouping)
 
 
 def set_up(scenario: CellScenario, scheme: str) -> tuple[Layout, Values]:
@@ -107,6 +119,7 @@ def set_up(scenario: CellScenario, scheme: str) -> tuple[Layout, Values]:
             scenario.harq_processes if scenario.transmissions > 1 else scenario.ack_delay,
         ),
         *(getattr(scenario, name) for name in ("ack_delay", "warm_up", "slots")),
+        panel_shape(scenario.antennas),
     )
     return layout, Values(
         np.uint32(scenario.seed),
@@ -116,7 +129,22 @@ def set_up(scenario: CellScenario, scheme: str) -> tuple[Layout, Values]:
         _receiver(scenario, link),
         float(scenario.averaging_slots),
         _rule(scenario, scheme),
+        _floats(scenario.spread_deg),
     )
+
+
+def _channel(layout: Layout, values: Values, key: Array, snr_db: Array, speed_kmh: Array) -> Any:
+    """A site sets the SNRs, if there is one."""
+    site, users = layout.site, layout.users
+    fading = {name: getattr(layout, name) for name in ("profile", "numerology", "pilots")}
+    fading["speed_kmh"] = speed_kmh
+    if layout.antennas == (1, 1):
+        snr_db = snr_db if site is None else site.drop(key, users, layout.numerology).snr_db
+        return Channel(snr_db=snr_db, **fading)
+    fading["spread_deg"] = values.spread_deg
+    if site is None:
+        return ArrayChannel(layout.antennas, random_azimuths(key, users), snr_db=snr_db, **fading)
+    return ArrayChannel.from_site(key, site, users, layout.antennas, **fading)
 
 
 def drop_cell(layout: Layout, values: Values, key: Array) -> tuple[CodedScheduler, Array]:
@@ -127,16 +155,8 @@ def drop_cell(layout: Layout, values: Values, key: Array) -> tuple[CodedSchedule
         jax.random.uniform(key, (layout.users,), ends.dtype, *ends)
         for key, ends in zip(keys, (values.snr_db, values.speed_kmh, values.offset_db), strict=True)
     )
-    if layout.site is not None:
-        snr_db = layout.site.drop(place_key, layout.users, layout.numerology).snr_db
     with warnings.catch_warnings(action="ignore"):  # the scenario gave any warning already
-        channel = Channel(
-            snr_db=snr_db,
-            speed_kmh=speed_kmh,
-            profile=layout.profile,
-            numerology=layout.numerology,
-            pilots=layout.pilots,
-        )
+        channel = _channel(layout, values, place_key, snr_db, speed_kmh)
     cell = CodedScheduler(
         channel,
         channel.budget,

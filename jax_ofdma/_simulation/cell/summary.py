@@ -16,7 +16,7 @@ _KEPT = (
     *("throughput", "mean_delay", "fairness", "bler", "failed", "residual_bler", "dropped_share"),
     *("delay_p95", "delay_p99", "early_bler"),
 )
-_SUMMED = ("blocks", "expected_lost", "overloaded", "early_throughput")
+_SUMMED = ("blocks", "expected_lost", "overloaded", "early_throughput", "prb_share")
 _SETTLED_RATE, _SETTLED_BLER = 0.05, 0.03  # the most that may change from one half to the other
 
 
@@ -56,6 +56,8 @@ def _figures(scenario: CellScenario, own: dict[str, np.ndarray]) -> dict[str, np
             "bler": own["bler"],
             "expected_bler": own["expected_lost"] / own["blocks"],
         }
+    if scenario.antenna_count > 1:
+        figures["layers"] = own["prb_share"]
     if scenario.transmissions > 1:
         figures["residual_bler"] = own["residual_bler"]
     if scenario.load_mbit_per_s is not None:

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from ..._channel.array_geometry import MOST_SPREAD_DEG, panel_shape
 from ..._channel.model import Channel
 from ..._channel.site import Site
 from ..._scheduling.traffic import LONGEST_DEADLINE
@@ -36,6 +37,7 @@ _NUMBERS = {
     "olla_step_db": (0, 20),
     "interference_activity": (1e-9, 1),
     "interference_slots": (1, 1e9),
+    "rival_regulariser": (1e-3, 1e9),
 }
 _OPTIONAL_NUMBERS = {
     "bler": (1e-9, 1),
@@ -47,11 +49,13 @@ _OPTIONAL_NUMBERS = {
     "decoder_gap_db": (-3, 10),
     "packet_bits": (1, 1e12),
     "buffer_bits": (1, 1e15),
+    "rival_correlation": (1e-3, 1),
 }
 _PER_USER = {
     "load_mbit_per_s": (0, 1e9),
     "sinr_offset_db": (-200, 200),
     "interference_db": (-200, 200),
+    "spread_deg": (0, MOST_SPREAD_DEG),
 }
 
 
@@ -62,9 +66,13 @@ def _check_ranges(scenario: "CellScenario") -> None:
         if name in _NUMBERS or getattr(scenario, name) is not None:
             check_number(name, getattr(scenario, name), least=least, most=most)
     for name, (least, most) in _PER_USER.items():
-        if name == "sinr_offset_db" or getattr(scenario, name) is not None:
+        if name in ("sinr_offset_db", "spread_deg") or getattr(scenario, name) is not None:
             values = check_finite(name, getattr(scenario, name), least=least, most=most)
             check_per_user(name, values.shape, scenario.users)
+    panel_shape(scenario.antennas)
+    for name in ("max_layers", "rival_layers"):
+        if getattr(scenario, name) is not None:
+            check_count(name, getattr(scenario, name))
     if scenario.deadline_slots is not None:
         check_count("deadline_slots", scenario.deadline_slots, most=LONGEST_DEADLINE)
     for name in ("snr_db", "speed_kmh", "sinr_offset_db"):
