@@ -44,8 +44,10 @@ from ._channel.trace import Trace
 from ._coding.link import CodedLink
 from ._environments.make import gymnasium_env, gymnasium_vector_env, gymnax_env
 from ._files.allocation import load_allocation, save_allocation
+from ._files.array_recording import read_array_recording
 from ._files.channel import ChannelFile, read_channel
 from ._files.plots.allocation import plot_allocation
+from ._files.plots.beams import plot_beams
 from ._files.plots.study import plot_study
 from ._files.recording import Recording, read_recording
 from ._files.study import load_study, read_scenario, save_study
@@ -160,10 +162,12 @@ __all__ = [
     "optimal_power",
     "plan_long_run",
     "plot_allocation",
+    "plot_beams",
     "plot_study",
     "proportional_fair",
     "queue_over_rate",
     "raise_for_status",
+    "read_array_recording",
     "read_channel",
     "read_recording",
     "read_scenario",

@@ -3,7 +3,7 @@
 from .._support.text import known_name
 from .request import Roles
 
-PLACES = {"batch": 0, "time": 0, "users": 1, "subcarriers": 2}
+PLACES = {"batch": 0, "time": 0, "users": 1, "subcarriers": 2, "antennas": -1}
 _SIONNA_AXES = 7
 _SYMBOLS_PER_SLOT = 14
 _MOST_USERS = 32  # a longer axis is not guessed to be users
@@ -78,10 +78,15 @@ def unusual_axes_warning(
 
 
 def fit_roles(
-    axes: Roles, shape: tuple[int, ...], is_matlab: bool
+    axes: Roles, shape: tuple[int, ...], is_matlab: bool, has_antennas: bool = False
 ) -> tuple[list[str], tuple[int, ...]]:
     """A role for each axis, and `shape` with any trailing axes that MATLAB dropped."""
     roles = axis_roles(axes)
+    if "antennas" in roles and not has_antennas:
+        raise ValueError(
+            "an axis of antennas is read only by jax_ofdma.read_array_recording; to take each "
+            "antenna as a user or as a problem of its own, call that axis users or batch"
+        )
     if is_matlab and len(roles) > len(shape):
         shape += (1,) * (len(roles) - len(shape))
     elif len(shape) > len(roles) == sum(size != 1 for size in shape):
