@@ -22,14 +22,19 @@ from .margins import DB_PER_QUALITY, Margins, gaussian_tail
 
 _UNKNOWN_OFFSET_DB = 3.0  # the deviation of an offset of which nothing has been heard
 _LARGEST_OFFSET_DB = 30.0
-_CHANGE = 1e-3  # the chance, for each block, that the link has changed
+_CHANGE, _CHANGE_DB = (
+    1e-5,
+    2.0,
+)  # the chance, for each block, that the link has changed; by how much
 _FORGOTTEN_AFTER = 400  # slots without a block. A user who is refused would never be tried again
 _LEAST_LIKELIHOOD = 1e-4
-_SETTLING_SLOTS = 20  # a drifting offset stays about as uncertain as its drift over this time
+_EVIDENCE = 0.4  # the power of a likelihood. Blocks fail together, so each counts for less than 1
+_ACTIVITY_STEP = 0.01
+_SETTLING_SLOTS = 80  # a drifting offset stays about as uncertain as its drift over this time
 
 
 class _Hypothesis(NamedTuple):
-    prior: float
+    prior: float  # up to a common factor
     offset_db: float = _UNKNOWN_OFFSET_DB  # its deviation at the start
     scale: float = 1.0  # of the forecast's own deviation
     scatter_db: float = 0.0
@@ -40,7 +45,7 @@ class _Hypothesis(NamedTuple):
 
 
 _HYPOTHESES = [
-    _Hypothesis(0.25, offset_db=0, drift_db=0),  # the model is right
+    _Hypothesis(1.0, offset_db=0, drift_db=0),  # the model is right
     _Hypothesis(0.25),
     *(_Hypothesis(0.03, scale=scale) for scale in (0.3, 0.6, 0.8)),
     *(_Hypothesis(0.03, scatter_db=scatter) for scatter in (0.4, 0.8, 1.5, 2.5, 4.5)),
@@ -49,7 +54,7 @@ _HYPOTHESES = [
         for drift, scatter in ((0.03, 0), (0.1, 0), (0.1, 1.5), (0.4, 0.5))
     ),
     *(
-        _Hypothesis(0.01, depth_db=depth, activity=activity, burst_slots=slots)
+        _Hypothesis(0.035, depth_db=depth, activity=activity, burst_slots=slots)
         for depth, (activity, slots) in itertools.product(
             (1.5, 3, 5, 8, 12, 20), ((0.2, 3), (0.25, 15), (0.5, 40))
         )
@@ -60,8 +65,8 @@ _HYPOTHESES = [
 def _hypotheses(dtype: np.dtype) -> _Hypothesis:
     """Each value as an array `[1, H]`."""
     values = np.array(_HYPOTHESES).T[:, None]
-    values[0] /= values[0].sum()
-    return _Hypothesis(*values.astype(dtype))
+    known = _Hypothesis(*values.astype(dtype))
+    return known._replace(prior=known.prior / np.sum(known.prior))
 
 
 class Correction(NamedTuple):
@@ -92,6 +97,7 @@ class Prediction(NamedTuple):
     margin_db: Array  # [M] without any offset
     deviation_db: Array  # [M]
     bler: Array  # [M, H] under each hypothesis
+    mean_bler: Array  # [M]
 
 
 class Belief(NamedTuple):
@@ -101,13 +107,15 @@ class Belief(NamedTuple):
     offset_db: Array
     variance: Array  # of the offset
     burst_chance: Array
+    activity: Array  # the share of the time in bursts
     silent_slots: Array  # [M] since the last ACK or NACK
 
     @classmethod
     def start(cls, users: int, dtype: np.dtype) -> "Belief":
         """Until a first ACK or NACK comes, the model is trusted."""
         known = _hypotheses(dtype)
-        first = (known.offset_db == 0, 0 * known.prior, known.offset_db**2, known.activity)
+        weight, variance = known.offset_db == 0, known.offset_db**2
+        first = (weight, 0 * variance, variance, known.activity, known.activity)
         return cls(
             *(jnp.tile(x.astype(dtype), (users, 1)) for x in first),
             jnp.full(users, _FORGOTTEN_AFTER, jnp.int32),
@@ -119,7 +127,7 @@ class Belief(NamedTuple):
         memory = np.maximum(1 - 1 / (known.burst_slots * (1 - known.activity)), 0) ** slots
         return self._replace(
             variance=jnp.minimum(self.variance + slots * known.drift_db**2, _UNKNOWN_OFFSET_DB**2),
-            burst_chance=known.activity + memory * (self.burst_chance - known.activity),
+            burst_chance=self.activity + memory * (self.burst_chance - self.activity),
         )
 
     def correction(self, is_careful: bool) -> Correction:
@@ -141,12 +149,12 @@ class Belief(NamedTuple):
             (weight * self.burst_chance * known.depth_db).sum(1) / (chance + 1e-20),
         )
 
-    def predict(self, margin_db: Array, deviation_db: Array) -> tuple[Prediction, Array]:
-        """Foretell the fate of one block `[M]` for each user; also return its BLER `[M]`."""
+    def predict(self, margin_db: Array, deviation_db: Array) -> Prediction:
+        """Foretell the fate of one block `[M]` for each user."""
         calm, burst, _ = self._deviates(margin_db, deviation_db)
         calm, burst = gaussian_tail(calm), gaussian_tail(burst)
         bler = calm + self.burst_chance * (burst - calm)
-        return Prediction(margin_db, deviation_db, bler), (self.weight * bler).sum(1)
+        return Prediction(margin_db, deviation_db, bler, (self.weight * bler).sum(1))
 
     def _deviates(self, margin_db: Array, deviation_db: Array) -> tuple[Array, Array, Array]:
         """The margins outside and inside a burst, in deviations; and 1 over that deviation."""
@@ -164,7 +172,7 @@ class Belief(NamedTuple):
         is_forgotten = now.silent_slots > _FORGOTTEN_AFTER
         silent = Belief.start(len(ack), self.weight.dtype)
         now = _where(is_forgotten, silent, now)
-        heard = now._filtered(nack, prediction)._mixed(jnp.where(is_forgotten, 1.0, _CHANGE))
+        heard = now._filtered(nack, prediction)._mixed(is_forgotten)
         return _where(is_heard, heard._replace(silent_slots=0 * now.silent_slots), now)
 
     def _filtered(self, nack: Array, prediction: Prediction) -> "Belief":
@@ -186,21 +194,27 @@ class Belief(NamedTuple):
 
         # The weights count what was foretold when the block was sent, since that is what is needed.
         likelihood = jnp.where(nack[:, None], prediction.bler, 1 - prediction.bler)
-        weight = self.weight * (likelihood + _LEAST_LIKELIHOOD)
+        weight = self.weight * (likelihood + _LEAST_LIKELIHOOD) ** _EVIDENCE
+        burst_chance = burst / (calm + burst)
         return self._replace(
             weight=weight / weight.sum(1, keepdims=True),
             offset_db=jnp.clip(offset_db, -_LARGEST_OFFSET_DB, _LARGEST_OFFSET_DB),
             variance=self.variance * (1 - shrinkage),
-            burst_chance=burst / (calm + burst),
+            burst_chance=burst_chance,
+            activity=self.activity + _ACTIVITY_STEP * (burst_chance - self.activity),
         )
 
-    def _mixed(self, change: Array) -> "Belief":
-        """With the chance `change` `[M]`, the link is drawn anew around the present offset."""
-        known, change = _hypotheses(self.weight.dtype), change.astype(self.weight.dtype)[:, None]
+    def _mixed(self, is_new: Array) -> "Belief":
+        """Draw the link anew around the present offset: by a small chance, or if it `is_new`."""
+        known = _hypotheses(self.weight.dtype)
+        change, change_db = (
+            jnp.where(is_new, *pair).astype(self.weight.dtype)[:, None]
+            for pair in ((1.0, _CHANGE), (_UNKNOWN_OFFSET_DB, _CHANGE_DB))
+        )
         weight = (1 - change) * self.weight + change * known.prior
         share = jnp.where(known.offset_db > 0, change * known.prior / weight, 0)
         step_db = (self.weight * self.offset_db).sum(1, keepdims=True) - self.offset_db
-        variance = share * known.offset_db**2 + (1 - share) * (self.variance + share * step_db**2)
+        variance = share * change_db**2 + (1 - share) * (self.variance + share * step_db**2)
         return self._replace(
             weight=weight, offset_db=self.offset_db + share * step_db, variance=variance
         )

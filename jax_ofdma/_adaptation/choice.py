@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from .belief import Belief, Correction, Prediction
+from .calibration import Calibration
 from .margins import Margins, of_mcs
 from .retransmissions import later_blers
 
@@ -43,11 +44,13 @@ class Adaptation(NamedTuple):
     belief: Belief
     price: Array  # the bits that the user usually gets from a PRB, which a retransmission forgoes
     penalty: Array  # for a lost block, relative to its PRBs' worth; it holds the BLER to a target
+    calibration: Calibration
 
     @classmethod
     def start(cls, users: int, dtype: np.dtype) -> "Adaptation":
         """The state before any block."""
-        return cls(Belief.start(users, dtype), jnp.zeros(users, dtype), jnp.zeros(users, dtype))
+        zeros = jnp.zeros(users, dtype)
+        return cls(Belief.start(users, dtype), zeros, zeros, Calibration.start(dtype))
 
     def correction(self, terms: Terms) -> Correction:
         """How the coming slot is believed to differ from its forecast."""
@@ -68,8 +71,9 @@ class Adaptation(NamedTuple):
             *(later_blers(terms.combining, terms.transmissions, margins, bler, size, later)),
         )
         retransmissions = sum(repeated, 0 * bler)
+        cautious = jnp.maximum(bler, self.calibration.applied(bler))
         if terms.cap is not None:
-            size = jnp.where(bler <= terms.cap[:, None], size, 0)
+            size = jnp.where(cautious <= terms.cap[:, None], size, 0)
         capacity = (size * (1 - given_up) / (1 + retransmissions)).max(1)
         price = jnp.where(self.price > 0, self.price, capacity / count)
 
@@ -81,10 +85,11 @@ class Adaptation(NamedTuple):
         is_sent = is_useful.any(1)
         mcs = jnp.where(is_sent, best, -1)
 
-        prediction, own_bler = self.belief.after(terms.delay).predict(
+        prediction = self.belief.after(terms.delay).predict(
             of_mcs(margins.mean_db, mcs) - correction.offset_db, of_mcs(margins.deviation_db, mcs)
         )
-        own_bler, penalty = jnp.where(is_sent, own_bler, 0), self.penalty
+        own_bler = jnp.where(is_sent, self.calibration.applied(prediction.mean_bler), 0)
+        prediction, penalty = prediction._replace(mean_bler=own_bler), self.penalty
         if terms.target is not None:
             penalty += jnp.where(is_sent, _PENALTY_STEP * (own_bler - terms.target), 0)
         following = self._replace(
@@ -94,9 +99,12 @@ class Adaptation(NamedTuple):
             penalty=jnp.clip(penalty, 0, _LARGEST_PENALTY),
         )
         return following, Choice(
-            mcs, own_bler, of_mcs(goodput, mcs), capacity, bler.min(1), prediction
+            mcs, own_bler, of_mcs(goodput, mcs), capacity, cautious.min(1), prediction
         )
 
     def learn(self, ack: Array, nack: Array, prediction: Prediction) -> "Adaptation":
         """Move on by one slot, with the fate `[M]` of the first transmissions that are heard of."""
-        return self._replace(belief=self.belief.learn(ack, nack, prediction))
+        return self._replace(
+            belief=self.belief.learn(ack, nack, prediction),
+            calibration=self.calibration.learn(ack, nack, prediction.mean_bler),
+        )

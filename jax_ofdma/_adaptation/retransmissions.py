@@ -7,6 +7,7 @@ from .._coding import information
 from .margins import DB_PER_QUALITY, Margins, gaussian_tail
 
 _VARIATION = 0.15  # the relative deviation of what a later slot carries, beside the forecast's
+_REPEAT_WORTH = 0.7  # a lost block's channel is worse than usual, and some of its bits repeat
 
 
 def later_blers(
@@ -17,7 +18,7 @@ def later_blers(
     `bler` is the chance after one, and `size` is the block's. A retransmission carries `later`
     `[M]` times as much as the first transmission, which won its PRBs by being good.
     """
-    repeats = [number * later[:, None] for number in range(1, transmissions)]
+    repeats = [number * _REPEAT_WORTH * later[:, None] for number in range(1, transmissions)]
     relative_quality = jnp.maximum(1 + margins.mean_db / DB_PER_QUALITY, 1e-6)
     if combining == "chase":
         deviation = jnp.hypot(margins.deviation_db / DB_PER_QUALITY, _VARIATION)

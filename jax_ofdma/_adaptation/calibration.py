@@ -1,0 +1,41 @@
+"""Correct the BLERs that are reported, by how the losses so far compare with those foretold.
+
+The belief has few hypotheses and Gaussian tails, so it can be off on average even once it has
+settled. One factor on the odds of a loss, shared by all users, takes that out.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_FIRST_LOSSES, _REMEMBERED_LOSSES = 10.0, 40.0  # the factor rests on about this many
+_LARGEST_LOG_ODDS = 2.0
+
+
+class Calibration(NamedTuple):
+    """Two numbers."""
+
+    log_odds: Array
+    information: Array  # about `log_odds`, in the blocks that are remembered
+
+    @classmethod
+    def start(cls, dtype: np.dtype) -> "Calibration":
+        """No correction."""
+        return cls(jnp.zeros((), dtype), jnp.full((), _FIRST_LOSSES, dtype))
+
+    def applied(self, bler: Array) -> Array:
+        """The corrected `bler`."""
+        odds = jnp.exp(self.log_odds) * bler
+        return odds / (odds + (1 - bler))
+
+    def learn(self, ack: Array, nack: Array, reported: Array) -> "Calibration":
+        """Take one Newton step on the fate `[M]` of blocks whose BLER was `reported`."""
+        reported = jnp.where(ack | nack, reported, 0)
+        information = self.information + (reported * (1 - reported)).sum()
+        log_odds = self.log_odds + (nack.astype(reported.dtype) - reported).sum() / information
+        return Calibration(
+            jnp.clip(log_odds, -_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS),
+            jnp.minimum(information, _REMEMBERED_LOSSES),
+        )
