@@ -19,6 +19,7 @@ from jax_ofdma._scheduling.response import smooth_dual
 from jax_ofdma._scheduling.ties import mask_losers
 from jax_ofdma._simulation import chunk, slots
 from jax_ofdma._simulation.cell import drops
+from jax_ofdma._simulation.cell.setting import set_up
 from jax_ofdma._simulation.running import chunk_size
 from jax_ofdma._simulation.schemes import SCHEMES
 
@@ -143,6 +144,17 @@ def _scheduler(**options: Any) -> Case:
     return lambda _: (jax.vmap(run), _keys(2**20))
 
 
+def _coded_loop(_: Mesh) -> tuple[Any, ...]:
+    def run(key: Any) -> Any:
+        channel = jo.Channel(8, profile=jo.tdl("C", 100), numerology=jo.Numerology.nr(20, 30))
+        traffic = jo.Traffic(2e3, packet_bits=4e3, deadline_slots=40)
+        cell = jo.CodedScheduler(channel, 51.0, link, traffic, harq=jo.HARQ(), method="quick")
+        return cell.measure(key, jo.max_weight, 100)
+
+    link = jo.CodedLink(51)
+    return jax.vmap(run), _keys(2**18)
+
+
 def _plan(objective: str | None) -> Case:
     """The programs of `plan_long_run` beside `allocate_at_price`."""
 
@@ -185,7 +197,7 @@ def _slot_stage(stage: str, users: int, subcarriers: int, **options: Any) -> Cas
 
 def _cell_study(scheme: str, **options: Any) -> Case:
     def build(mesh: Mesh) -> tuple[Any, ...]:
-        layout, values = drops._set_up(jo.CellScenario(**options), scheme)
+        layout, values = set_up(jo.CellScenario(**options), scheme)
         return lambda x: drops._drops(mesh, layout, x, values), _array(2**15, dtype=jnp.uint32)
 
     return build
@@ -229,7 +241,8 @@ CASES: dict[str, Case] = {
         "draw", 2, 12, sampler="correlated", profile="eva"
     ),
     "slot study, statistics, 1×1": _slot_stage("measure", 1, 1),
-    "cell study, coded, 8×51": _cell_study("coded"),
+    "coded loop, quick, HARQ and deadlines, 8×51": _coded_loop,
+    "cell study, coded, HARQ, 8×51": _cell_study("coded", transmissions=4, interference_db=3),
 }
 
 MORE_CASES: dict[str, Case] = {
