@@ -29,7 +29,6 @@ _CHANGE, _CHANGE_DB = (
 _FORGOTTEN_AFTER = 400  # slots without a block. A user who is refused would never be tried again
 _LEAST_LIKELIHOOD = 1e-4
 _EVIDENCE = 0.4  # the power of a likelihood. Blocks fail together, so each counts for less than 1
-_ACTIVITY_STEP = 0.01
 _SETTLING_SLOTS = 80  # a drifting offset stays about as uncertain as its drift over this time
 
 
@@ -107,7 +106,6 @@ class Belief(NamedTuple):
     offset_db: Array
     variance: Array  # of the offset
     burst_chance: Array
-    activity: Array  # the share of the time in bursts
     silent_slots: Array  # [M] since the last ACK or NACK
 
     @classmethod
@@ -115,7 +113,7 @@ class Belief(NamedTuple):
         """Until a first ACK or NACK comes, the model is trusted."""
         known = _hypotheses(dtype)
         weight, variance = known.offset_db == 0, known.offset_db**2
-        first = (weight, 0 * variance, variance, known.activity, known.activity)
+        first = (weight, 0 * variance, variance, known.activity)
         return cls(
             *(jnp.tile(x.astype(dtype), (users, 1)) for x in first),
             jnp.full(users, _FORGOTTEN_AFTER, jnp.int32),
@@ -127,7 +125,7 @@ class Belief(NamedTuple):
         memory = np.maximum(1 - 1 / (known.burst_slots * (1 - known.activity)), 0) ** slots
         return self._replace(
             variance=jnp.minimum(self.variance + slots * known.drift_db**2, _UNKNOWN_OFFSET_DB**2),
-            burst_chance=self.activity + memory * (self.burst_chance - self.activity),
+            burst_chance=known.activity + memory * (self.burst_chance - known.activity),
         )
 
     def correction(self, is_careful: bool) -> Correction:
@@ -195,13 +193,11 @@ class Belief(NamedTuple):
         # The weights count what was foretold when the block was sent, since that is what is needed.
         likelihood = jnp.where(nack[:, None], prediction.bler, 1 - prediction.bler)
         weight = self.weight * (likelihood + _LEAST_LIKELIHOOD) ** _EVIDENCE
-        burst_chance = burst / (calm + burst)
         return self._replace(
             weight=weight / weight.sum(1, keepdims=True),
             offset_db=jnp.clip(offset_db, -_LARGEST_OFFSET_DB, _LARGEST_OFFSET_DB),
             variance=self.variance * (1 - shrinkage),
-            burst_chance=burst_chance,
-            activity=self.activity + _ACTIVITY_STEP * (burst_chance - self.activity),
+            burst_chance=burst / (calm + burst),
         )
 
     def _mixed(self, is_new: Array) -> "Belief":
