@@ -14,7 +14,7 @@ from evaluation import mimo as reference
 
 KEY, CARRIER = jax.random.key(0), jo.Numerology.nr(5, 30)
 M, K, A, SLOTS = 4, 11, 4, 600
-LINK = jo.CodedLink(K)
+LINK, EVEN = jo.CodedLink(K), np.ones((SLOTS, M), np.float32)
 
 
 @pytest.fixture(scope="module")
@@ -31,19 +31,20 @@ def trace():
 
 
 @jax.jit
-def history(cell):
+def history(cell, favour=EVEN):
     """Each slot's `SlotInfo`, and who was waiting for a retransmission."""
 
-    def step(state, key):
-        following, info = cell.step(key, state, jo.proportional_fair(state))
+    def step(state, slot):
+        following, info = cell.step(slot[0], state, slot[1] * jo.proportional_fair(state))
         return following, (info, state.retransmitting > 0)
 
-    return jax.lax.scan(step, cell.init(KEY), jax.random.split(KEY, SLOTS))[1]
+    return jax.lax.scan(step, cell.init(KEY), (jax.random.split(KEY, SLOTS), favour))[1]
 
 
-def run(trace, offset_db=0.0, **options):
+def run(trace, offset_db=0.0, favour=EVEN, **options):
     options = {"harq": jo.HARQ(), "receiver": jo.Receiver(np.full(M, offset_db, float))} | options
-    return jax.tree.map(np.asarray, history(jo.CodedScheduler(trace, 1.0 * K, LINK, **options)))
+    cell = jo.CodedScheduler(trace, 1.0 * K, LINK, **options)
+    return jax.tree.map(np.asarray, history(cell, favour))
 
 
 def over_noise(trace, gains):
@@ -92,6 +93,15 @@ def test_a_user_who_hears_nothing_does_not_starve_the_others(trace):
         return run(dataclasses.replace(trace, forecast=known))[0].served[300:, 1:].mean()
 
     assert weakened(1e3) > weakened(1)
+
+
+@pytest.mark.parametrize("user", range(M))
+@pytest.mark.parametrize("low", [1e-2, 1e-4])
+def test_a_user_whose_weight_was_low_is_served_again(trace, user, low):
+    favour = EVEN.copy()
+    favour[50:150, user] = low
+    usual, after = (run(trace, favour=x)[0].served[300:, user].mean() for x in (EVEN, favour))
+    assert after > 0.8 * usual
 
 
 @pytest.mark.slow

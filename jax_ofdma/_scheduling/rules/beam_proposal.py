@@ -42,4 +42,7 @@ def on_beams(
         margins = margins.matched_to(bler)
     expected = ranking.rate(link, typical(sinr) * (correction.mean_gain() / gain)[:, None]).sum(1)
     later = jnp.full_like(gain, _LATER)
-    return Proposal(served, margins, expected, later, found.problem.summed.status, found.precoder)
+    power = jnp.where(found.layers.is_own, found.layers.beams.squared().sum(1)[:, None], 0)
+    share = power.sum((0, 2)) / jnp.maximum(prbs, 1).astype(power.dtype)
+    status = found.problem.summed.status
+    return Proposal(served, margins, expected, later, status, found.precoder, share)

@@ -94,7 +94,7 @@ class ForecastRule:
             adaptation, choice = state.adaptation.choose(
                 terms, offer.margins, size, prbs, offer.later
             )
-            efficiency = _updated(state.efficiency, is_offered, choice, offer.expected)
+            efficiency = _updated(state.efficiency, is_offered, choice, offer)
             status, excess = offer.status, jnp.zeros_like(weights)
             if terms.cap is not None:
                 is_bad = ~((terms.cap > 0) & (terms.cap <= 1))
@@ -135,8 +135,12 @@ class ForecastRule:
         return Terms(slot.ack_delay, harq.transmissions, harq.combining, slot.waiting, cap, target)
 
 
-def _updated(efficiency: Array, is_offered: Array, choice: Choice, expected: Array) -> Array:
-    latest = jnp.minimum(choice.capacity / jnp.maximum(expected, 1e-3), _EFFICIENCIES[1])
+def _updated(
+    efficiency: Array, is_offered: Array, choice: Choice, offer: proposals.Proposal
+) -> Array:
+    latest = jnp.minimum(choice.capacity / jnp.maximum(offer.expected, 1e-3), _EFFICIENCIES[1])
     step = jnp.where(choice.mcs < 0, _EFFICIENCY_STEP_IF_REFUSED, _EFFICIENCY_STEP)
-    efficiency += jnp.where(is_offered, step.astype(latest.dtype) * (latest - efficiency), 0)
+    # A faint beam says little of its user. Less weight would make it yet fainter, without end.
+    step = step.astype(latest.dtype) * offer.power_share
+    efficiency += jnp.where(is_offered, step * (latest - efficiency), 0)
     return jnp.clip(efficiency, *_EFFICIENCIES)

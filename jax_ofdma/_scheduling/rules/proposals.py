@@ -34,6 +34,7 @@ class Proposal(NamedTuple):
     later: Array  # [M] what a retransmission on as many PRBs would carry, relative to these
     status: Array
     precoder: Array | None = None
+    power_share: Array | float = 1.0  # [M] of its PRBs' power that each user has
 
 
 def ranked(
