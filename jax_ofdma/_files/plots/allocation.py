@@ -44,7 +44,10 @@ def plot_allocation(
     axes[0].bar(
         range(subcarriers), power[0], 0.85 if subcarriers < 150 else 1, color=palette[user[0]]
     )
-    axes[0].set(ylabel="power (the budget's unit)", title="Problem 0" if len(user) > 1 else "")
+    axes[0].set(
+        ylabel="power (the budget's unit)",
+        title="Powers and owners" + ", problem 0" * (len(user) > 1),
+    )
     if len(user) > 1:
         axes[1].imshow(palette[user], aspect="auto", interpolation="nearest")
         axes[1].set(ylabel="problem", title="Owners (white is idle)")
