@@ -103,4 +103,4 @@ def test_it_beats_the_tuned_back_off(monkeypatch):
     assert study.difference("mfi_tuned", "mfi", "goodput")[0]["mean"] > 0
     gain = study.difference("discrete_goodput", "mfi_tuned", "goodput")[0]["mean"]
     assert gain > 0.03 * tuned["goodput"]["mean"]
-    assert f"backs off by {tuned['backoff_db']['mean']:g} dB" in str(study)
+    assert f"{100 * gain / tuned['goodput']['mean']:+.1f}%" in str(study)

@@ -216,6 +216,8 @@ def test_a_scenario_file(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
+        ("bandwidth_mhz = 10", "'bandwidth_mhz' is a key of a 5G cell.*kind = .cell."),
+        ("[sweep]\nload_mbit_per_s = [1]", "kind = .cell."),
         ("snr = 3", "unknown key 'snr'.*snr_db"),
         ("[pilots]\nlag = 3", "unknown key 'lag' in pilots"),
         ("[sweep]\nusers = [2]", "unknown key 'users' in sweep"),

@@ -30,7 +30,7 @@ def test_a_study_its_scenario_and_its_unfinished_checkpoint(tmp_path):
         jo.read_scenario(VERSION_1 / "scenario.toml"),
     )
     assert study.scenario.to_dict() == scenario.to_dict()
-    assert "speed_kmh = 120, 600 draws" in str(study)
+    assert "speed_kmh = 120, 600 draws" in study.details()
     resumed = jo.simulate(
         scenario, chunk=200, checkpoint=shutil.copy(VERSION_1 / "run.ckpt", tmp_path)
     )

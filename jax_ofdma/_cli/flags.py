@@ -226,7 +226,9 @@ def add_simulate(parser: argparse.ArgumentParser) -> None:
         help="stop once rates are known to this fraction, or at --draws",
     )
     add("--chunk", type=units.count, metavar="N", help="draws held in memory at once")
-    add("--json", action="store_true", help="print JSON instead of a table")
+    output = parser.add_mutually_exclusive_group().add_argument
+    output("--details", action="store_true", help="also print the other figures of each scheme")
+    output("--json", action="store_true", help="print JSON instead of a table")
     add("--out", type=Path, metavar="FILE", help="write the results as .json or .csv")
     _add_plot(add, "the results", "study.png")
     add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and resume from it")

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import jax
 
 from .._files.plots.study import plot_study
-from .._files.study import as_scenario, save_study, study_json
+from .._files.study import EMPTY_SCENARIO, as_scenario, is_empty, save_study, study_json
 from .._simulation.engine import simulate
 from .._simulation.scenario import table_two
 from .._support.host import naming
@@ -20,7 +20,7 @@ from .compiler import compiling
 from .inputs import ScenarioFile
 
 _ABOUT_TABLE_TWO = """\
-The "discrete" schemes hold the BER target, at a cost in goodput, and "mfi" does not.
+This is the paper's comparison, in which holding the BER costs goodput.
 For the most goodput, run: jax-ofdma simulate --example goodput"""
 
 
@@ -58,6 +58,8 @@ def run(arguments: argparse.Namespace, file: ScenarioFile | None, cache: Cache |
     """Run the study; the first process reports it."""
     with naming(file.path) if file else contextlib.nullcontext():
         scenario = as_scenario(file.data) if file else table_two()
+    if file and is_empty(file.data):
+        print(f"jax-ofdma: warning: {file.path}: {EMPTY_SCENARIO}", file=sys.stderr)
     flags = {name: getattr(arguments, name) for name in ("draws", "seed", "precision")}
     if given := {name: x for name, x in flags.items() if x is not None}:
         scenario = dataclasses.replace(scenario, **given)
@@ -75,5 +77,7 @@ def run(arguments: argparse.Namespace, file: ScenarioFile | None, cache: Cache |
         if arguments.plot:
             plot_study(arguments.plot, study)
         print(study_json(study) if arguments.json else study)
+        if arguments.details:
+            print(f"\n{study.details()}")
         if not (file or arguments.json):
             print(_ABOUT_TABLE_TWO)

@@ -2,13 +2,15 @@
 
 import csv
 import json
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from .._simulation.cell.scenario import CellScenario
 from .._simulation.cell.study import CellStudy
-from .._simulation.scenario import Scenario
+from .._simulation.plain import field_names
+from .._simulation.scenario import SWEPT, Scenario
 from .._simulation.study import Study
 from .._support.host import PathLike, atomic_write, check_destination, naming
 from .._support.text import as_csv_text, check_version, read_text
@@ -16,11 +18,28 @@ from .suffixes import STUDY_SUFFIXES
 from .toml import read_toml
 
 _FORMAT, _VERSION = "jax-ofdma study", 1
+EMPTY_SCENARIO = "the file sets nothing, so this is the paper's set-up at 10 dB"
+
+
+def is_empty(data: dict[str, Any]) -> bool:
+    """Whether a scenario file leaves every key at its default, as one that was never saved does."""
+    return data.keys() <= {"format_version"}
+
+
+def _cell_keys(data: dict[str, Any]) -> list[str]:
+    """The keys, swept or not, that only a cell has."""
+    sweep = data.get("sweep")
+    own = set(field_names(CellScenario)) - set(field_names(Scenario)) - set(SWEPT)
+    return [key for key in [*data, *(sweep if isinstance(sweep, dict) else ())] if key in own]
 
 
 def as_scenario(data: Any) -> Scenario | CellScenario:
     """The scenario that a file's keys and values describe."""
-    return (CellScenario if isinstance(data, dict) and "kind" in data else Scenario).from_dict(data)
+    if isinstance(data, dict) and "kind" in data:
+        return CellScenario.from_dict(data)
+    if isinstance(data, dict) and (keys := _cell_keys(data)):
+        raise ValueError(f'{keys[0]!r} is a key of a 5G cell: begin the file with kind = "cell"')
+    return Scenario.from_dict(data)
 
 
 def read_scenario(path: PathLike) -> Any:
@@ -35,7 +54,10 @@ def read_scenario(path: PathLike) -> Any:
     path = Path(path)
     data = read_toml(path)
     with naming(path):
-        return as_scenario(data)
+        scenario = as_scenario(data)
+    if is_empty(data):
+        warnings.warn(f"{path}: {EMPTY_SCENARIO}", stacklevel=2)
+    return scenario
 
 
 def study_json(study: Study) -> str:

@@ -1,112 +1,174 @@
-"""A study's results as text for people to read."""
+"""A study of single slots as text for people to read."""
 
+import textwrap
+from collections.abc import Iterator
 from typing import Any
 
-from .._support.text import format_table
+import numpy as np
+
+from .._allocation.discrete.table import resolve
+from . import tables
+from .scenario import Scenario
 from .summary import paired_difference
+from .tables import Result, format_figure, span
+
+# In the order of the rows. The first of each kind of rate is compared with the others.
+_LABELS = {
+    "continuous": "ours",
+    "continuous_paper": "the paper's search",
+    "mwf": "water-filling on the estimate",
+    "mwf_perfect": "water-filling, perfect CSI",
+    "discrete_goodput": "ours, most goodput",
+    "discrete_nominal": "ours, holding the BER",
+    "discrete": "ours, the paper's objective",
+    "discrete_exact": "ours, the paper's objective, exact",
+    "discrete_paper": "the paper's search for QAM",
+    "mfi_tuned": "tuned back-off",
+    "mfi": "trusting the estimate",
+    "mfi_perfect": "perfect CSI, holding the BER",
+}
+_DETAILS = {
+    "goodput": "goodput",
+    "rate": "rate",
+    "weighted_rate": "weighted rate",
+    "objective": "weighted rate that it expects",
+    "rate_quantiles": "rate in the worst 5% of draws, at most",
+    "ber": "mean BER of the used subcarriers",
+    "pooled_ber": "wrong bits over bits sent",
+    "backoff_db": "back-off, dB",
+    "gap": "gap to its bound",
+    "power_used": "share of the budget spent",
+}
+_ABOUT_DETAILS = (
+    "Rates are bit/s/Hz, summed over the users. With QAM, the rate counts all bits sent. A negative"
+    " back-off takes the channel to be better than its estimate. Differences are draw by draw."
+)
 
 
-def describe_point(point: dict[str, Any]) -> str:
-    """A point of a sweep in words."""
-    return ", ".join(f"{name} = {value}" for name, value in point.items())
+def _values(scenario: Scenario, name: str, fixed: Any) -> np.ndarray:
+    """Every value that a setting takes, for any user at any point."""
+    return np.hstack(scenario.sweep.get(name, [fixed]))
 
 
-def format_estimate(figure: dict[str, Any] | None, value: str = ".4f", width: str = ".4f") -> str:
-    """A mean in the format `value`, and the half-width of its interval in the format `width`."""
-    if figure is None or figure["mean"] is None:
-        return "-"
-    return f"{figure['mean']:{value}}" + (
-        "" if figure["ci95"] is None else f" ±{figure['ci95']:{width}}"
-    )
+def labels(scenario: Scenario, result: Result) -> dict[str, str]:
+    """Each scheme's name in plain words, in the order of the rows. A user's own keep theirs."""
+    built_in = {name: label for name, label in _LABELS.items() if name in scenario.schemes}
+    if "mfi" in built_in and _values(scenario, "backoff_db", scenario.backoff_db).any():
+        built_in["mfi"] = "fixed back-off"
+    found = built_in | {name: name for name in result["schemes"] if name not in built_in}
+    return {name: found[name] for name in sorted(found, key=lambda x: _uses_qam(result, x))}
 
 
-def point_title(result: dict[str, Any], unit: str) -> str:
-    """The point and its number of draws, which are called `unit`."""
-    parts = [describe_point(result["point"]), f"{result['draws']:,} {unit}"]
-    return ", ".join(filter(None, parts))
+def _uses_qam(result: Result, scheme: str) -> bool:
+    return "ber" in result["schemes"][scheme]
 
 
-def _as_percent(figure: dict[str, Any], base: float) -> str:
-    return format_estimate({key: x and x / base for key, x in figure.items()}, "+.1%", ".1%")
+def leaders(scenario: Scenario, result: Result) -> dict[str, str]:
+    """For each scheme, the first with its kind of rate: QAM is not compared with Shannon rates."""
+    first: dict[bool, str] = {}
+    return {x: first.setdefault(_uses_qam(result, x), x) for x in labels(scenario, result)}
 
 
-def _gains_over_tuned(result: dict[str, Any]) -> list[str]:
-    """A line that compares every other discrete scheme with the tuned back-off."""
-    lines = []
-    for tuned, figures in result["schemes"].items():
-        if "backoff_db" in figures and (base := figures["goodput"]["mean"]):
-            gains = [
-                f"{name} {_as_percent(gain, base)}"
-                for name, own in result["schemes"].items()
-                if "ber" in own and (gain := paired_difference(result, name, tuned, "goodput"))
-            ]
-            backoff = f"{tuned} backs off by {figures['backoff_db']['mean']:g} dB."
-            lines.append(f"{backoff} Goodput over it:\n  {', '.join(gains)}" if gains else backoff)
-    return lines
+def _is_weighted(scenario: Scenario) -> bool:
+    weights = scenario.sweep.get("weights", [scenario.weights])
+    return any(x is not None and np.ptp(x) > 0 for x in weights)
 
 
-def _too_few_draws(result: dict[str, Any]) -> list[str]:
-    """A line that names the schemes whose BER has no interval."""
-    names = [
-        name
-        for name, figures in result["schemes"].items()
-        if any(
-            figures[ber]["mean"] is not None and figures[ber]["ci95"] is None
-            for ber in figures.keys() & {"ber", "pooled_ber"}
-        )
-    ]
-    warning = f"Too few draws for an interval on the BER of {', '.join(names)}:\n"
+def main_figure(scenario: Scenario, result: Result) -> str:
+    """The figure that the study is about."""
+    if any(_uses_qam(result, scheme) for scheme in result["schemes"]):
+        return "goodput"
+    return "weighted_rate" if _is_weighted(scenario) else "rate"
+
+
+def _distinct_points(scenario: Scenario) -> list[dict[str, Any]]:
+    """One point for each set of lengths: a swept list sets the number of users."""
+    return list({tuple(map(np.shape, x.values())): x for x in scenario.points()}.values())
+
+
+def describe(scenario: Scenario) -> str:
+    """The users and their channel, in one sentence."""
+    speed, snr = (span(_values(scenario, x, getattr(scenario, x))) for x in ("speed_kmh", "snr_db"))
+    users = span([scenario.at(point).channel().users for point in _distinct_points(scenario)])
     return (
-        [warning + "  it takes about 2/BER, and with fewer it tends to read low."] if names else []
+        f"{users} user{'s' * (users != '1')} at {speed} km/h and {snr} dB on"
+        f" {scenario.numerology.subcarriers} subcarriers"
     )
 
 
-def _point_table(result: dict[str, Any]) -> str:
-    rows = [
-        [
-            "scheme",
-            "rate",
-            "difference",
-            "goodput",
-            "5% sum",
-            "5% user",
-            "BER",
-            "pooled",
-            "objective",
-            "failed",
-        ]
-    ]
-    first_of_kind: dict[bool, str] = {}
-    for name, figures in result["schemes"].items():
-        baseline = first_of_kind.setdefault("ber" in figures, name)
-        edges = [figures[f"{kind}rate_quantiles"]["0.05"] for kind in ("", "pooled_user_")]
-        objective = figures.get("objective", {}).get("mean")
-        rows.append(
-            [
-                name,
-                format_estimate(figures["rate"]),
-                format_estimate(paired_difference(result, name, baseline, "rate"), "+.4f"),
-                format_estimate(figures["goodput"]),
-                *("-" if edge is None else f"{edge:.3f}" for edge in edges),
-                format_estimate(figures.get("ber"), ".2e", ".0e"),
-                format_estimate(figures.get("pooled_ber"), ".2e", ".0e"),
-                "-" if objective is None else f"{objective:.4f}",
-                str(figures["failed"]),
-            ]
+def _link(scenario: Scenario, kinds: set[bool]) -> str:
+    target = span(_values(scenario, "ber", resolve(scenario.table).ber))
+    qam = f"uncoded QAM in packets of {scenario.packet_bits} bits, with a BER target of {target}"
+    if len(kinds) == 1:
+        return f"The link is {qam}." if True in kinds else "Links carry their Shannon rates."
+    return f"Rows without a BER have Shannon rates. The others send {qam}."
+
+
+def _cautions(results: list[Result], names: dict[str, str]) -> Iterator[str]:
+    unsure = {}
+    for result in results:
+        for scheme, label in names.items():
+            own = result["schemes"][scheme]
+            if own["failed"]:
+                failed = f"{own['failed']:,} of {result['draws']:,} draws failed"
+                yield f"{tables.who(label, result['point'])}: {failed}, and are left out."
+            if (ber := _ber(own)) and ber["mean"] is not None and ber["ci95"] is None:
+                unsure[label] = None
+    if unsure:
+        yield (
+            f"Too few draws for an interval on the BER of {'; '.join(unsure)}. It takes about"
+            " 2/BER, and with fewer the BER tends to read low."
         )
-    title = point_title(result, "draws")
-    return "\n".join(
-        [title, format_table(rows), *_gains_over_tuned(result), *_too_few_draws(result)]
+
+
+def _ber(figures: dict[str, Any]) -> dict[str, Any] | None:
+    return figures.get("pooled_ber", figures.get("ber"))  # the oldest files lack the first
+
+
+def format_answer(scenario: Scenario, results: list[Result]) -> str:
+    """The set-up, and one table with the gain of ours in the figure that the study is about."""
+    names, firsts = labels(scenario, results[0]), leaders(scenario, results[0])
+    kinds = {_uses_qam(results[0], scheme) for scheme in names}
+    main = main_figure(scenario, results[0])
+
+    def rows(result: Result) -> Iterator[list[str]]:
+        for scheme, label in names.items():
+            own = result["schemes"][scheme]
+            gain = tables.format_gain(result, firsts[scheme], scheme, main)
+            ber = [format_figure(_ber(own), exponent=True)] * (True in kinds)
+            mark = "* " if scheme == firsts[scheme] else "  "
+            yield [mark + label, format_figure(own[main]), gain, *ber]
+
+    gain = "our gain" if all(names[x].startswith("ours") for x in firsts.values()) else "gain of *"
+    header = [f"{_DETAILS[main]} bit/s/Hz", gain, *["BER"] * (True in kinds)]
+    set_up = (
+        f"{describe(scenario)}. {_link(scenario, kinds)} Each scheme ran on the same"
+        f" {tables.count_draws(results)} draws of the channel."
     )
+    legend = "The gain is that of the row marked * over the rows under it. ± is a 95% interval."
+    if main == "goodput":
+        legend = f"Goodput counts the bits in packets without an error. {legend}"
+        legend += " The schemes weigh the users, but goodput does not." * _is_weighted(scenario)
+    return tables.answer(set_up, header, results, rows, [legend, *_cautions(results, names)])
 
 
-_LEGEND = """\
-Rates are bit/s/Hz per subcarrier on the true channel, summed over users; ± is a 95% interval.
-Differences are paired, from the first scheme with the same kind of rate. In 5% of draws the sum,
-or one user's rate, is under the "5%" figures. "objective" is the weighted rate a scheme expects.
-"BER" is the mean over draws and active subcarriers; "pooled" is wrong bits over bits sent."""
+def format_details(scenario: Scenario, results: list[Result]) -> str:
+    """The figures of every scheme, and their paired differences from the first of its kind."""
+    names, firsts = labels(scenario, results[0]), leaders(scenario, results[0])
 
+    def rows(result: Result) -> Iterator[list[str]]:
+        yield ["", "", "lead of *"]
+        compared = result["differences"][0] if result["differences"] else ()
+        for scheme, label in names.items():
+            own, first = result["schemes"][scheme], firsts[scheme]
+            own = own | {"rate_quantiles": {"mean": own["rate_quantiles"]["0.05"]}}
+            yield ["* " * (scheme == first) + label + f" ({scheme})" * (label != scheme)]
+            for name in (name for name in _DETAILS if name in own):
+                is_compared = scheme != first and name in compared
+                difference = paired_difference(result, first, scheme, name) if is_compared else None
+                entry = format_figure(own[name], exponent=name.endswith("ber"))
+                lead = format_figure(difference, "+") if difference else ""
+                yield [f"    {_DETAILS[name]}", entry, lead]
 
-def format_study(results: list[dict[str, Any]]) -> str:
-    """A table for each point, and a legend."""
-    return "\n\n".join([*map(_point_table, results), _LEGEND])
+    about = textwrap.fill(_ABOUT_DETAILS, tables.WIDTH)
+    return f"{tables.details(results, 'draws', rows)}\n\n{about}"

@@ -15,7 +15,7 @@ from . import plain
 from .schemes import DEFAULT_SCHEMES, SCHEMES
 from .sweep import check_points, check_sweep, sweep_points
 
-_SWEPT = ("snr_db", "speed_kmh", "weights", "feedback_delay", "backoff_db", "ber")
+SWEPT = ("snr_db", "speed_kmh", "weights", "feedback_delay", "backoff_db", "ber")
 _MAX_DRAWS = 4_000_000_000  # a draw's index is a 32-bit word
 _MAX_PAIRS = 2**24
 
@@ -87,7 +87,7 @@ class Scenario:
         resolve(self.table)
         if self.precision is not None:
             check_number("precision", self.precision, above=0)
-        check_sweep(self.sweep, _SWEPT)
+        check_sweep(self.sweep, SWEPT)
         if self.users is not None:
             check_count("users", self.users)
         if (self.users or 2) * self.numerology.subcarriers > _MAX_PAIRS:

@@ -7,7 +7,7 @@ from typing import Any
 
 from .. import __version__
 from .._support.checks import check_option
-from .report import format_study
+from .report import format_answer, format_details
 from .summary import paired_difference
 
 
@@ -21,7 +21,7 @@ def current_versions() -> dict[str, str]:
 
 @dataclasses.dataclass(frozen=True)
 class Study:
-    """Statistics of a simulation; printing it gives a table.
+    """Statistics of a simulation; printing it gives the set-up and the main figures.
 
     Attributes:
         scenario: what was run, the seed included.
@@ -51,5 +51,9 @@ class Study:
             raise ValueError(f"compare two of the schemes {list(self.results[0]['schemes'])}")
         return [entry for entry in found if entry]
 
+    def details(self) -> str:
+        """Tables of the other figures and their paired differences."""
+        return format_details(self.scenario, self.results)
+
     def __str__(self) -> str:
-        return format_study(self.results)
+        return format_answer(self.scenario, self.results)

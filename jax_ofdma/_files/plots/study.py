@@ -7,8 +7,9 @@ import numpy as np
 
 from ..._simulation.cell.report import label as cell_label
 from ..._simulation.cell.study import CellStudy
-from ..._simulation.report import describe_point
+from ..._simulation.report import describe, labels, leaders, main_figure
 from ..._simulation.study import Study
+from ..._simulation.tables import Result, describe_point, percent_gain, who
 from ..._support.host import PathLike
 from .figure import new_figure, save_figure
 
@@ -19,25 +20,72 @@ _AXIS_LABELS = {
     "backoff_db": "back-off (dB)",
     "ber": "BER target",
 }
-_PANELS = {"rate": "rate (bit/s/Hz)", "goodput": "goodput (bit/s/Hz)", "ber": "BER"}
+_PANELS = {
+    "goodput": "goodput (bit/s/Hz)",
+    "rate": "rate (bit/s/Hz)",
+    "weighted_rate": "weighted rate (bit/s/Hz)",
+    "gain": "gain of * over each scheme (%)",
+    "pooled_ber": "BER",
+}
+_NO_FIGURE = {"mean": None, "ci95": None}
+_LINES, _MARKERS = ("-", "--", ":", "-."), "osd^v<>x"
 
 
-def _sweep_axis(study: Study) -> tuple[str | None, list[Any]]:
-    """The first swept key, and each point's place along it."""
+def _curves(study: Study, key: str | None) -> dict[str, list[dict[str, Any]]]:
+    """The points along `key`, for each combination of the other swept values."""
+    curves: dict[str, list[dict[str, Any]]] = {}
+    for result in study.results:
+        others = {name: x for name, x in result["point"].items() if name != key}
+        curves.setdefault(describe_point(others), []).append(result)
+    return curves
+
+
+def _draw_panel(axes: Any, study: Study, name: str) -> None:
+    """One figure: a colour and a marker for each scheme, and a kind of line for each curve."""
     key = next(iter(study.scenario.sweep), None)
-    places = [result["point"].get(key, "") for result in study.results]
-    return key, places if all(isinstance(x, int | float) for x in places) else list(
-        map(str, places)
-    )
+    is_number = all(isinstance(x["point"].get(key), int | float) for x in study.results)
+    names = labels(study.scenario, study.results[0])
+    firsts = leaders(study.scenario, study.results[0])
+    main = main_figure(study.scenario, study.results[0])
+
+    def figure_of(result: Result, scheme: str) -> Any:
+        if name == "gain":
+            return percent_gain(result, firsts[scheme], scheme, main)
+        return result["schemes"][scheme].get(name)
+
+    for results, line in zip(_curves(study, key).values(), itertools.cycle(_LINES)):
+        for index, (scheme, label) in enumerate(names.items()):
+            figures = [figure_of(result, scheme) or _NO_FIGURE for result in results]
+            if any(x["mean"] is not None for x in figures):
+                places = [result["point"].get(key, label) for result in results]
+                axes.errorbar(
+                    places if is_number else list(map(str, places)),
+                    *(np.array([x[part] for x in figures], float) for part in ("mean", "ci95")),
+                    **_style(index),
+                    linestyle=line,
+                    capsize=2,
+                )
+    axes.set(xlabel=_AXIS_LABELS.get(key or "", key), ylabel=_PANELS[name])
+    axes.set(yscale="log" if name == "pooled_ber" else "linear")
+    if key == "ber":
+        axes.set_xscale("log")
+    axes.tick_params("x", labelrotation=0 if is_number else 90)
+    axes.grid(alpha=0.3)
+    if name == "gain":
+        axes.axhline(0, color="black", linewidth=0.8)
+
+
+def _style(index: int) -> dict[str, str]:
+    return {"color": f"C{index}", "marker": _MARKERS[index % len(_MARKERS)], "fillstyle": "none"}
 
 
 def _plot_user_rates(path: PathLike, study: CellStudy) -> None:
     figure = new_figure(path, (8, 4.5))
     axes = figure.subplots()
-    for result, style in zip(study.results, itertools.cycle(["-", "--", ":", "-."])):
+    for result, style in zip(study.results, itertools.cycle(_LINES)):
         for index, (scheme, figures) in enumerate(result["schemes"].items()):
             fractions, rates = np.array(list(figures["user_mbit_per_s_quantiles"].items()), float).T
-            name = ", ".join(filter(None, [cell_label(scheme), describe_point(result["point"])]))
+            name = who(cell_label(scheme), result["point"])
             axes.plot(rates, fractions, style, color=f"C{index}", label=name)
     axes.set(
         title="Goodput of the users in a 5G cell",
@@ -52,7 +100,7 @@ def _plot_user_rates(path: PathLike, study: CellStudy) -> None:
 
 
 def plot_study(path: PathLike, study: Study) -> None:
-    """Draw a study's rate, goodput and BER, with 95% intervals, against the first swept key.
+    """Draw a study's main figure, gains and BER, with 95% intervals, against the first swept key.
 
     Args:
         path: a name that ends in .png, .pdf or .svg.
@@ -61,41 +109,19 @@ def plot_study(path: PathLike, study: Study) -> None:
     if isinstance(study, CellStudy):
         _plot_user_rates(path, study)
         return
-    figure = new_figure(path, (12, 4.2))
-    key, places = _sweep_axis(study)
-    curves: dict[str, list[tuple[Any, dict[str, Any]]]] = {}
-    for place, result in zip(places, study.results, strict=True):
-        others = describe_point({name: x for name, x in result["point"].items() if name != key})
-        for scheme, figures in result["schemes"].items():
-            curves.setdefault(f"{scheme}, {others}" if others else scheme, []).append(
-                (place if key else scheme, figures)
-            )
-    panels = [name for name in _PANELS if any(name in points[0][1] for points in curves.values())]
-    for axes, name in zip(figure.subplots(1, len(panels)), panels, strict=True):
-        for (index, (label, points)), marker in zip(
-            enumerate(curves.items()), itertools.cycle("osd^v<>x")
-        ):
-            if name in points[0][1]:
-                mean, width = (
-                    np.array([figures[name][part] for _, figures in points], float)
-                    for part in ("mean", "ci95")
-                )
-                style = {"color": f"C{index}", "marker": marker, "fillstyle": "none", "capsize": 2}
-                axes.errorbar(
-                    [place for place, _ in points],
-                    mean,
-                    width,
-                    label=label if name == "rate" else None,
-                    **style,
-                )
-        axes.set(
-            xlabel=_AXIS_LABELS.get(key or "", key),
-            ylabel=_PANELS[name],
-            yscale="log" if name == "ber" else "linear",
-        )
-        if key == "ber":
-            axes.set_xscale("log")
-        axes.tick_params("x", labelrotation=60 if isinstance(places[0], str) else 0)
-        axes.grid(alpha=0.3)
-    figure.legend(loc="outside right upper")
+    figure = new_figure(path, (12, 4.5))
+    first = study.results[0]
+    names, firsts = labels(study.scenario, first), set(leaders(study.scenario, first).values())
+    panels = [main_figure(study.scenario, first)]
+    panels += ["gain"] * (len(names) > len(firsts))
+    panels += ["pooled_ber"] * any("pooled_ber" in x for x in first["schemes"].values())
+    for axes, name in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+        _draw_panel(axes, study, name)
+    for index, (scheme, label) in enumerate(names.items()):
+        axes.plot([], [], label="* " * (scheme in firsts) + label, **_style(index))
+    curves = _curves(study, next(iter(study.scenario.sweep), None))
+    for others, line in zip(filter(None, curves), itertools.cycle(_LINES)):
+        axes.plot([], [], line, color="grey", label=others)
+    figure.suptitle(describe(study.scenario))
+    figure.legend(loc="outside right center")
     save_figure(figure, path)

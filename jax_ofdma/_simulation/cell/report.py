@@ -1,16 +1,15 @@
 """A cell's study as text for people to read."""
 
-import textwrap
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ..._support.text import format_table
-from ..report import describe_point, point_title
+from .. import tables
 from ..summary import paired_difference
+from ..tables import Result, format_figure
 from .scenario import OURS, RIVALS, CellScenario
 
-_WIDTH = 100
 _KNOWLEDGE = {"pilot": "last pilot", "estimate": "forecast", "mean": "forecast + error"}
 FIGURES = {
     "geometric_mean_mbit_per_s": "Mbit/s per user",
@@ -46,7 +45,7 @@ def _span(scenario: CellScenario, name: str) -> str:
     values = [*np.ravel(scenario.sweep.get(name, [getattr(scenario, name)]))]
     if (high := getattr(scenario, f"max_{name}", None)) is not None:
         values.append(high)
-    return f"{min(values):g}" + (f" to {max(values):g}" if max(values) > min(values) else "")
+    return tables.span(values)
 
 
 def describe(scenario: CellScenario) -> str:
@@ -81,45 +80,26 @@ def describe(scenario: CellScenario) -> str:
     return f"{', '.join(cell)}. {link}"
 
 
-def _number(figure: dict[str, Any] | None, sign: str = "") -> str:
-    if figure is None or figure["mean"] is None:
-        return "-"
-    mean, width = figure["mean"], figure["ci95"]
-    if mean == 0 and width and not sign:
-        return f"<{width:.0e}"
-    size = max(abs(mean), width or 0)
-    style = ".1e" if 0 < size < 1e-3 else ".3f" if size < 1 else ".2f" if size < 100 else ".0f"
-    return f"{mean:{sign}{style}}" + ("" if width is None else f" ±{width:{style}}")
-
-
 def _is_withheld(name: str, *schemes: dict[str, Any]) -> bool:
     """The delay of an overloaded cell only shows the length of the run."""
     return name.startswith("delay") and any(x.get("overloaded") for x in schemes)
 
 
 def _entry(figures: dict[str, Any], name: str) -> str:
-    return "overloaded" if _is_withheld(name, figures) else _number(figures.get(name))
+    return "overloaded" if _is_withheld(name, figures) else format_figure(figures.get(name))
 
 
-def _gain(result: dict[str, Any], first: str, second: str, name: str) -> str:
-    ours, other = result["schemes"][first], result["schemes"][second]
-    if first == second:
-        return ""
-    if name not in other or not other[name]["mean"] or _is_withheld(name, ours, other):
+def _gain(result: Result, first: str, second: str, name: str) -> str:
+    if first != second and _is_withheld(name, *(result["schemes"][x] for x in (first, second))):
         return "-"
-    difference: Any = paired_difference(result, first, second, name)
-    if difference["mean"] is None:
-        return "-"
-    base, sign = other[name]["mean"], 1 if name.endswith("mbit_per_s") else -1
-    width = "" if difference["ci95"] is None else f" ±{difference['ci95'] / base:.1%}"
-    return f"{sign * difference['mean'] / base:+.1%}{width}"
+    return tables.format_gain(result, first, second, name, 1 if name.endswith("mbit_per_s") else -1)
 
 
 def _cautions(results: list[dict[str, Any]]) -> list[str]:
     lines = []
     for result in results:
         for scheme, own in result["schemes"].items():
-            who = ", ".join(filter(None, [label(scheme), describe_point(result["point"])]))
+            who = tables.who(label(scheme), result["point"])
             drops = f"of {result['draws']:,} drops"
             if own.get("overloaded"):
                 lines.append(f"{who}: a queue keeps growing in {own['overloaded']:,} {drops}.")
@@ -142,46 +122,33 @@ def format_answer(scenario: CellScenario, results: list[dict[str, Any]]) -> str:
         others = ["delay_p99_ms" if main == "delay_ms" else "delay_ms", "mbit_per_s"]
     others += ["layers"] * any("layers" in x["schemes"][first] for x in results)
     gain = "our gain" if first == OURS else "gain of the first"
-    rows = [["", FIGURES[main], gain, *(FIGURES[name] for name in others)]]
-    for result in results:
-        indent = "  " * bool(result["point"])
-        rows += [[describe_point(result["point"])]] * bool(indent)
-        rows += [
-            [
-                indent + label(scheme),
-                _entry(own, main),
-                _gain(result, first, scheme, main),
-                *(_entry(own, name) for name in others),
-            ]
-            for scheme, own in result["schemes"].items()
-        ]
-    fewest, most = (end(result["draws"] for result in results) for end in (min, max))
-    drops = f"{fewest:,}" + (f" to {most:,}" if most > fewest else "")
-    method = (
-        f"Each scheme ran on the same {drops} drops of users, for {_span(scenario, 'slots')} slots."
+    header = [FIGURES[main], gain, *(FIGURES[name] for name in others)]
+
+    def rows(result: Result) -> Iterator[list[str]]:
+        for scheme, own in result["schemes"].items():
+            lead = _gain(result, first, scheme, main)
+            yield [label(scheme), _entry(own, main), lead, *(_entry(own, x) for x in others)]
+
+    set_up = (
+        f"{describe(scenario)} Each scheme ran on the same {tables.count_draws(results)} drops of"
+        f" users, for {_span(scenario, 'slots')} slots."
     )
     legend = f"{_MEANINGS[main]}. ± is a 95% interval."
-    return "\n\n".join(
-        [
-            textwrap.fill(f"{describe(scenario)} {method}", _WIDTH),
-            format_table(rows),
-            "\n".join(textwrap.fill(x, _WIDTH) for x in [legend, *_cautions(results)]),
-        ]
-    )
+    return tables.answer(set_up, header, results, rows, [legend, *_cautions(results)])
 
 
-def format_details(results: list[dict[str, Any]]) -> str:
+def format_details(results: list[Result]) -> str:
     """Every figure of every scheme, and its paired difference from the first."""
-    tables = []
-    for result in results:
+
+    def rows(result: Result) -> Iterator[list[str]]:
         (first, base), *_ = result["schemes"].items()
-        rows = [["", "", f"{label(first)} less it"]]
+        yield ["", "", f"lead of {label(first)}"]
         for scheme, own in result["schemes"].items():
-            rows.append([label(scheme)])
+            yield [label(scheme)]
             for name in (name for name in FIGURES if name in own):
                 is_compared = scheme != first and not _is_withheld(name, base, own)
                 difference = paired_difference(result, first, scheme, name) if is_compared else None
-                entry = _number(difference, "+") if difference else ""
-                rows.append([f"  {FIGURES[name]}", _entry(own, name), entry])
-        tables.append(f"{point_title(result, 'drops')}\n{format_table(rows)}")
-    return "\n\n".join(tables)
+                entry = format_figure(difference, "+") if difference else ""
+                yield [f"  {FIGURES[name]}", _entry(own, name), entry]
+
+    return tables.details(results, "drops", rows)
