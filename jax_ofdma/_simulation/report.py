@@ -105,7 +105,7 @@ def _link(scenario: Scenario, kinds: set[bool]) -> str:
 
 
 def _cautions(results: list[Result], names: dict[str, str]) -> Iterator[str]:
-    unsure = {}
+    unsure: dict[str, None] = {}  # keeps the order of the rows
     for result in results:
         for scheme, label in names.items():
             own = result["schemes"][scheme]
