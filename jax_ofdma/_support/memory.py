@@ -59,8 +59,24 @@ def working_memory(size: str | int) -> contextlib.AbstractContextManager[None]:
     and results do not count, and one problem is never split. Outside any block, the limit is that
     of the environment variable JAX_OFDMA_WORKING_MEMORY, or else 2 GiB. A new limit compiles anew.
 
+    The limit does not cover these:
+
+    - Arrays between the calls inside your own `jit`, such as an allocation that you only score,
+      or the state of `init` and `step` under `vmap`. `fading_inversion` makes one such copy of
+      the CNRs.
+    - What reverse mode keeps for the backward pass. For an allocator that is its result and a
+      few numbers per problem. For a scheduler's `run` it grows with the slots and the cells.
+      Where `vmap` and `grad` are nested it is every intermediate array, so pass a batch and
+      differentiate its sum.
+    - A batch that the compiler spreads over several devices: under `vmap`, in forecasts, or in
+      `score` and the formulas on automatic axes. Inside `jax.shard_map` the limit holds on each
+      device.
+    - Draws with a key that is not JAX's default Threefry key, and functions of your own with side
+      effects, such as a policy that prints.
+
     Args:
-        size: a number with a unit, such as "512MiB" or "1.5GB", or a whole number of bytes.
+        size: a whole number of bytes, or a number with a unit from B, kB or KiB up to TB or TiB,
+            such as "512MiB".
     """
     return _chosen(_as_bytes("working_memory", size))
 
