@@ -97,7 +97,7 @@ def test_details_are_printed_on_request_and_an_empty_scenario_warns(tmp_path, mo
 @pytest.mark.slow
 def test_the_readme_shows_what_its_first_command_prints(capsys):
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    command, shown = re.search(r"bin/jax-ofdma (.*)\n```\n\n```text\n([^`]*)", readme).groups()
+    command, shown = (re.search(x, readme)[1] for x in ("bin/jax-ofdma (.*)", "```text\n([^`]*)"))
     assert main(command.split()) == 0
     number = re.compile(r"\d+\.?\d*(?:e-\d+)?")
     found, shown = (re.sub(r"±\S+", "", text) for text in (capsys.readouterr().out, shown))
