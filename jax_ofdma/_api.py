@@ -55,6 +55,7 @@ from ._forecasting.array import array_forecast_from_pilots, array_trace_from_pil
 from ._forecasting.forecaster import Forecaster, forecast_from_pilots
 from ._forecasting.recording import trace_from_pilots
 from ._numerics.line_search import bisect, golden_section
+from ._reports.adapter import LinkAdapter, LinkState
 from ._scheduling.blocks.harq import HARQ
 from ._scheduling.blocks.receiver import Receiver
 from ._scheduling.coded import CodedScheduler
@@ -111,6 +112,8 @@ __all__ = [
     "Forecaster",
     "Grant",
     "Grouping",
+    "LinkAdapter",
+    "LinkState",
     "LongRunPlan",
     "Measurements",
     "Numerology",
