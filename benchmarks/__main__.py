@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from . import cell, engine, optimality, scaling, speed, startup
+from . import adapter, cell, engine, optimality, scaling, speed, startup
 
 SECTIONS = {
     "speed": speed.run,
@@ -18,6 +18,7 @@ SECTIONS = {
     "gradients": scaling.gradients,
     "goodput": speed.goodput,
     "cell": cell.run,
+    "adapter": adapter.run,
     "engine": engine.run,
     "startup": startup.run,
     "massive": engine.massive,
