@@ -44,6 +44,15 @@ class _Report(NamedTuple):
 _NO_REPORT = _Report(np.float32("nan"), np.int32(-1), np.False_, np.False_)
 
 
+class _Memory(NamedTuple):
+    tracker: Tracker
+    adaptation: Adaptation
+    shifts: Shifts
+    probing: Probing
+    slots: _Slot  # [delay] oldest first
+    report: _Report
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class LinkState:
@@ -52,16 +61,12 @@ class LinkState:
     Attributes:
         sinr_db: the SINR that was predicted for the slot of the last choice.
         bler: the chance that the block of that choice is lost.
+        hidden: the adapter's own state.
     """
 
     sinr_db: Array
     bler: Array
-    _tracker: Tracker
-    _adaptation: Adaptation
-    _shifts: Shifts
-    _probing: Probing
-    _slots: _Slot  # [delay] oldest first
-    _report: _Report
+    hidden: Any
 
 
 @jax.tree_util.register_pytree_node_class
@@ -105,7 +110,9 @@ class LinkAdapter:
         slots = jax.tree.map(lambda x: jnp.repeat(x[None], self.delay, 0), slot)
         learned = Tracker.start(1, self.delay, dtype), adaptation, Shifts.start(self.link, dtype)
         report = _Report(*map(jnp.asarray, _NO_REPORT))
-        return per_device(LinkState(zero, zero, *learned, Probing.start(dtype), slots, report))
+        return per_device(
+            LinkState(zero, zero, _Memory(*learned, Probing.start(dtype), slots, report))
+        )
 
     def observe(
         self, state: LinkState, sinr_db: Any, mcs: Any = None, ack: Any = None
@@ -121,7 +128,7 @@ class LinkAdapter:
             ack: whether the block was decoded. None or -1 if that is not known.
         """
         _check_state(state)
-        if not is_traced(state._report.is_new) and np.any(state._report.is_new):
+        if not is_traced(state.hidden.report.is_new) and np.any(state.hidden.report.is_new):
             raise ValueError("this slot has a report already: call `choose` once in every slot")
         if mcs is None and ack is not None:
             raise ValueError("an ack needs the mcs of its block")
@@ -132,7 +139,7 @@ class LinkAdapter:
         ack = _whole("ack", -1 if ack is None else ack, -1, 1, kinds="biu")
         xp: Any = jnp if is_traced(mcs, ack) else np
         report = _Report(sinr_db.astype("float32"), xp.where(ack < 0, -1, mcs), ack > 0, np.True_)
-        return dataclasses.replace(state, _report=report)
+        return dataclasses.replace(state, hidden=state.hidden._replace(report=report))
 
     def choose(self, state: LinkState, lowest_mcs: Any = 0) -> tuple[LinkState, Array]:
         """Choose the coming slot's MCS. Call it once in every slot, even if nothing is sent.
@@ -151,13 +158,13 @@ class LinkAdapter:
 
     @jax.jit
     def _choose(self, state: LinkState, lowest_mcs: Array) -> tuple[LinkState, Array]:
-        link, dtype = self.link, state.bler.dtype
-        if state._slots.margins.mean_db.shape != (self.delay, 1, len(link.code_rate)):
+        link, dtype, memory = self.link, state.bler.dtype, state.hidden
+        if memory.slots.margins.mean_db.shape != (self.delay, 1, len(link.code_rate)):
             raise ValueError(
                 "state must come from `init` of an adapter of this delay and MCS table"
             )
-        tracker = state._tracker.step(state._report.sinr_db[None])
-        adaptation, shifts, probing = _after_feedback(self, state)
+        tracker = memory.tracker.step(memory.report.sinr_db[None])
+        adaptation, shifts, probing = _after_feedback(self, memory)
 
         belief, outlook = adaptation.belief.after(self.delay), tracker.outlook(self.delay)
         offset_db = belief.correction(is_careful=False).offset_db
@@ -178,10 +185,10 @@ class LinkAdapter:
             is_allowed &= bler <= jnp.asarray(self.bler, dtype)
         mcs = jnp.maximum(jnp.where(is_allowed, goodput, 0).argmax().astype(jnp.int32), lowest_mcs)
 
-        slots = jax.tree.map(lambda old, x: jnp.concatenate([old[1:], x[None]]), state._slots, slot)
+        slots = jax.tree.map(lambda old, x: jnp.concatenate([old[1:], x[None]]), memory.slots, slot)
         report = per_device(_Report(*map(jnp.asarray, _NO_REPORT)))
-        learned = tracker, adaptation, shifts, probing
-        return LinkState(sinr_db, bler[mcs], *learned, slots, report), mcs
+        memory = _Memory(tracker, adaptation, shifts, probing, slots, report)
+        return LinkState(sinr_db, bler[mcs], memory), mcs
 
     def tree_flatten(self) -> tuple[tuple[CodedLink, Any], int]:
         """Pytree protocol."""
@@ -201,21 +208,21 @@ def _blers(slot: _Slot, boost_db: Any) -> Array:
     return jax.vmap(slot.belief.predict, 1)(mean_db + boost_db, deviation_db).mean_bler[:, 0]
 
 
-def _after_feedback(adapter: LinkAdapter, state: LinkState) -> tuple[Adaptation, Shifts, Probing]:
-    """Learn from the block that the state's report is about."""
-    link, (_, mcs, ack, _) = adapter.link, state._report
-    slot = jax.tree.map(lambda x: x[0], state._slots)
+def _after_feedback(adapter: LinkAdapter, memory: _Memory) -> tuple[Adaptation, Shifts, Probing]:
+    """Learn from the block that the newest report is about."""
+    link, (_, mcs, ack, _) = adapter.link, memory.report
+    slot = jax.tree.map(lambda x: x[0], memory.slots)
     is_heard = (mcs >= 0) & (mcs < len(link.code_rate))
     prediction = slot.belief.predict(*(of_mcs(x, mcs[None]) for x in slot.margins))
-    bler = state._adaptation.calibration.applied(prediction.mean_bler)
-    adaptation = state._adaptation.learn(
+    bler = memory.adaptation.calibration.applied(prediction.mean_bler)
+    adaptation = memory.adaptation.learn(
         (is_heard & ack)[None], (is_heard & ~ack)[None], prediction._replace(mean_bler=bler)
     )
     known = slot.belief.correction(is_careful=True)
     width_db = jnp.hypot(known.scale * prediction.deviation_db, known.scatter_db)
-    shifts = state._shifts.learn(link, slot.level_db, mcs, ack, bler[0], width_db[0])
-    probing = state._probing.learn(ack, adapter.delay)
-    return adaptation, *choose(is_heard, (shifts, probing), (state._shifts, state._probing))
+    shifts = memory.shifts.learn(link, slot.level_db, mcs, ack, bler[0], width_db[0])
+    probing = memory.probing.learn(ack, adapter.delay)
+    return adaptation, *choose(is_heard, (shifts, probing), (memory.shifts, memory.probing))
 
 
 def _margins(link: CodedLink, outlook: Outlook, offset_db: Array) -> Margins:
