@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from tqdm import tqdm
 
 from evaluation.report import print_table
 
@@ -44,7 +45,10 @@ def _decoder(case: Case) -> Callable[[np.ndarray], np.ndarray]:
     payload = int(LINK.block_size(case.mcs, prbs))
     checksum = 16 if payload <= 3824 else 24
     coded = prbs * LINK.elements_per_prb * bits
-    encode = ldpc.LDPC5GEncoder(payload + checksum, coded, num_bits_per_symbol=bits)
+    # TS 38.212 picks the base graph by the MCS's rate. Sionna would count the checksum in.
+    is_second = payload <= 292 or LINK.code_rate[case.mcs] <= (0.67 if payload <= 3824 else 0.25)
+    graph = "bg2" if is_second else "bg1"
+    encode = ldpc.LDPC5GEncoder(payload + checksum, coded, num_bits_per_symbol=bits, bg=graph)
     decode = ldpc.LDPC5GDecoder(encode, harq_mode=True, num_iter=20)
     modulate, demodulate = mapping.Mapper("qam", bits), mapping.Demapper("app", "qam", bits)
     per_symbol = np.tile(np.repeat(case.gains, 12, 1), LINK.elements_per_prb // 12)
@@ -78,29 +82,30 @@ def decoded_db(case: Case) -> float:
 
 def model_db(case: Case) -> float:
     """The SNR at which `CodedLink.combined_bler` is 0.1."""
-    grid = np.arange(-15, 35, 0.01)
-    snr = 10 ** (grid[:, None, None] / 10) * case.gains
-    bler = np.asarray(LINK.combined_bler(case.mcs, snr, combining=case.combining))
+    grid, prbs = np.arange(-15, 35, 0.01), case.gains.shape[1]
+    gains = np.pad(case.gains, ((0, 0), (0, LINK.prbs - prbs)))
+    snr = 10 ** (grid[:, None, None] / 10) * gains
+    bler = np.asarray(LINK.combined_bler(case.mcs, snr, gains > 0, case.combining))
     return grid[(bler < 0.1).argmax()]
 
 
-def run(seed: int) -> None:
+def run(seed: int, cases: int) -> None:
     """Print how far the model is off at a BLER of 0.1."""
     import sionna.phy
 
-    sionna.phy.config.seed = seed
-    seeds, rows = iter(range(seed, seed + 1000)), []
-    for combining, count in (("incremental", 10), ("chase", 3)):
-        for transmissions in (2, 3, 4):
-            cases = [draw_case(next(seeds), combining, transmissions) for _ in range(count)]
-            errors = [model_db(case) - decoded_db(case) for case in cases]
-            ends = (f"{end(errors):+.2f} dB" for end in (min, max))
-            rows.append([combining, transmissions, count, *ends])
-    header = ["Combining", "Transmissions", "Cases", "Least", "Most"]
-    print_table("Model less decoder, at a BLER of 0.1", header, rows)
+    sionna.phy.config.seed, rows = seed, []
+    for index in tqdm(range(cases)):
+        case = draw_case(seed + index, "chase" if index % 4 == 3 else "incremental", 2 + index % 3)
+        decoded = decoded_db(case)
+        figures = f"{decoded:.2f} dB", f"{model_db(case) - decoded:+.2f} dB"
+        is_flat = "yes" if np.ptp(case.gains) == 0 else "no"
+        rows.append([case.combining, *case.gains.shape, case.mcs, is_flat, *figures])
+    header = ["Combining", "Transmissions", "PRBs", "MCS", "Flat", "Decoder", "Model less decoder"]
+    print_table("The SNR for a BLER of 0.1", header, rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=5000, help="the fit used seeds under 1000")
-    run(parser.parse_args().seed)
+    parser.add_argument("--seed", type=int, default=6000, help="the fit used seeds under 1000")
+    parser.add_argument("--cases", type=int, default=24)
+    run(**vars(parser.parse_args()))

@@ -20,10 +20,10 @@ COMBININGS = ("incremental", "chase")
 # The circular buffer is cut into this many parts. The redundancy versions 0, 2, 3 and 1 start at
 # these parts, to within 1% of the buffer on both base graphs (TS 38.212, table 5.4.2.1-2).
 _PARTS, _STARTS = 20, np.array([0, 10, 17, 5])
-# Fitted to decoded blocks. A decoder can use this share of a retransmission's new information, and
-# up to the second share more if the first transmission was long.
-_EFFICIENCY, _EFFICIENCY_IF_LONG = 0.728, 0.246
-_UNEVENNESS = 2.34  # also fitted: a stretch begins with the bits that a symbol protects best
+# Fitted to 180 decoded cases. A decoder can use this share of a retransmission's new information:
+# up to the second share more if the first transmission was long, and less for a larger modulation.
+_EFFICIENCY, _EFFICIENCY_IF_LONG, _EFFICIENCY_PER_BIT = 0.723, 0.322, -0.0045
+_UNEVENNESS = 2.27  # also fitted: a stretch begins with the bits that a symbol protects best
 
 
 class Received(NamedTuple):
@@ -70,6 +70,7 @@ def receive(
     missed = _missed(missing, tables.bits_per_symbol[mcs], start, _PARTS * first_share * length)
     conveyed = 1 - (1 - before.buffer) * missed
     efficiency = _EFFICIENCY + _EFFICIENCY_IF_LONG * jnp.minimum(first_share, 1)
+    efficiency += _EFFICIENCY_PER_BIT * tables.bits_per_symbol[mcs]
     gain = efficiency * (conveyed - before.buffer).mean(-1) / first_share
     return Received(
         jnp.where(number == 0, missing, jnp.maximum(before.shortfall - gain, 0)), conveyed
