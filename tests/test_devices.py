@@ -122,3 +122,20 @@ def test_a_split_batch_gives_the_results_of_one_device(words):
 @pytest.mark.slow
 def test_a_policy_may_close_over_arrays_on_a_mesh():
     on_two_devices("check_a_policy_with_weights_on_the_mesh()")
+
+
+def many_channels():
+    def power(key):
+        azimuth, snr_db = 30 * jax.random.uniform(key, (2, 8))
+        return jo.ArrayChannel(8, azimuth, snr_db=snr_db).init(key).modes.var()
+
+    keys = jax.random.split(jax.random.key(0), 64)
+    split = sharded(jax.vmap(power), jax.sharding.Mesh(jax.devices(), "b"))
+    for _ in range(20):  # each real part of 6 modes has its share of 33 subcarriers' power
+        assert_allclose(split(keys).mean(), 33 / 6 / 2, rtol=0.1)
+
+
+@pytest.mark.slow
+def test_channels_are_built_on_as_many_devices_as_cores():
+    code = "from tests.test_devices import many_channels; many_channels()"
+    output_of(start("-c", code, JAX_NUM_CPU_DEVICES="2", NPROC="2", JAX_PLATFORMS="cpu"))

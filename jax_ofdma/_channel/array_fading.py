@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .._xla.complexes import normal_parts, phasor, scale, squared
 from .._xla.loops import repeat
+from .._xla.matrices import eigh
 from . import array_geometry as geometry
 from .array_forecast import ArrayForecast
 from .array_trace import ArrayTrace
@@ -168,7 +169,7 @@ def _with_antennas(
     single: Parameters, pilots: Pilots, shape: tuple[int, int], angles: list[Array]
 ) -> ArrayModes:
     covariance = jax.vmap(functools.partial(geometry.covariance, shape))(*angles)
-    strength, beams = jnp.linalg.eigh(covariance, symmetrize_input=False)
+    strength, beams = eigh(covariance)
     power = (single.power[..., None] * jnp.maximum(strength, 0)[:, None]).reshape(len(beams), -1)
     ages = pilots.ages + pilots.spacing * np.arange(pilots.period)[:, None]
     weights, error = jax.vmap(design_traced, (0, None, 0, 0))(

@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 from jax import Array
 
+from .._xla.matrices import solve_positive
 from .._xla.ranks import with_rank
 from .ofdm import Numerology, Profile
 
@@ -58,9 +59,9 @@ def _j0(x: Array) -> Array:
 def design_traced(power: Array, ages: Array, doppler: Array, pilot_noise: Array) -> Predictor:
     """`design` for a traced speed or SNR. It takes pilots to be no cleaner than 50 dB."""
     between, toward_now = _j0(doppler * (ages[:1].T - ages[:1])), _j0(doppler * ages)
-    noise = (pilot_noise + _LEAST_PILOT_NOISE * power)[:, None, None]
-    signal, identity = power[:, None, None], jnp.eye(len(between), dtype=power.dtype)
-    covariance = signal * between[None] + noise * identity[None]
-    weights = jnp.linalg.solve(covariance, signal * toward_now.T[None]).transpose(2, 0, 1)
+    noise = (pilot_noise + _LEAST_PILOT_NOISE * power)[None, None]
+    signal, identity = power[None, None], jnp.eye(len(between), dtype=power.dtype)
+    covariance = signal * between[..., None] + noise * identity[..., None]
+    weights = solve_positive(covariance, signal * toward_now.T[..., None]).transpose(1, 2, 0)
     explained = (weights * toward_now[:, None]).sum(-1)
     return Predictor(weights, power[None] * jnp.maximum(1 - explained, 0))

@@ -19,6 +19,7 @@ from .._support.checks import as_mask, as_real, check_per_pair, check_positive
 from .._support.memory import explains_memory
 from .._xla.complexes import scale, squared
 from .._xla.loops import per_device
+from .._xla.matrices import eigh
 from .forecaster import Forecaster
 from .recording import hold_last
 
@@ -48,7 +49,7 @@ def _joined(beams: Forecast, errors: Array) -> ArrayForecast:
     """One slot's forecast, from that of the `beams` `[A, M, K]` and their past `errors`."""
     variance, noise_power = beams.error_variance / beams.noise_power, beams.noise_power.mean(0)
     by_beam, by_prb = variance.sum(2).T + 1e-30, variance.sum(0)
-    values, vectors = jnp.linalg.eigh(errors, symmetrize_input=False)
+    values, vectors = eigh(errors)
     root = scale(vectors, jnp.sqrt(jnp.maximum(values, 0) + _UNRESOLVED)[:, None])
     shares = by_beam / by_beam.sum(1, keepdims=True)
     root = scale(root, jnp.sqrt(shares / squared(root).sum(2))[..., None])
