@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special, stats
 
 import jax_ofdma as jo
+from jax_ofdma._channel import array_geometry
 
 KEY, CARRIER = jax.random.key(0), jo.Numerology.nr(5, 30)
 PILOTS = jo.Pilots(14, feedback_delay=28, period=2)
@@ -44,6 +45,14 @@ def test_spatial_correlation_is_the_integral_over_angles(paths, user, azimuth, s
     expected = density * waves[..., None] * waves[..., None, :].conj()
     expected = integrate.simpson(integrate.simpson(expected, x=z, axis=0), x=z, axis=0)
     assert_allclose(covariance(paths.h[:, :, user]), expected, atol=0.04)
+
+
+@pytest.mark.parametrize("spread", [0.02, 0.3, 1.0])
+def test_the_correlation_along_64_antennas_is_a_series_of_bessel_functions(spread):
+    order, lag = np.arange(-260, 261), np.pi * np.arange(64)[:, None]
+    expected = special.jv(order, lag) @ np.exp(0.6j * order - (spread * order) ** 2 / 2)
+    found = jax.jit(array_geometry.covariance, static_argnums=0)((1, 64), 0.6, 0.0, spread, 0.0)
+    assert_allclose(found[:, 0], expected, atol=2e-3)
 
 
 def test_correlation_in_time_and_frequency(paths):

@@ -10,6 +10,7 @@ from jax import Array, lax
 from .._support.checks import as_complex, as_mask, as_real, check_count, check_per_pair
 from .._support.memory import explains_memory
 from .._xla.complexes import normal_parts, squared
+from .._xla.reductions import total
 from .csi import CSI
 from .forecast import Compact
 
@@ -104,7 +105,7 @@ class ArrayForecast:
     def error_variance(self) -> Array:
         """`[..., M, K, A]` E|h − `h_hat`|², a power gain."""
         over_prbs, over_antennas = (
-            squared(x).sum(-1) for x in (self.frequency_factor, self.antenna_factor)
+            total(squared(x)) for x in (self.frequency_factor, self.antenna_factor)
         )
         return over_prbs[..., None] * over_antennas[..., None, :]
 
@@ -112,7 +113,7 @@ class ArrayForecast:
     def csi(self) -> CSI:
         """The known and the unknown CNR `[..., M, K]`, each summed over the antennas."""
         known, unknown = (
-            squared(over_noise(x, self.noise_power, self.mask)).sum(-1)
+            total(squared(over_noise(x, self.noise_power, self.mask)))
             for x in (self.h_hat, jnp.sqrt(self.error_variance))
         )
         return CSI(known, unknown, self.mask)

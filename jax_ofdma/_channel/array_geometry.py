@@ -10,10 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._support.checks import as_real, check_count, check_finite, check_per_user, is_traced
 from .._xla.complexes import phasor, scale
+from .._xla.fusion import stored
 from .site import _MODELS, _USER_HEIGHT_M, Site
 
 MOST_ANTENNAS = 64
@@ -78,6 +79,18 @@ def _gaussian_rule(antennas: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     return nodes.astype(dtype), (weights / weights.sum()).astype(dtype)
 
 
+def _mean_powers(phases: Array, weights: np.ndarray, count: int) -> Array:
+    """`[count, T]` the mean of exp(j·n·`phases`) `[T, S]` by `weights` `[S]`, for n from 0."""
+    cosine, sine = stored((jnp.cos(phases), jnp.sin(phases)))
+
+    def turn(parts: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        real, imaginary = parts
+        mean = lax.complex(*(jnp.dot(x, weights, precision="highest") for x in parts))
+        return (real * cosine - imaginary * sine, real * sine + imaginary * cosine), mean
+
+    return lax.scan(turn, (0 * sine + 1, 0 * sine), length=count)[1]
+
+
 def covariance(
     shape: tuple[int, int],
     azimuth: Array,
@@ -91,11 +104,10 @@ def covariance(
     up, up_weights = _gaussian_rule(max(shape), azimuth.dtype)
     tilts = elevation + elevation_spread * up
     # It depends only on how far apart two antennas are, so each distance is averaged once.
-    row_lag, column_lag = (np.arange(1 - size, size).astype(azimuth.dtype) for size in shape)
-    sines = jnp.outer(jnp.sin(azimuth + azimuth_spread * across), jnp.cos(tilts))
-    along_rows = scale(
-        phasor(np.pi * sines[..., None] * column_lag[None, None]), across_weights[:, None, None]
-    ).sum(0)
+    sines = jnp.outer(jnp.cos(tilts), jnp.sin(azimuth + azimuth_spread * across))
+    along_rows = _mean_powers(np.pi * sines, across_weights, columns)
+    along_rows = jnp.concatenate([along_rows[:0:-1].conj(), along_rows]).T
+    row_lag = np.arange(1 - rows, rows).astype(azimuth.dtype)
     along_columns = scale(phasor(np.pi * jnp.outer(row_lag, jnp.sin(tilts))), up_weights[None])
     by_lag = jnp.dot(along_columns, along_rows, precision="highest")
     row, column = (x.ravel() for x in np.indices(shape))

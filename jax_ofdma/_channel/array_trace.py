@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._xla.complexes import squared
+from .._xla.reductions import total
 from .array_forecast import ArrayForecast, as_array_gains, over_noise
 from .csi import CSI
 
@@ -25,7 +26,7 @@ class ArrayObservation(NamedTuple):
     def of(cls, slot: "ArrayTrace") -> "ArrayObservation":
         """For one slot of a trace."""
         known = slot.forecast
-        true_cnr = squared(over_noise(slot.h, known.noise_power, known.mask)).sum(-1)
+        true_cnr = total(squared(over_noise(slot.h, known.noise_power, known.mask)))
         return cls(known, known.csi, true_cnr, slot.last_pilot, slot.h)
 
 

@@ -9,6 +9,7 @@ from ..._channel.array_forecast import ArrayForecast, over_noise
 from ..._channel.forecast import Forecast
 from ..._coding.link import CodedLink
 from ..._xla.complexes import scale, squared
+from ..._xla.reductions import total
 from ..._xla.tiling import with_rank
 from ..coded import problem as coded
 
@@ -77,7 +78,7 @@ def normalise(inputs: Inputs) -> Problem:
     mean, factor = (
         over_noise(x, rest.noise_power, rest.mask) for x in (h_hat, scale(rest.error_factor, norm))
     )
-    length = jnp.sqrt(squared(lax.stop_gradient(mean)).sum(-1)).astype(mean.dtype)
+    length = jnp.sqrt(total(squared(lax.stop_gradient(mean)))).astype(mean.dtype)
     summed = coded.normalise(
         rest._replace(h_hat=length, error_factor=factor, noise_power=jnp.ones_like(length.real))
     )

@@ -9,6 +9,7 @@ from ..._allocation.mimo.reception import Layers, served
 from ..._channel.array_forecast import over_noise
 from ..._channel.array_trace import ArrayObservation
 from ..._xla.complexes import squared
+from ..._xla.reductions import total
 from ..rules.grouping import most_layers
 from ..rules.interface import SlotView
 
@@ -31,7 +32,7 @@ def check_precoder(precoder: Any, slot: SlotView) -> None:
 
 def is_sound(precoder: Array, slot: SlotView) -> Array:
     """Whether every PRB keeps to its power, and has no more layers than there are antennas."""
-    power = squared(precoder).sum((0, 2)).astype(slot.power.dtype)
+    power = total(squared(precoder)).sum(0).astype(slot.power.dtype)
     return (
         (power <= _ROUNDING * slot.power) & (served(precoder).sum(0) <= most_layers(slot))
     ).all()
