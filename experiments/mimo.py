@@ -26,25 +26,36 @@ CARRIER, LINK = jo.Numerology.nr(20, 30), jo.CodedLink(51)
 SPEEDS = {"3": (3, 3), "15": (15, 15), "30": (30, 30), "3-60": (3, 60)}
 STREET_NOISE = 10**-10.3  # gives its users −5 to 26 dB on one antenna
 
-START = {"layers": 8, "regulariser": 4.0, "correlation": 0.7, "repeat": 0.6}
+START = {"layers": 6, "regulariser": 4.0, "correlation": 0.7, "repeat": 0.6}
 START |= {"target": 0.4, "step_db": 0.2}
 LAYERS = [{"layers": x} for x in (1, 2, 3, 4, 8)]
 REGULARISERS = [{"regulariser": x} for x in (0.5, 2.0, 8.0, 32.0, 128.0)]
 CORRELATIONS = [{"correlation": x} for x in (0.1, 0.2, 0.35, 0.5, 0.7)]
-REPEATS = [{"repeat": x} for x in (0.05, 0.15, 0.3, 0.6, 1.0)]
+REPEATS = [{"repeat": x} for x in (0.03, 0.08, 0.15, 0.3, 1.0)]
 LOOPS = [
     {"target": target, "step_db": step}
-    for target, step in ((0.1, 0.2), (0.25, 0.1), (0.4, 0.2), (0.55, 0.1), (0.7, 0.1))
+    for target, step in ((0.1, 0.2), (0.25, 0.1), (0.4, 0.05), (0.55, 0.1), (0.7, 0.1))
 ]
-# Each scheme's program, whether it trusts the estimate in place of the pilot, and what is tuned.
+
+
+class Scheme(NamedTuple):
+    """A rule, and how it is tuned."""
+
+    program: str
+    stages: tuple[list[dict[str, Any]], ...] = ()  # each tries five changes to the best so far
+    trusts_estimate: bool = False  # in place of the pilot
+    starts_from: str = ""  # the scheme whose best settings replace `START`
+
+
+_GREEDY, _FIRST_FIT = (REGULARISERS, LAYERS, REPEATS, LOOPS), (CORRELATIONS, LAYERS, LOOPS)
 SCHEMES = {
-    "ours": ("ours", False, []),
-    "one user per PRB": ("mean", False, [[x | {"layers": 1} for x in LOOPS]]),
-    "zero-forcing, pilot": ("greedy", False, [LAYERS, REGULARISERS, REPEATS, LOOPS]),
-    "first fit, pilot": ("first fit", False, [CORRELATIONS, LAYERS, LOOPS]),
-    "zero-forcing, forecast": ("greedy", True, [LAYERS, REGULARISERS, REPEATS, LOOPS]),
-    "first fit, forecast": ("first fit", True, [CORRELATIONS, LAYERS, LOOPS]),
-    "our beams, OLLA": ("mean", False, [LOOPS]),
+    "ours": Scheme("ours"),
+    "one user per PRB": Scheme("mean", ([x | {"layers": 1} for x in LOOPS],)),
+    "zero-forcing, pilot": Scheme("greedy", _GREEDY),
+    "first fit, pilot": Scheme("first fit", _FIRST_FIT, False, "zero-forcing, pilot"),
+    "zero-forcing, forecast": Scheme("greedy", _GREEDY, True),
+    "first fit, forecast": Scheme("first fit", _FIRST_FIT, True, "zero-forcing, forecast"),
+    "our beams, OLLA": Scheme("mean", ([x | {"layers": USERS} for x in LOOPS], REPEATS)),
 }
 
 
@@ -113,14 +124,15 @@ def _rule(program: str, settings: dict[str, Any], slot: Any) -> Any:
         settings["layers"], settings["regulariser"], correlation, settings["repeat"]
     )
     # Large first steps let OLLA settle within the warm-up, whatever its own step is.
-    step_db = jnp.where(slot < WARM_UP // 2, 1 - settings["target"], settings["step_db"])
+    early_db = 4 * (1 - settings["target"]) * 0.975**slot
+    step_db = jnp.maximum(early_db, settings["step_db"])
     return jo.OLLA(settings["target"], step_db, "mean" if program == "mean" else "pilot", grouping)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 @functools.partial(jax.vmap, in_axes=(None, None, Replay(None, 0, None), 0, None))
 def run(program: str, transmissions: int, replay: Replay, settings: Any, slots: Any) -> jax.Array:
-    """The logarithm of the geometric mean of the bits per slot, and the layers per PRB."""
+    """The logarithm of the geometric mean of the bits per slot, the layers and the BLER."""
     key = jax.random.key(replay.drop)
 
     def cell(slot: Any) -> jo.CodedScheduler:
@@ -131,29 +143,33 @@ def run(program: str, transmissions: int, replay: Replay, settings: Any, slots: 
         state, totals = carry
         weights = jo.proportional_fair(state)
         state, info = cell(slot).step(jax.random.fold_in(key, slot), state, weights)
-        latest = jnp.stack([info.served, info.allocation.served.mean(1, dtype=float)])
+        is_new, prbs = info.allocation.goodput > 0, info.allocation.served.mean(1, dtype=float)
+        latest = jnp.array([info.served, prbs, is_new, is_new & (info.served == 0)], float)
         return state, totals + jnp.where(slot < WARM_UP, 0, latest / slots.astype(float))
 
-    start = (cell(0).init(key), jnp.zeros((2, USERS)))
-    bits, layers = jax.lax.fori_loop(0, WARM_UP + slots, step, start)[1]
-    return jnp.stack([jnp.log(bits).mean(), layers.sum()])
+    start = (cell(0).init(key), jnp.zeros((4, USERS)))
+    bits, layers, blocks, lost = jax.lax.fori_loop(0, WARM_UP + slots, step, start)[1]
+    return jnp.stack([jnp.log(bits).mean(), layers.sum(), lost.sum() / blocks.sum()])
 
 
-def tuned(scheme: str, drops: jo.ArrayTrace, transmissions: int) -> tuple[np.ndarray, dict]:
-    """The figures `[2, drops]` of `run` at the scheme's best settings, and those."""
-    program, trusts_estimate, stages = SCHEMES[scheme]
+def tuned(
+    scheme: Scheme, best: dict[str, Any], drops: jo.ArrayTrace, transmissions: int
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """Improve the `best` settings. Return the figures `[3, drops]` of `run`, and the settings."""
 
     def results(trials: list[dict[str, Any]], slots: int) -> np.ndarray:
         each = DROPS // len(trials)
-        settings = {name: np.repeat([x[name] for x in trials], each) for name in START}
-        replay = Replay(drops, np.arange(DROPS) % each, trusts_estimate)
-        return np.array(run(program, transmissions, replay, settings, slots)).T
+        settings = {name: np.repeat([float(x[name]) for x in trials], each) for name in START}
+        replay = Replay(drops, np.arange(DROPS) % each, scheme.trusts_estimate)
+        return np.array(run(scheme.program, transmissions, replay, settings, slots)).T
 
-    best = START
-    for stage in stages:
+    record = -np.inf
+    for stage in scheme.stages:
         trials = [best | change for change in stage]
-        best = trials[results(trials, TUNING_SLOTS)[0].reshape(-1, TUNING_DROPS).mean(1).argmax()]
-    return results([best], SLOTS), {name: best[name] for stage in stages for name in stage[0]}
+        scores = results(trials, TUNING_SLOTS)[0].reshape(-1, TUNING_DROPS).mean(1)
+        if scores.max() > record:
+            best, record = trials[scores.argmax()], scores.max()
+    return results([best], SLOTS), best
 
 
 def gain(differences: np.ndarray) -> str:
@@ -161,6 +177,21 @@ def gain(differences: np.ndarray) -> str:
     ratio = np.exp(differences.mean())
     width = ratio * stats.sem(differences) * stats.t.ppf(0.975, len(differences) - 1)
     return f"{ratio - 1:+.1%} ±{width:.1%}"
+
+
+def compare(title: str, drops: jo.ArrayTrace, transmissions: int) -> None:
+    """Print one row's table."""
+    best, lines = {"": START}, []
+    for name, scheme in SCHEMES.items():
+        start = best[scheme.starts_from]
+        (logs, layers, bler), best[name] = tuned(scheme, start, drops, transmissions)
+        if name == "ours":
+            ours = logs
+        figures = [f"{np.exp(logs.mean()) / 500:.2f}", gain(ours - logs), (ours < logs).sum()]
+        settings = {key: best[name][key] for stage in scheme.stages for key in stage[0]}
+        lines.append([name, *figures, f"{layers.mean():.1f}", f"{bler.mean():.2f}", settings])
+    header = ["", "Mbit/s per user", "our gain", "drops lost", "layers", "BLER", "settings"]
+    print_table(title, header, lines)
 
 
 def main() -> None:
@@ -176,14 +207,7 @@ def main() -> None:
                 drops = model_drops(antennas, SPEEDS[row])
             else:
                 drops = street_drops(antennas, Path(row))
-            found = {name: tuned(name, drops, arguments.transmissions) for name in SCHEMES}
-            lines = []
-            for name, ((logs, layers), settings) in found.items():
-                lead = found["ours"][0][0] - logs
-                figures = [f"{np.exp(logs.mean()) / 500:.2f}", gain(lead), (lead < 0).sum()]
-                lines.append([name, *figures, f"{layers.mean():.1f}", settings])
-            titles = ["", "Mbit/s per user", "our gain", "drops lost", "layers", "settings"]
-            print_table(f"{antennas} antennas, {Path(row).name}", titles, lines)
+            compare(f"{antennas} antennas, {Path(row).name}", drops, arguments.transmissions)
 
 
 if __name__ == "__main__":
