@@ -14,6 +14,8 @@ from .retransmissions import later_blers
 LEAST_GOODPUT = 1e-2  # in bits; a block that is expected to deliver no more is not sent
 _PRICE_BLOCKS = 50  # the price of a PRB is averaged over about this many
 _PENALTY_STEP, _LARGEST_PENALTY = 0.3, 30.0
+# A block that survives a burst does not show when it ends. HARQ makes it cheap to find that out.
+_LIKELIEST_BURST = 0.2
 
 
 class Terms(NamedTuple):
@@ -65,11 +67,12 @@ class Adaptation(NamedTuple):
         `later`, see `later_blers`.
         """
         correction, count = self.correction(terms), jnp.maximum(prbs, 1).astype(size.dtype)
-        bler = correction.bler(margins)
-        *repeated, given_up = (
-            bler,
-            *(later_blers(terms.combining, terms.transmissions, margins, bler, size, later)),
-        )
+        bler = bold = correction.bler(margins)
+        if terms.transmissions > 1:
+            chance = jnp.minimum(correction.burst_chance, _LIKELIEST_BURST)
+            bold = correction._replace(burst_chance=chance).bler(margins)
+        later_ones = later_blers(terms.combining, terms.transmissions, margins, bold, size, later)
+        *repeated, given_up = bold, *later_ones
         retransmissions = sum(repeated, 0 * bler)
         cautious = jnp.maximum(bler, self.calibration.applied(bler))
         if terms.cap is not None:
