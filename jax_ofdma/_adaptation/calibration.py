@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_FIRST_LOSSES, _REMEMBERED_LOSSES = 10.0, 40.0  # the factor rests on about this many
+_REMEMBERED_LOSSES = 12.0  # the factor rests on about this many
+_REMEMBERED_SLOTS = 8  # and at least on this many slots, or late ACKs would make it swing
 _LARGEST_LOG_ODDS = 2.0
 
 
 class Calibration(NamedTuple):
-    """Two numbers."""
+    """The logarithm of that factor."""
 
     log_odds: Array
-    information: Array  # about `log_odds`, in the blocks that are remembered
 
     @classmethod
     def start(cls, dtype: np.dtype) -> "Calibration":
         """No correction."""
-        return cls(jnp.zeros((), dtype), jnp.full((), _FIRST_LOSSES, dtype))
+        return cls(jnp.zeros((), dtype))
 
     def applied(self, bler: Array) -> Array:
         """The corrected `bler`."""
@@ -33,9 +33,6 @@ class Calibration(NamedTuple):
     def learn(self, ack: Array, nack: Array, reported: Array) -> "Calibration":
         """Take one Newton step on the fate `[M]` of blocks whose BLER was `reported`."""
         reported = jnp.where(ack | nack, reported, 0)
-        information = self.information + (reported * (1 - reported)).sum()
+        information = _REMEMBERED_LOSSES + _REMEMBERED_SLOTS * (reported * (1 - reported)).sum()
         log_odds = self.log_odds + (nack.astype(reported.dtype) - reported).sum() / information
-        return Calibration(
-            jnp.clip(log_odds, -_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS),
-            jnp.minimum(information, _REMEMBERED_LOSSES),
-        )
+        return Calibration(jnp.clip(log_odds, -_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS))
