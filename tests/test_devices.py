@@ -93,6 +93,13 @@ def check_a_policy_with_weights_on_the_mesh():
         assert jax.jit(served).lower(jax.random.key(0), jax.numpy.ones(2)).out_info.shape == (2,)
 
 
+def check_that_a_run_traces_with_split_keys():
+    seeds = jax.device_put(SEEDS, NamedSharding(jax.make_mesh((2,), ("b",)), SPLIT))
+    channel = jo.Channel(pilots=jo.Pilots(period=2))
+    run = throughput(jo.Scheduler(channel, 33.0), jo.max_weight)
+    assert jax.eval_shape(jax.vmap(run), seeds).shape == (4, 2)
+
+
 def on_two_devices(call):
     code = f"from tests.test_devices import *; {call}"
     output_of(start("-c", code, JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu"))
@@ -117,6 +124,10 @@ def slow(*words):
 )
 def test_a_split_batch_gives_the_results_of_one_device(words):
     on_two_devices(f"check(*{words.split()})")
+
+
+def test_a_run_takes_split_keys():
+    on_two_devices("check_that_a_run_traces_with_split_keys()")
 
 
 @pytest.mark.slow

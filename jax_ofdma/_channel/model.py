@@ -296,10 +296,11 @@ class Channel:
             The state that `step` takes.
         """
         arrays = self._arrays
-        users, period, modes, history = arrays.predictor.filter.shape
+        _, period, modes, history = arrays.predictor.filter.shape
+        fading = Fading.start(key, arrays.doppler, modes, arrays.slot, arrays.delay)
         empty = _State(
-            Fading.start(key, arrays.doppler, modes, arrays.slot, arrays.delay),
-            jnp.zeros((users, modes, history), arrays.basis.dtype),
+            fading,
+            jnp.stack([0 * fading.now()] * history, -1),  # plain zeros would lack the key's mesh
             jnp.asarray(period - 1, jnp.int32),
             self._random_phase(jax.random.fold_in(key, 2**31 - 1), ()),
         )
