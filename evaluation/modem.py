@@ -20,7 +20,7 @@ def count_errors(
     """Wrong bits `[...]` in `symbols` square-QAM symbols, at a receiver that knows the gain `h`."""
     data_key, noise_key = jax.random.split(key)
     side = 1 << bits.astype(jnp.int32) // 2  # amplitudes on each of the two axes
-    sent = jax.random.randint(data_key, (2, symbols, *h.shape), 0, side)
+    sent = jax.random.randint(data_key, (2, symbols, *h.shape), 0, side[None, None])
     top = (side - 1).astype(power.dtype)
     spacing = jnp.sqrt(6 / jnp.maximum(top * (top + 2), 1))  # for unit mean energy
     gain = jnp.sqrt(power).astype(h.dtype) * h
