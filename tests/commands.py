@@ -22,10 +22,11 @@ def start(*words, **environment):
 
 
 def output_of(process):
-    try:
-        output, errors = process.communicate(timeout=240)
-    finally:
-        process.kill()
+    with process:  # or its open pipes would fail a later test
+        try:
+            output, errors = process.communicate(timeout=240)
+        finally:
+            process.kill()
     assert process.returncode == 0, errors
     return output
 
