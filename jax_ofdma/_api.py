@@ -83,6 +83,7 @@ from ._simulation.engine import simulate
 from ._simulation.scenario import Scenario
 from ._simulation.study import Study
 from ._support.memory import working_memory
+from ._training.train import Training, train
 
 __all__ = [
     "CSI",
@@ -139,6 +140,7 @@ __all__ = [
     "Study",
     "Trace",
     "Traffic",
+    "Training",
     "allocate_at_price",
     "allocate_coded",
     "allocate_continuous",
@@ -186,6 +188,7 @@ __all__ = [
     "straight_through",
     "tdl",
     "trace_from_pilots",
+    "train",
     "water_filling",
     "working_memory",
 ]

@@ -5,7 +5,7 @@ holds all older bits, so with A = 1 it is a plain count.
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .traffic import Traffic
 
@@ -36,5 +36,5 @@ def admitted_bits(arrived: Array, undelivered: Array, traffic: Traffic) -> Array
         return arrived
     room = jnp.maximum(jnp.asarray(traffic.buffer_bits, arrived.dtype) - undelivered, 0)
     if traffic.packet_bits is not None:
-        room -= room % jnp.asarray(traffic.packet_bits, arrived.dtype)
+        room -= lax.stop_gradient(room) % jnp.asarray(traffic.packet_bits, arrived.dtype)
     return jnp.minimum(arrived, room)

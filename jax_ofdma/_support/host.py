@@ -26,8 +26,8 @@ def optional_import(module: str, purpose: str, package: str | None = None) -> An
 @contextlib.contextmanager
 def progress_bar(
     total: int, unit: str, done: int = 0, show: bool = True
-) -> Iterator[Callable[[int], Any]]:
-    """Yield a function that advances a bar, which is drawn only on a terminal."""
+) -> Iterator[Callable[..., Any]]:
+    """Yield a function `(count, note="")` that advances a bar, if there is a terminal."""
     tqdm = None
     if show and sys.stderr.isatty():
         try:
@@ -35,10 +35,15 @@ def progress_bar(
         except ImportError as error:
             print(error, file=sys.stderr)
     if tqdm is None:
-        yield lambda _: None
+        yield lambda *_: None
         return
     with tqdm(total=total, initial=done, unit=f" {unit}", unit_scale=True, leave=False) as bar:
-        yield bar.update
+
+        def advance(count: int, note: str = "") -> None:
+            bar.set_postfix_str(note, refresh=False)
+            bar.update(count)
+
+        yield advance
 
 
 def check_destination(path: PathLike, suffixes: tuple[str, ...] = ()) -> Path:

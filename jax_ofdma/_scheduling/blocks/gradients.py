@@ -2,29 +2,51 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._adaptation.margins import Margins, of_mcs
+from ..._adaptation.retransmissions import later_blers
 from ..._allocation.coded.soft import soft_allocate_coded
 from ..._channel.forecast import Forecast
+from ..loop import Service
 from ..rules.interface import Decision, SlotView
 from .grants import Sent
 
 
-def smooth_bits(
-    slot: SlotView, decision: Decision, sent: Sent, sinr: Array, temperature: Any
-) -> Array:
-    """`[M]` the soft allocator's goodput on the PRBs that retransmissions leave.
+def with_smooth_gradients(
+    service: Service,
+    queue: Array | None,
+    slot: SlotView,
+    decision: Decision,
+    sent: Sent,
+    sinr: Array,
+    temperature: Any,
+) -> Service:
+    """The values of `service`, with the derivatives of a soft slot that serves the same `queue`."""
 
-    If the rule's MCSs are real numbers, it also has the slope in each of them of the bits that
-    arrive on the true `sinr`.
-    """
+    # No value depends on the soft slot, so this runs it once, on the way back, and stores nothing.
+    @jax.checkpoint
+    def smooth() -> tuple[Array, Array | None, Array]:
+        bits = _soft_goodput(slot, decision, sent, temperature)
+        if jnp.issubdtype(decision.mcs.dtype, jnp.floating):
+            slope = lax.stop_gradient(_slope_in_mcs(slot, sent, sinr))
+            bits += slope * (decision.mcs - lax.stop_gradient(decision.mcs)).astype(bits.dtype)
+        found = service.with_gradient_of(bits, queue)
+        return found.served, found.queue, found.credited
+
+    served, left, credited = smooth()
+    return lax.stop_gradient(service)._replace(served=served, queue=left, credited=credited)
+
+
+def _soft_goodput(slot: SlotView, decision: Decision, sent: Sent, temperature: Any) -> Array:
+    """`[M]` the soft allocator's goodput on the PRBs that retransmissions leave."""
     known, is_repeated = slot.forecast, sent.block.transmissions > 0
     is_free = ~(sent.used & is_repeated[:, None]).any(0, keepdims=True)
     mask = is_free if known.mask is None else is_free & known.mask
     weights = slot.weights if decision.weights is None else decision.weights
-    bits = soft_allocate_coded(
+    return soft_allocate_coded(
         Forecast(known.h_hat, known.error_factor, known.noise_power, mask),
         slot.budget,
         jnp.where(slot.weights > 0, weights, 0),
@@ -32,12 +54,16 @@ def smooth_bits(
         link=slot.link,
         max_bits=slot.waiting,
     ).goodput
-    if not jnp.issubdtype(decision.mcs.dtype, jnp.floating):
-        return bits
 
-    size = slot.block_sizes(sent.grant.user)
-    size = size if slot.waiting is None else jnp.minimum(size, slot.waiting[:, None])
-    true_sinr = jnp.where(sent.used & (sinr >= 0), sinr, 0)
-    arriving = size * (1 - Margins.of_snr(slot.link, true_sinr, sent.used).bler())
-    slope = of_mcs(jnp.gradient(arriving, axis=1), jnp.where(is_repeated, -1, sent.grant.mcs))
-    return bits + lax.stop_gradient(slope) * (decision.mcs - lax.stop_gradient(decision.mcs))
+
+def _slope_in_mcs(slot: SlotView, sent: Sent, sinr: Array) -> Array:
+    """`[M]` what one more MCS would add to a new block's bits per transmission, on the `sinr`."""
+    size, harq = slot.block_sizes(sent.grant.user), slot.harq
+    margins = Margins.of_snr(slot.link, jnp.where(sent.used & (sinr >= 0), sinr, 0), sent.used)
+    bler, alike = margins.bler(), jnp.ones_like(slot.weights)
+    later = later_blers(harq.combining, harq.transmissions, margins, bler, size, alike)
+    *repeated, given_up = (bler, *later)
+    carried = size if slot.waiting is None else jnp.minimum(size, slot.waiting[:, None])
+    arriving = carried * (1 - given_up) / (1 + sum(repeated))
+    mcs = jnp.where(sent.block.transmissions > 0, -1, sent.grant.mcs)
+    return of_mcs(jnp.gradient(arriving, axis=1), mcs)

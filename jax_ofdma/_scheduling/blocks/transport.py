@@ -16,7 +16,7 @@ from ..queues import oldest_bits
 from ..rules.interface import Feedback, Rule, SlotView
 from ..slots import SlotState
 from . import delay, grants, layers, receiver
-from .gradients import smooth_bits
+from .gradients import with_smooth_gradients
 from .harq import HARQ, Block, Processes, transmit
 from .receiver import Receiver
 
@@ -122,8 +122,8 @@ class BlockTransport(NamedTuple):
             | {"prb_share": sent.used.mean(1, dtype=weights.dtype)},
         )
         if self.temperature is not None:
-            service = service.with_gradient_of(
-                smooth_bits(slot, decision, sent, sinr, self.temperature), queue
+            service = with_smooth_gradients(
+                service, queue, slot, decision, sent, sinr, self.temperature
             )
         return _State(rule_state, processes, line, interference), service
 

@@ -1,0 +1,1 @@
+"""Train a policy or a rule on the slot loop, with Optax."""
