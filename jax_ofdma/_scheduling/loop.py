@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from .._allocation.soft.straight_through import with_gradient_of
 from .._support.checks import as_real, check_positive
-from .queues import admitted_bits, oldest_bits, one_slot_older
+from .queues import admitted_bits, at_head, one_slot_older
 from .slots import Hidden, SlotInfo, SlotState
 from .traffic import Traffic
 
@@ -23,13 +23,24 @@ class Service(NamedTuple):
     credited: Array  # [M] the bits that count towards the average rate
     counts: dict[str, Array]  # [M] each; a run averages them
 
-    def with_gradient_of(self, bits: Array, queue: Array | None) -> "Service":
-        """The same values, with the derivatives of serving `bits` `[M]` from `queue`."""
+    def with_gradient_of(
+        self, bits: Array, queue: Array | None, risk: Array | None = None
+    ) -> "Service":
+        """The same values, with the derivatives of sending `bits` `[M]` from `queue`.
+
+        `risk` `[M, A]` is the chance that a bit of each age misses its deadline though it is sent.
+        """
         fixed = lax.stop_gradient(self)
-        served = bits[:, None] if queue is None else oldest_bits(queue, bits)
+        served, left = bits[:, None], None
+        if queue is not None:
+            left = at_head(fixed.queue, queue.sum(1) - jnp.minimum(bits, queue.sum(1)))
+            served = queue - left
+            if risk is not None:
+                served, left = served * (1 - risk), left.at[:, -1].add((served * risk).sum(1))
+            left = with_gradient_of(fixed.queue, left)
         return fixed._replace(
             served=with_gradient_of(fixed.served, served),
-            queue=None if queue is None else with_gradient_of(fixed.queue, queue - served),
+            queue=left,
             credited=with_gradient_of(fixed.credited, bits),
         )
 

@@ -20,6 +20,15 @@ def oldest_bits(queue: Array, bits: Array) -> Array:
     return jnp.where(is_emptied[:, None], queue, jnp.clip(bits[:, None] - older, 0, queue))
 
 
+def at_head(queue: Array, bits: Array) -> Array:
+    """`bits` `[M]` at the age of the oldest in a `queue` `[M, A]`, or at age 0 if it is empty.
+
+    A little more or less service changes a queue only there.
+    """
+    ages = jnp.arange(queue.shape[-1], dtype=jnp.int32)[None]
+    return jnp.where(ages == jnp.where(queue > 0, ages, 0).max(1, keepdims=True), bits[:, None], 0)
+
+
 def one_slot_older(bits: Array, traffic: Traffic) -> tuple[Array, Array]:
     """Return `bits` `[..., A]` a slot later, and those `[...]` that have missed their deadline."""
     oldest = bits[..., -1]

@@ -4,11 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._adaptation.margins import Margins, of_mcs
 from ..._adaptation.retransmissions import later_blers
 from ..._allocation.coded.soft import soft_allocate_coded
+from ..._allocation.result import SoftGrant
 from ..._channel.forecast import Forecast
 from ..loop import Service
 from ..rules.interface import Decision, SlotView
@@ -29,19 +31,22 @@ def with_smooth_gradients(
     # No value depends on the soft slot, so this runs it once, on the way back, and stores nothing.
     @jax.checkpoint
     def smooth() -> tuple[Array, Array | None, Array]:
-        bits = _soft_goodput(slot, decision, sent, temperature)
+        soft = _soft_grant(slot, decision, sent, temperature)
+        bits, risk = soft.goodput, None
+        if queue is not None and queue.shape[1] > 1:
+            risk = lax.stop_gradient(_risk(slot, sent, soft.bler, queue.shape[1]))
         if jnp.issubdtype(decision.mcs.dtype, jnp.floating):
             slope = lax.stop_gradient(_slope_in_mcs(slot, sent, sinr))
             bits += slope * (decision.mcs - lax.stop_gradient(decision.mcs)).astype(bits.dtype)
-        found = service.with_gradient_of(bits, queue)
+        found = service.with_gradient_of(bits, queue, risk)
         return found.served, found.queue, found.credited
 
     served, left, credited = smooth()
     return lax.stop_gradient(service)._replace(served=served, queue=left, credited=credited)
 
 
-def _soft_goodput(slot: SlotView, decision: Decision, sent: Sent, temperature: Any) -> Array:
-    """`[M]` the soft allocator's goodput on the PRBs that retransmissions leave."""
+def _soft_grant(slot: SlotView, decision: Decision, sent: Sent, temperature: Any) -> SoftGrant:
+    """The soft allocator's grant on the PRBs that retransmissions leave."""
     known, is_repeated = slot.forecast, sent.block.transmissions > 0
     is_free = ~(sent.used & is_repeated[:, None]).any(0, keepdims=True)
     mask = is_free if known.mask is None else is_free & known.mask
@@ -53,7 +58,15 @@ def _soft_goodput(slot: SlotView, decision: Decision, sent: Sent, temperature: A
         temperature=temperature,
         link=slot.link,
         max_bits=slot.waiting,
-    ).goodput
+    )
+
+
+def _risk(slot: SlotView, sent: Sent, soft_bler: Array, ages: int) -> Array:
+    """`[M, A]` about the chance that a bit is lost in every try that its deadline leaves."""
+    is_known = (sent.grant.mcs >= 0) & (sent.block.transmissions == 0) & (sent.grant.bler >= 0)
+    bler = jnp.where(is_known, sent.grant.bler, soft_bler)
+    tries = 1 + np.arange(ages)[::-1] // slot.ack_delay
+    return bler[:, None] ** tries[None].astype(bler.dtype)
 
 
 def _slope_in_mcs(slot: SlotView, sent: Sent, sinr: Array) -> Array:
