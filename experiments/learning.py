@@ -1,9 +1,9 @@
-"""Learn a scheduler through the soft allocator: `python -m experiments.learning`."""
+"""Learn a scheduler for the coded cell, against tuned rules: `python -m experiments.learning`."""
 
-import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,172 +15,179 @@ from jax import Array, lax
 import jax_ofdma as jo
 from evaluation.report import print_table, ratio_of_means
 
-SUBCARRIERS, LOAD = 24, 1.1
-CELLS, HORIZON, STEPS, EPISODE = 16, 128, 200, 10  # an episode is 10 horizons
-SEEDS = 3
-TUNING_CELLS, TEST_CELLS, SLOTS = 80, 200, 1500
-Layers = list[tuple[Array, Array]]
+USERS, LINK = 8, jo.CodedLink(11)
+TRAINING_LOADS, TEST_LOADS = (0.48, 0.6), (0.42, 0.65)
+SEEDS, STEPS = 3, 200
+DROPS, SLOTS, TEST_BATCHES, AGES = 32, 800, 3, 64
+Layers = dict[str, Array]
 
 
-def random_cells(seed: int, count: int, users: int, profile: str) -> jo.Scheduler:
-    """Cells stacked on a leading axis, with users from 0 to 20 dB and 3 to 250 km/h.
+def drop(key: Array, loads: Any = TRAINING_LOADS) -> jo.CodedScheduler:
+    """Users from 0 to 25 dB and 3 to 60 km/h, whose traffic suits their channels.
 
-    Each user offers LOAD/M of the ergodic rate that it would have with the band to itself.
+    Each offers load/M of Shannon's rate on the whole band, at 3 dB below its mean SNR.
     """
-    rng = np.random.default_rng(seed)
-    snr_db, speed_kmh = rng.uniform(0, 20, (count, users)), rng.uniform(3, 250, (count, users))
-    alone = SUBCARRIERS * np.asarray(jo.expected_rate(0.0, 10 ** (snr_db / 10), 1.0))
-    numerology = jo.Numerology(SUBCARRIERS)
-    cells = [
-        jo.Scheduler(
-            jo.Channel(snr_db=snr, speed_kmh=speed, profile=profile, numerology=numerology),
-            float(SUBCARRIERS),
-            jo.Traffic(LOAD * rate / users, activity=0.25, burst_slots=5.0),
+    snr_db, speed_kmh, load = (
+        jax.random.uniform(each, shape, minval=ends[0], maxval=ends[1])
+        for each, shape, ends in zip(
+            jax.random.split(key, 3), (USERS, USERS, ()), ((0, 25), (3, 60), loads), strict=True
         )
-        for snr, speed, rate in zip(snr_db, speed_kmh, alone, strict=True)
-    ]
-    return jax.tree.map(lambda *leaves: np.array(leaves), *cells)
+    )
+    channel = jo.Channel(
+        snr_db=snr_db,
+        speed_kmh=speed_kmh,
+        profile=jo.tdl("C", 100),
+        numerology=jo.Numerology.nr(5, 30),
+        pilots=jo.Pilots(14, history=4, feedback_delay=56, period=10),
+    )
+    alone = LINK.prbs * LINK.elements_per_prb * jnp.log2(1 + 10 ** (snr_db / 10) / 2)
+    traffic = jo.Traffic(load * alone / USERS, activity=0.25, burst_slots=10.0)
+    return jo.CodedScheduler(channel, channel.budget, LINK, traffic, harq=jo.HARQ(), method="quick")
 
 
-def new_layers(key: Array, width: int = 24) -> Layers:
-    """A per-user encoder, a layer that also sees all users' mean, and a head that starts at 0."""
-    shapes = [(5, width), (2 * width, width), (width, 1)]
-    return [
-        (jax.random.normal(each, shape) / shape[0] ** 0.5 * (shape[1] > 1), jnp.zeros(shape[1]))
-        for each, shape in zip(jax.random.split(key, 3), shapes, strict=True)
-    ]
+def mean_rate(state: jo.SlotState) -> Array:
+    """`[M]` in bit/s/Hz, at each user's mean SNR."""
+    return jnp.log2(1 + 1 / state.forecast.noise_power[:, 0])
+
+
+def work(state: jo.SlotState) -> Array:
+    """`[M]` about the slots that each queue would take on the whole band."""
+    return state.queue / (1000 * mean_rate(state))
+
+
+def oldest(state: jo.SlotState) -> Array:
+    """`[M]` the age of each queue's first bit, counted from 1."""
+    return jnp.maximum(((state.queue_by_age > 0) * jnp.arange(1.0, AGES + 1)).max(1), 1)
+
+
+def new_layers(seed: int, width: int = 16) -> Layers:
+    """The last two start at 0, so that all users begin with the same weight."""
+    keys = jax.random.split(jax.random.key(seed), 3)
+    shapes = {"first": (8, width), "own": (width, width), "others": (width, width)}
+    layers = {
+        name: jax.random.normal(key, shape) / shape[0] ** 0.5
+        for key, (name, shape) in zip(keys, shapes.items(), strict=True)
+    }
+    return layers | {"biases": jnp.zeros((2, width)), "head": jnp.zeros(width + 8)}
 
 
 def learned(layers: Layers, state: jo.SlotState) -> Array:
-    """Factors on the weights of `queue_over_rate`, from one small network that all users share."""
-    rates = jnp.log2(1 + state.csi.cnr + state.csi.error)
-    rate = rates.mean(1)
-    queue = state.queue / SUBCARRIERS
-    features = [
-        jnp.log(0.05 + queue),
-        jnp.log(0.05 + queue / rate),
-        jnp.log(rate),
-        rates.std(1),
-        jnp.log(0.05 + state.average_rate / SUBCARRIERS),
+    """One small network for all users, whose second layer also sees the users who are waiting."""
+    csi, usual, queue = state.csi, mean_rate(state), work(state)
+    rates, fullness = jnp.log2(1 + csi.cnr + 0.4 * csi.error), queue / (queue + 1.5)
+    columns = [
+        jnp.log(0.05 + queue) / 1.5,
+        3 * fullness - 1,
+        2 * jnp.log(usual) - 3,
+        2 * jnp.log((rates.mean(1) + 0.05) / usual),
+        2 * rates.std(1) - 1,
+        3 * csi.error.sum(1) / (csi.cnr + csi.error).sum(1) - 1.5,
+        jnp.log(0.1 + state.average_rate / (150 * usual)),
+        jnp.sign(state.retransmitting),
     ]
-    own = jnp.tanh(jnp.stack(features, 1) / 2 @ layers[0][0] + layers[0][1])
-    waiting = (state.queue > 0).astype(own.dtype)
-    others = jnp.broadcast_to(waiting @ own / jnp.maximum(waiting.sum(), 1), own.shape)
-    hidden = jnp.tanh(jnp.concatenate([own, others], 1) @ layers[1][0] + layers[1][1])
-    return jo.queue_over_rate(state) * jnp.exp((hidden @ layers[2][0] + layers[2][1])[:, 0])
+    features = jnp.stack(columns, 1)
+    own = jnp.tanh(features @ layers["first"] + layers["biases"][0])
+    mixed = own @ layers["own"] + fullness @ own / 2 @ layers["others"] + layers["biases"][1]
+    return jax.nn.softmax(jnp.concatenate([jnp.tanh(mixed), features], 1) @ layers["head"])
 
 
-def train() -> Iterator[Layers]:
-    """Minimise the queues by truncated backpropagation through time, once for each seed."""
-    optimiser = optax.chain(
-        optax.clip_by_global_norm(1.0), optax.adam(optax.cosine_decay_schedule(8e-3, STEPS))
-    )
+def exponential_rule(state: jo.SlotState, scale: Array) -> Array:
+    """The logarithm of the weights of EXP/PF, before they are divided by a rate."""
+    waiting, urgency = state.queue > 0, scale * oldest(state)
+    mean = (urgency * waiting).sum() / jnp.maximum(waiting.sum(), 1)
+    return (urgency - mean) / (1 + jnp.sqrt(mean))
 
-    def rollout(
-        layers: Layers, cell: jo.Scheduler, state: jo.SlotState, key: Array
-    ) -> tuple[Array, jo.SlotState]:
-        def slot(state: jo.SlotState, key: Array) -> tuple[jo.SlotState, Array]:
-            state, info = cell.step(key, state, learned(layers, lax.stop_gradient(state)))
-            return state, info.reward
 
-        state, rewards = lax.scan(slot, state, jax.random.split(key, HORIZON))
-        return -rewards.mean() / cell.traffic.mean_rate.sum(), state
+def present_rate_rule(state: jo.SlotState, half_queue: Array, exponent: Array) -> Array:
+    """The logarithm of the weights of `queue_over_rate`."""
+    return jnp.log(jo.queue_over_rate(state, half_queue, exponent) + 1e-30)
 
-    @jax.jit
-    def update(
-        layers: Layers, moments: Any, cells: jo.Scheduler, states: jo.SlotState, key: Array
-    ) -> tuple[Any, ...]:
-        def loss(layers: Layers) -> tuple[Array, jo.SlotState]:
-            delays, following = jax.vmap(functools.partial(rollout, layers))(
-                cells, states, jax.random.split(key, CELLS)
-            )
-            return delays.mean(), following
 
-        gradient, states = jax.grad(loss, has_aux=True)(layers)
-        changes, moments = optimiser.update(gradient, moments)
-        return optax.apply_updates(layers, changes), moments, states
+def over_mean_rate(log_weights: Callable[..., Array]) -> Callable[..., Array]:
+    """Give a rule a second setting: the power of the mean rate by which it is divided."""
+    return lambda state, a, b: log_weights(state, a) - b * jnp.log(mean_rate(state))
 
-    start = jax.jit(jax.vmap(jo.Scheduler.init))
-    for seed in range(SEEDS):
-        layers_key, key = jax.random.split(jax.random.key(seed))
-        layers = new_layers(layers_key)
-        moments = optimiser.init(layers)
-        for step, step_key in enumerate(jax.random.split(key, STEPS)):
-            if step % EPISODE == 0:
-                cells = random_cells(seed * STEPS + step, CELLS, 4, "vehicular_a")
-                cells = dataclasses.replace(cells, temperature=np.full(CELLS, 0.3))
-                states = start(cells, jax.random.split(jax.random.fold_in(step_key, CELLS), CELLS))
-            layers, moments, states = update(layers, moments, cells, states, step_key)
-        yield layers
+
+# The logarithm of each rule's weights, and the middle and the factor of its first setting's grid.
+RULES: dict[str, tuple[Callable[..., Array], float, float]] = {
+    "max-weight": (over_mean_rate(lambda s, a: a * jnp.log(work(s) + 1e-6)), 0.3, 1.5),
+    "log rule": (over_mean_rate(lambda s, a: jnp.log(jnp.log(1.1 + a * work(s)))), 3.0, 3.0),
+    "saturating": (over_mean_rate(lambda s, a: -jnp.log1p(a / (work(s) + 1e-6))), 1.0, 2.0),
+    "queue_over_rate": (present_rate_rule, 400.0, 2.0),
+    "M-LWDF": (over_mean_rate(lambda s, a: a * jnp.log(oldest(s))), 0.3, 1.5),
+    "EXP/PF": (over_mean_rate(exponential_rule), 0.05, 2.0),
+    "oldest first": (lambda s, a, b: oldest(s), 0.0, 0.0),
+    "shortest queue first": (lambda s, a, b: -5 * jnp.log(s.queue + 1), 0.0, 0.0),
+}
 
 
 @jax.jit
-def evaluate(
-    cells: jo.Scheduler, seed: int, layers: Layers, index: int, first: float, second: float
-) -> tuple[Array, Array]:
-    """Each cell's mean delay and throughput under policy `index`, given up to two settings."""
-    policies: list[Callable[[jo.SlotState], Array]] = [
-        lambda state: learned(layers, state),
-        lambda state: jo.queue_over_rate(state, first, second),
-        lambda state: jo.max_weight(state, first),
-    ]
+def delays(seed: int, loads: Array, layers: Layers, index: int, settings: Array) -> Array:
+    """`[DROPS]` the mean delay under rule `index`, or after the last rule, under the network."""
 
-    def run(cell: jo.Scheduler, key: Array) -> jo.ScheduleReport:
-        return cell.run(key, lambda state: lax.switch(index, policies, state), SLOTS)
+    def of_rule(log_weights: Callable[..., Array], state: jo.SlotState) -> Array:
+        found = jnp.where(state.queue > 0, log_weights(state, *settings), -1e30)
+        return jnp.exp(jnp.maximum(found - found.max(), -40))
 
-    report = jax.vmap(run)(cells, jax.random.split(jax.random.key(seed), len(cells.budget)))
-    return report.mean_delay, report.throughput.sum(1)
+    policies = [functools.partial(of_rule, rule[0]) for rule in RULES.values()]
+    policies.append(functools.partial(learned, layers))
+
+    def run(keys: Array) -> Array:
+        policy = functools.partial(lax.switch, index, policies)
+        return drop(keys[0], loads).measure(keys[1], policy, SLOTS, delay_slots=AGES).mean_delay
+
+    return jax.vmap(run)(jax.random.split(jax.random.key(seed), (DROPS, 2)))
 
 
-def tune(delay: Callable[..., Any], grids: list[list[float]]) -> list[float]:
-    """From the middle of each grid, step to better neighbours until there is none."""
+def tune(index: int, layers: Layers, middle: float, factor: float) -> np.ndarray:
+    """Step to the best neighbour on a grid of a rule's settings, until none is better."""
+
+    def settings(place: tuple[int, ...]) -> np.ndarray:
+        return np.array([middle * factor ** place[0], 0.25 * place[1]])
 
     @functools.cache
     def measure(place: tuple[int, ...]) -> float:
-        return float(delay(*(grid[i] for grid, i in zip(grids, place, strict=True))))
+        return float(delays(100, np.array(TRAINING_LOADS), layers, index, settings(place)).mean())
 
-    best, last = tuple(len(grid) // 2 for grid in grids), None
-    while best != last:
-        near = (range(max(i - 1, 0), min(i + 2, len(x))) for x, i in zip(grids, best, strict=True))
-        last, best = best, min(itertools.product(*near), key=measure)
-    return [grid[i] for grid, i in zip(grids, best, strict=True)]
+    best, last = (0, 1), None
+    while factor and best != last:
+        last, best = best, min(itertools.product(*((i, i - 1, i + 1) for i in best)), key=measure)
+    return settings(best)
 
 
-def compare(trained: list[Layers], users: int, profile: str) -> None:
-    """Print every policy's figures, with the hard allocator on the same unseen draws."""
-    # The baselines are tuned on the test's own profile and user count, but other cells and seeds.
-    tuning = random_cells(10_001, TUNING_CELLS, users, profile)
-    unseen = random_cells(10_012, TEST_CELLS, users, profile)
-    half_queues, exponents = [0.25, 0.5, 1.0, 2.0, 4.0, 8.0], [0.2, 0.4, 0.6, 0.8, 1.0]
-    baselines = {
-        "queue_over_rate, half_queue {:g}, exponent {:g}": [half_queues, exponents],
-        "max_weight, exponent {:g}": [[0.2, 0.35, 0.5, 0.7, 1.0, 1.5], [0.0]],
-    }
-
-    def delay(index: int, *settings: float) -> Array:
-        return evaluate(tuning, 10_003, trained[0], index, *settings)[0].mean()
-
-    found = {}
-    for index, (name, grids) in enumerate(baselines.items(), 1):
-        best = tune(functools.partial(delay, index), grids)
-        found[name.format(*best)] = evaluate(unseen, 10_014, trained[0], index, *best)
-    for seed, layers in enumerate(trained):
-        found[f"learned, seed {seed}"] = evaluate(unseen, 10_014, layers, 0, 0.0, 0.0)
-
-    rows, rule = [], next(iter(found.values()))
-    for name, figures in found.items():
-        changes = (ratio_of_means(*pair) for pair in zip(figures, rule, strict=True))
-        shown = [f"{ratio - 1:+.2%} ± {width:.2%}" for ratio, width in changes]
-        rows.append([name, *(f"{x.mean():.2f}" for x in figures), *shown])
-    header = ["policy", "delay", "throughput", "delay over the first", "throughput over it"]
-    print_table(f"{users} users, {profile}", header, rows)
+def train(seed: int) -> Layers:
+    """Train one network, and print how long that took."""
+    start, rate = time.process_time(), optax.cosine_decay_schedule(0.02, STEPS)
+    optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate))
+    result = jo.train(
+        drop, learned, new_layers(seed), optimiser, loss="delay", steps=STEPS, slots=128, seed=seed
+    )
+    print(f"seed {seed}: {time.process_time() - start:.0f} s of CPU", flush=True)
+    return result.parameters
 
 
 def run() -> None:
-    """Train, test, and report."""
-    trained = list(train())
-    for users, profile in ((4, "etu"), (8, "pedestrian_b")):
-        compare(trained, users, profile)
+    """Train and tune on the same loads, then test on other drops and loads."""
+    trained = [train(seed) for seed in range(SEEDS)]
+    schemes = {}
+    for index, (name, (_, middle, factor)) in enumerate(RULES.items()):
+        best = tune(index, trained[0], middle, factor)
+        label = f"{name}, {best[0]:.2g}, {best[1]:g}" if factor else name
+        schemes[label] = (trained[0], index, best)
+    for seed, layers in enumerate(trained):
+        schemes[f"learned, seed {seed}"] = (layers, len(RULES), np.zeros(2))
+
+    for load in TEST_LOADS:
+        found = {
+            name: np.ravel([delays(200 + i, np.full(2, load), *x) for i in range(TEST_BATCHES)])
+            for name, x in schemes.items()
+        }
+        best = min(list(found.values())[: len(RULES)], key=np.mean)
+        rows = []
+        for name, each in found.items():
+            ratio, width = ratio_of_means(each, best)
+            rows.append([name, f"{each.mean():.2f}", f"{ratio - 1:+.1%} ± {width:.1%}"])
+        print_table(f"Load {load}", ["policy", "delay in slots", "over the best rule"], rows)
 
 
 if __name__ == "__main__":
