@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._channel.csi import zero_where_masked
-from .._scheduling.slots import SlotState
+from .._scheduling.slots import Hidden, SlotState
 from .._support.checks import check_count, check_number
 
 LARGEST_OBSERVATION = 128.0  # no float32 has a larger logarithm
@@ -50,4 +50,6 @@ def advance(
     weights_db = (jnp.clip(action.astype(dtype), -1, 1) - 1) * jnp.asarray(range_db / 2, dtype)
     state, info = scheduler.step(key, state, 10 ** (weights_db / 10))
     report = {"served": info.served, "arrived": info.arrived, "status": info.allocation.status}
+    if isinstance(state.hidden, Hidden):  # a scheduler of the user's own may keep no such count
+        report["dropped"] = state.dropped
     return state, info.reward, report
