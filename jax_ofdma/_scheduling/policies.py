@@ -65,7 +65,8 @@ def proportional_fair(state: SlotState, exponent: Any = 1.0) -> Array:
         `[M]` weights, scaled so that the largest is 1.
     """
     rate = jnp.maximum(state.average_rate, 1e-6 * state.average_rate.max() + 1e-20)
-    return _from_logarithms(-exponent * jnp.log(rate / rate.max()), state.queue > 0)
+    largest = jax.lax.stop_gradient(rate.max())  # it cancels, and its square can underflow
+    return _from_logarithms(-exponent * jnp.log(rate / largest), state.queue > 0)
 
 
 def max_weight(state: SlotState, exponent: Any = 1.0) -> Array:
