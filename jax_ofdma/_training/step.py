@@ -81,7 +81,7 @@ class Task(NamedTuple):
     def _rollout(self, parameters: Any, cell: Cell, state: SlotState, key: Array) -> Outcome:
         cell, loss = self._prepared(cell, parameters), slot_loss(self.loss, cell.traffic)
 
-        def slot(state: SlotState, key: Array) -> tuple[SlotState, tuple[Array, Array]]:
+        def slot(state: SlotState, key: Array) -> tuple[SlotState, Any]:
             state, info = cell.step(key, state, self.policy(parameters, state))
             cost = jnp.asarray(loss(state, info))
             if cost.shape:
