@@ -19,8 +19,12 @@ def count_errors(
 ) -> Array:
     """Wrong bits `[...]` in `symbols` square-QAM symbols, at a receiver that knows the gain `h`."""
     data_key, noise_key = jax.random.split(key)
+    shape = (2, symbols, *h.shape)  # the first axis has the real and the imaginary part
+    h, noise_power, power, bits = (
+        jnp.broadcast_to(x, h.shape)[None, None] for x in (h, noise_power, power, bits)
+    )
     side = 1 << bits.astype(jnp.int32) // 2  # amplitudes on each of the two axes
-    sent = jax.random.randint(data_key, (2, symbols, *h.shape), 0, side[None, None])
+    sent = jax.random.randint(data_key, shape, 0, side)
     top = (side - 1).astype(power.dtype)
     spacing = jnp.sqrt(6 / jnp.maximum(top * (top + 2), 1))  # for unit mean energy
     gain = jnp.sqrt(power).astype(h.dtype) * h
@@ -28,7 +32,7 @@ def count_errors(
     noise = lax.complex(
         *(jax.random.normal(noise_key, sent.shape, power.dtype) * jnp.sqrt(noise_power / 2))
     )
-    equalised = (gain * x + noise) / jnp.where(bits > 0, gain, 1)
+    equalised = (gain[0] * x + noise) / jnp.where(bits > 0, gain, 1)[0]
     position = jnp.stack([equalised.real, equalised.imag]) / spacing + top / 2
     heard = jnp.clip(jnp.round(position), 0, top).astype(jnp.int32)
     return lax.population_count((sent ^ sent >> 1) ^ (heard ^ heard >> 1)).sum((0, 1))
