@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from . import adapter, cell, engine, optimality, scaling, speed, startup
+from . import adapter, cell, engine, mimo, optimality, scaling, speed, startup
 
 SECTIONS = {
     "speed": speed.run,
@@ -19,6 +19,8 @@ SECTIONS = {
     "goodput": speed.goodput,
     "cell": cell.run,
     "adapter": adapter.run,
+    "mimo": mimo.run,
+    "mimo-large": mimo.large,
     "engine": engine.run,
     "startup": startup.run,
     "massive": engine.massive,
