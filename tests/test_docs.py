@@ -38,6 +38,8 @@ def assert_same_output(found, shown):
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")
+    if "from sionna import" in "".join(blocks(page, "python")):
+        pytest.importorskip("sionna")
     with jax.numpy_dtype_promotion("standard"):  # Optax needs it
         renewed = redraw.run(text)
     if page.parent.name == "tutorials":
