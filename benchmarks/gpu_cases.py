@@ -58,6 +58,15 @@ def _coded(allocate: Any, users: int, prbs: int, **options: Any) -> Case:
     return lambda _: (solve, h_hat, factor, _array(), _array(len(h_hat), users))
 
 
+def _beams(antennas: int, users: int, prbs: int) -> Case:
+    def solve(*parts: Any) -> Any:
+        return jo.allocate_mimo(jo.ArrayForecast(*parts, 1.0), float(prbs))
+
+    batch = _CELLS // (4 * users * prbs * antennas)
+    shapes = (prbs, antennas), (prbs, 24), (antennas, antennas)
+    return lambda _: (solve, *(_array(batch, users, *x, dtype="complex64") for x in shapes))
+
+
 def _gradient(case: Case) -> Case:
     """The result, and the gradient of its objective with respect to every argument."""
 
@@ -228,6 +237,7 @@ CASES: dict[str, Case] = {
     "soft discrete, gradient, 2×33": _gradient(_soft_discrete(2, 33)),
     "coded, 8×51": _coded(jo.allocate_coded, 8, 51),
     "soft coded, 8×51": _coded(jo.soft_allocate_coded, 8, 51, temperature=0.1),
+    "64 antennas, 32×273": _beams(64, 32, 273),
     "score, 2×33": _score(jo.allocate_discrete),
     "score, soft, 2×33": _score(jo.soft_allocate_discrete, temperature=0.1),
     "formulas": _formulas,
@@ -273,5 +283,8 @@ MORE_CASES: dict[str, Case] = {
     "slot study, independent draws, 2×33": _slot_stage("draw", 2, 33),
     "slot study, allocation, 2×33": _slot_stage("allocate", 2, 33),
     "slot study, statistics, 2×33": _slot_stage("measure", 2, 33),
+    "cell study, 64 antennas, HARQ, 32×273": _cell_study(
+        "coded", antennas=64, users=32, bandwidth_mhz=100, transmissions=4
+    ),
     "cell study, OLLA with traffic, 8×51": _cell_study("olla_pilot", load_mbit_per_s=5),
 }
