@@ -56,6 +56,8 @@ from ._forecasting.forecaster import Forecaster, forecast_from_pilots
 from ._forecasting.recording import trace_from_pilots
 from ._numerics.line_search import bisect, golden_section
 from ._reports.adapter import LinkAdapter, LinkState
+from ._reports.channel import ReportedChannel
+from ._reports.cqi import CQI
 from ._scheduling.blocks.harq import HARQ
 from ._scheduling.blocks.receiver import Receiver
 from ._scheduling.coded import CodedScheduler
@@ -86,6 +88,7 @@ from ._support.memory import working_memory
 from ._training.train import Training, train
 
 __all__ = [
+    "CQI",
     "CSI",
     "HARQ",
     "OLLA",
@@ -124,6 +127,7 @@ __all__ = [
     "RateTable",
     "Receiver",
     "Recording",
+    "ReportedChannel",
     "Rule",
     "Scenario",
     "ScheduleReport",

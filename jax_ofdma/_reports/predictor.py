@@ -158,7 +158,7 @@ class Predictor(NamedTuple):
 
         # Before the next report, the newest counts too: the less, the more reports differ.
         novelty = jnp.minimum(change / (2 * spread), 1)
-        kept = jnp.maximum(1 - ahead, 0) ** (1 + 2 * novelty**2)
+        kept = jnp.maximum(1 - ahead, 0) ** (1 + novelty**2 / 2)
         mean += kept * (self.recent[0] - mean)
         variance = deviation**2 * (1 - kept) * (1 - kept + 2 * kept * novelty)
 

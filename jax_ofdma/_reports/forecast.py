@@ -1,0 +1,75 @@
+"""Turn quantised reports into the Ricean channel that the allocators take."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .cqi import Reading
+from .predictor import Outlook, Predictor
+
+_QUANTISATION_STEP = 0.4
+
+
+class Knowledge(NamedTuple):
+    """What is known of one user with B subbands."""
+
+    predictor: Predictor
+    quantisation: Array  # [B] the variance that recent reports left open, over their square
+
+    @classmethod
+    def start(cls, subbands: int, steps: int, dtype: np.dtype) -> "Knowledge":
+        """For forecasts of up to `steps` reports ahead."""
+        return cls(Predictor.start(subbands, steps, dtype), jnp.zeros(subbands, dtype))
+
+    def with_report(self, reading: Reading) -> "Knowledge":
+        """Take in the next report, which is NaN where it is missing."""
+        sinr_db, variance = reading.linear()
+        quantisation = updated_quantisation(self.quantisation, variance)
+        return Knowledge(self.predictor.with_report(sinr_db), quantisation)
+
+    def ricean(self, ahead: Array) -> tuple[Array, Array]:
+        """The amplitude `[B]` and error factor `[B, 1 + B]`, `ahead` periods after a report."""
+        of_report = self.predictor.outlook(ahead)
+        mean, total = outlook = with_quantisation(of_report, self.quantisation)
+        known, unknown = ricean_powers(outlook)
+        if len(mean) == 1:
+            return jnp.sqrt(known), jnp.sqrt(unknown)[:, None]
+        # Powers are less alike than the amplitudes behind them, the more so the more is unknown.
+        doubt, predicted = (unknown / mean).mean(), (of_report.variance / (total + 1e-30)).mean()
+        powers = jnp.stack(self.predictor.correlations()) * predicted * (2 - doubt)
+        overall, near = powers / (1 - doubt + jnp.sqrt((1 - doubt) ** 2 + doubt * powers) + 1e-9)
+        return jnp.sqrt(known), jnp.sqrt(unknown)[:, None] * _correlation_root(
+            len(mean), overall, near
+        )
+
+
+def updated_quantisation(mean: Array, variance: Array) -> Array:
+    """The running `mean` of reports' relative variances, after one that may be NaN."""
+    moved = jnp.where(mean > 0, mean + _QUANTISATION_STEP * (variance - mean), variance)
+    return jnp.where(jnp.isnan(variance), mean, moved)
+
+
+def with_quantisation(report: Outlook, quantisation: Array) -> Outlook:
+    """The real SINR, which differs from a predicted `report` by that report's own quantisation."""
+    mean, variance = report
+    return Outlook(mean, variance + quantisation * (mean**2 + variance))
+
+
+def ricean_powers(outlook: Outlook) -> tuple[Array, Array]:
+    """The fixed and the fading power that have this mean and variance, or at most Rayleigh's."""
+    relative = jnp.minimum(outlook.variance / outlook.mean**2, 1)
+    known = jnp.sqrt(1 - relative)
+    return outlook.mean * known, outlook.mean * relative / (1 + known)
+
+
+def _correlation_root(subbands: int, overall: Array, near: Array) -> Array:
+    """`[B, 1 + B]` a part that all subbands share, and one that decays from each to the next."""
+    overall = jnp.minimum(overall, 0.999)
+    decay = jnp.clip((near - overall) / (1 - overall), 1e-3, 0.999)
+    index = np.arange(subbands, dtype=decay.dtype)
+    distance = index[:, None] - index
+    novel = jnp.where(index[None] > 0, jnp.sqrt(1 - decay**2), 1)
+    chain = jnp.where(distance >= 0, decay ** abs(distance), 0) * novel
+    return jnp.hstack([jnp.full((subbands, 1), jnp.sqrt(overall)), jnp.sqrt(1 - overall) * chain])
