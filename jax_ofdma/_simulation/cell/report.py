@@ -69,6 +69,8 @@ def describe(scenario: CellScenario) -> str:
     if scenario.antenna_count > 1 or "antennas" in scenario.sweep:
         swept = "antennas" in scenario.sweep
         cell.append(f"{_span(scenario, 'antennas') if swept else scenario.antenna_count} antennas")
+    if scenario.reports != "pilots" and "reports" not in scenario.sweep:
+        cell.append(f"{scenario.reports.removesuffix('_cqi')} CQI reports in place of pilots")
     faults = []
     if has("sinr_offset_db") or has("max_sinr_offset_db"):
         faults.append(f"the SINR is off by {_span(scenario, 'sinr_offset_db')} dB")

@@ -11,6 +11,7 @@ from ..._channel.site import Site
 from ..._channel.tdl import tdl
 from ..._coding.combining import COMBININGS
 from ..._coding.link import CodedLink
+from ..._reports.cqi import CQI
 from ..._scheduling import policies
 from ..._scheduling.rules.forecast import METHODS
 from ..._scheduling.rules.offsets import KNOWLEDGE
@@ -37,6 +38,12 @@ POLICIES = {
         policies.round_robin,
         policies.best_cnr,
     )
+}
+REPORTS = {  # the `subbands` of each `CQI`
+    "pilots": None,
+    "wideband_cqi": "none",
+    "differential_cqi": "differential",
+    "absolute_cqi": "absolute",
 }
 _SYMBOLS_PER_SLOT = 14
 _LINK_KEYS = ("mcs_table", "rbg_size", "symbols", "dmrs_per_prb", "gap_db")
@@ -80,6 +87,9 @@ class CellScenario:
             the users evenly across 120°, and `snr_db` is that of one antenna.
         max_layers: the most users on one PRB, for every scheme.
         rival_layers, rival_regulariser, rival_correlation: the `Grouping` of `OLLA` and `SALAD`.
+        reports: "pilots", or for a `ReportedChannel` "wideband_cqi", "differential_cqi" or
+            "absolute_cqi". Those come every `pilot_period` slots, and `feedback_slots` late.
+        subband_prbs: as in `CQI`.
     """
 
     users: int = 8
@@ -134,12 +144,15 @@ class CellScenario:
     rival_layers: int | None = None
     rival_regulariser: float = 1.0
     rival_correlation: float | None = None
+    reports: str = "pilots"
+    subband_prbs: int | None = None
 
     def __post_init__(self) -> None:
         vars(self).update(
             schemes=known_schemes(self.schemes, [OURS, *RIVALS]),
             method=known_name("method", self.method, METHODS),
             combining=known_name("combining", self.combining, COMBININGS),
+            reports=known_name("reports", self.reports, REPORTS),
             policy=known_name("policy", self.policy, POLICIES),
         )
         check_cell_scenario(self)
@@ -169,6 +182,15 @@ class CellScenario:
         """The link on all of the carrier's PRBs."""
         plain.check_keys("link", self.link, _LINK_KEYS)
         return CodedLink(self.numerology().subcarriers, **self.link)
+
+    def cqi(self) -> CQI | None:
+        """How terminals report, or None if the base station has pilots."""
+        if (subbands := REPORTS[self.reports]) is None:
+            return None
+        if self.feedback_slots % 1 or self.antenna_count > 1:
+            raise ValueError("CQI reports need one antenna, and a whole number of feedback_slots")
+        size = None if subbands == "none" else self.subband_prbs
+        return CQI(self.coded_link(), self.pilot_period, int(self.feedback_slots), subbands, size)
 
     def points(self) -> list[dict[str, Any]]:
         """Every combination of the swept values, the last key changing fastest."""

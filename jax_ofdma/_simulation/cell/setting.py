@@ -14,6 +14,8 @@ from ..._channel.model import Channel
 from ..._channel.ofdm import Numerology, Pilots
 from ..._channel.site import Site
 from ..._coding.link import CodedLink
+from ..._reports.channel import ReportedChannel
+from ..._reports.cqi import CQI
 from ..._scheduling.blocks.harq import HARQ
 from ..._scheduling.blocks.receiver import Receiver
 from ..._scheduling.coded import CodedScheduler
@@ -55,6 +57,7 @@ class Values(NamedTuple):
     averaging_slots: Any
     rule: Rule
     spread_deg: Any
+    cqi: CQI | None
 
 
 def _floats(value: Any) -> Any:
@@ -130,6 +133,7 @@ def set_up(scenario: CellScenario, scheme: str) -> tuple[Layout, Values]:
         float(scenario.averaging_slots),
         _rule(scenario, scheme),
         _floats(scenario.spread_deg),
+        scenario.cqi(),
     )
 
 
@@ -158,7 +162,7 @@ def drop_cell(layout: Layout, values: Values, key: Array) -> tuple[CodedSchedule
     with warnings.catch_warnings(action="ignore"):  # the scenario gave any warning already
         channel = _channel(layout, values, place_key, snr_db, speed_kmh)
     cell = CodedScheduler(
-        channel,
+        channel if values.cqi is None else ReportedChannel(channel, values.cqi),
         channel.budget,
         values.link,
         values.traffic,

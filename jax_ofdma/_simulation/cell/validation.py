@@ -70,7 +70,7 @@ def _check_ranges(scenario: "CellScenario") -> None:
             values = check_finite(name, getattr(scenario, name), least=least, most=most)
             check_per_user(name, values.shape, scenario.users)
     panel_shape(scenario.antennas)
-    for name in ("max_layers", "rival_layers"):
+    for name in ("max_layers", "rival_layers", "subband_prbs"):
         if getattr(scenario, name) is not None:
             check_count(name, getattr(scenario, name))
     if scenario.deadline_slots is not None:
@@ -98,6 +98,7 @@ def check_cell_scenario(scenario: "CellScenario") -> None:
         raise ValueError("max_snr_db needs snr_db, the low end of its range")
     # Building the link and a channel checks the remaining fields.
     scenario.coded_link()
+    scenario.cqi()
     Channel(
         scenario.users,
         snr_db=0 if snr_db is None else snr_db,
