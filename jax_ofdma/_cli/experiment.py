@@ -19,6 +19,7 @@ class Experiment(NamedTuple):
     pilot_noise: np.ndarray | None  # likewise
     scored_on: str
     notes: list[str]  # each choice that was made, with the flag for the other
+    deviation_db: np.ndarray | None  # of SINR reports; None for pilots
 
 
 def _in_order(recording: Recording, is_fft: bool | None) -> tuple[Recording, list[str]]:
@@ -55,7 +56,9 @@ def _without_glitches(gains: np.ndarray) -> tuple[np.ndarray, list[str]]:
 
 def prepare(recording: Recording, arguments: argparse.Namespace, tone_power: float) -> Experiment:
     """Apply the flags. `tone_power` is the power at which pilots were sent."""
-    recording, notes = _in_order(recording, arguments.fft_order)
+    is_reported = recording.deviation_db is not None
+    is_fft = bool(arguments.fft_order) if is_reported else arguments.fft_order
+    recording, notes = _in_order(recording, is_fft)
     is_measured = recording.h is None and not arguments.add_noise
     pilots, _ = _without_missing(recording.pilots, "missing")
     truth, zeros = _without_missing(
@@ -63,7 +66,15 @@ def prepare(recording: Recording, arguments: argparse.Namespace, tone_power: flo
         arguments.zeros or ("missing" if is_measured else "outage"),
     )
     notes += zeros
-    if is_measured and not arguments.keep_glitches:
+    if (
+        is_measured
+        and recording.deviation_db is not None
+        and np.nanmax(recording.deviation_db, initial=0)
+    ):
+        normal = np.random.default_rng(arguments.seed).normal(size=truth.shape)
+        truth *= 10 ** (normal * recording.deviation_db / 20)
+        notes.append("a CQI gives only a range, so the SINR that is scored on is drawn around it")
+    if is_measured and not (arguments.keep_glitches or is_reported):
         truth, glitches = _without_glitches(truth)
         notes += glitches
     seen = np.isfinite(truth)
@@ -71,6 +82,8 @@ def prepare(recording: Recording, arguments: argparse.Namespace, tone_power: flo
     power = np.where(power > 0, power, 1)[:, None]
     pilots, truth = pilots / np.sqrt(power), truth / np.sqrt(power)
     noise = None if recording.noise_power is None else recording.noise_power / power
+    if noise is not None and is_reported and arguments.noise_power is None:
+        noise = noise * tone_power  # the SINRs were measured at that power
     pilot_noise = None if noise is None else noise / tone_power
     if arguments.snr_db is not None:
         noise = np.full_like(power, tone_power * 10 ** (-arguments.snr_db / 10))
@@ -86,4 +99,4 @@ def prepare(recording: Recording, arguments: argparse.Namespace, tone_power: flo
         pilot_noise = np.zeros_like(power)
         scored_on = "the later measurement, with its noise: the file has no true channel"
     pilots[np.arange(len(pilots)) % arguments.pilot_period > 0] = np.nan
-    return Experiment(pilots, truth, noise, pilot_noise, scored_on, notes)
+    return Experiment(pilots, truth, noise, pilot_noise, scored_on, notes, recording.deviation_db)

@@ -127,7 +127,7 @@ def add_allocate(parser: argparse.ArgumentParser) -> None:
 def add_replay(parser: argparse.ArgumentParser) -> None:
     """`jax-ofdma replay`."""
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help="complex gains over time, users and subcarriers")
+    add("file", type=Path, metavar="FILE", help="gains, SINRs or CQIs over time and subcarriers")
     add("--horizon", type=int, default=1, metavar="N", help="slots ahead to forecast (default: 1)")
     add(
         "--align",
@@ -172,6 +172,13 @@ def add_replay(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("reading FILE").add_argument
     add("--variable", metavar="NAME", help="the array of measured gains")
+    add(
+        "--values",
+        choices=["gain", "linear", "db", "cqi"],
+        type=str.lower,
+        help="gain: complex gains or amplitudes (default); linear, db: SINRs; cqi: 0 to 15",
+    )
+    add("--cqi-table", type=int, choices=[1, 2, 3], help="of TS 38.214 (default: 2, to 256-QAM)")
     add(
         "--truth", metavar="NAME", help="the array of true gains (default: h_true, if there is one)"
     )

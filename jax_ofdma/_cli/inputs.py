@@ -91,6 +91,8 @@ def for_replay(arguments: argparse.Namespace) -> Recording:
         raise ValueError("--budget must be above 0")
     if arguments.snr_db is not None and not -100 <= arguments.snr_db <= 100:
         raise ValueError(f"--snr-db must be from -100 to 100, not {arguments.snr_db}")
+    if arguments.values not in (None, "gain") and (arguments.add_noise or arguments.align):
+        raise ValueError(f"--add-noise and --align need complex gains, not {arguments.values}")
     recording, warnings = load_recording(arguments.file, request_from(arguments))
     _warn(arguments, warnings)
     _check_weights(arguments, recording.pilots.shape[1])

@@ -8,7 +8,14 @@ from .._files.neighbours import sample_rows
 from .._files.plots.replay import plot_replay
 from .._files.recording import Recording
 from .._forecasting.forecaster import Forecaster
-from .._simulation.replay import Outcome, Replay, forecast_recording, has_phase_jumps, replay
+from .._simulation.replay import (
+    Outcome,
+    Replay,
+    forecast_from_reports,
+    forecast_recording,
+    has_phase_jumps,
+    replay,
+)
 from .._support.text import format_table
 from .cache import Cache
 from .compiler import compiling
@@ -105,19 +112,23 @@ def run(arguments: argparse.Namespace, recording: Recording, cache: Cache | None
     slots, users, subcarriers = recording.pilots.shape
     tones = max(np.isfinite(recording.pilots).any((0, 1)).sum(), 1)
     budget = tones if arguments.budget is None else arguments.budget
-    pilots, truth, noise, pilot_noise, scored_on, notes = prepare(
+    pilots, truth, noise, pilot_noise, scored_on, notes, deviation_db = prepare(
         recording, arguments, budget / tones
     )
     first = _warm_up(pilots, arguments)
 
     align = (
         has_phase_jumps(pilots[: max(first, LEAST_PILOTS)])
-        if arguments.align is None
-        else arguments.align
+        if arguments.align is None and deviation_db is None
+        else bool(arguments.align)
     )
     forecaster = Forecaster(arguments.horizon, align)
     with compiling(cache):
-        forecasts = forecast_recording(forecaster, pilots, pilot_noise)
+        forecasts = (
+            forecast_recording(forecaster, pilots, pilot_noise)
+            if deviation_db is None
+            else forecast_from_reports(pilots, deviation_db, arguments.horizon)
+        )
     learned = _learned_noise(forecasts.noise_power[first:])
     lines = {
         "Read": recording.description,
@@ -133,10 +144,11 @@ def run(arguments: argparse.Namespace, recording: Recording, cache: Cache | None
         "Rates": rates,
         "Scored": f"slots {first:,} to {slots - 1:,}, on {scored_on}",
     }
-    if learned.max() < _NOISE_FREE and not arguments.add_noise:
+    if learned.max() < _NOISE_FREE and forecasts.has_phase and not arguments.add_noise:
         notes.append("the gains look free of noise: to add some, use --add-noise with --snr-db")
     power = abs(sample_rows(recording.pilots).astype(complex)) ** 2
-    warnings = [junk] if (junk := junk_warning(power, arguments.skip_subcarriers)) else []
+    junk = junk_warning(power, arguments.skip_subcarriers) if forecasts.has_phase else None
+    warnings = [junk] if junk else []
     if noise is None:
         noise = np.where(learned > 0, learned, 1) * budget / tones
     shared = budget_and_weights(budget, arguments.weights)

@@ -8,11 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from .._support.host import PathLike, naming
+from .._support.text import known_name
 from .axes import ask_for_axes, axis_roles, fit_roles, unusual_axes_warning
 from .containers.nested import find, own_name
 from .containers.stored import Stored
 from .layout import Layout
 from .neighbours import is_fft_order
+from .reports import DEFAULT_CQI_TABLE, REPORTS, cqi_amplitudes, sinr_amplitudes
 from .request import Request
 from .source import Source, choose_variable, open_source, read_power, usable_pairs
 from .tables.packets import senders
@@ -29,12 +31,15 @@ class Recording:
         h: `[T, M, K]` the true gains, or None.
         noise_power: an array that broadcasts to `[M, K]`, or None if it was not given.
         description: which arrays were read.
+        deviation_db: `[T, M, K]` if SINRs or CQIs were read, the standard deviation that their
+            quantisation leaves. `pilots` and `h` are then the square roots of SINRs.
     """
 
     pilots: np.ndarray
     h: np.ndarray | None
     noise_power: np.ndarray | None
     description: str
+    deviation_db: np.ndarray | None = None
 
 
 def _layout(source: Source, entry: Stored, request: Request) -> Layout:
@@ -67,10 +72,11 @@ def _gains(source: Source, entry: Stored, request: Request) -> list[np.ndarray]:
         if (data < 0).any():
             raise ValueError(
                 f"{entry.name} is real with negative values, so it holds neither complex gains nor "
-                f"their amplitudes{hint}"
+                f"their amplitudes; for SINRs in dB give --values db{hint}"
             )
         source.warnings.append(
-            f"{entry.name} is real, and was read as amplitudes |h|, not as powers or dB{hint}"
+            f"{entry.name} is real, and was read as amplitudes |h|, not as powers or dB{hint}. "
+            "For SINRs or CQIs give --values"
         )
     truth = request.truth or (own_name(entry.name) != _TRUTH and source.beside(entry, _TRUTH))
     if not truth:
@@ -79,6 +85,32 @@ def _gains(source: Source, entry: Stored, request: Request) -> list[np.ndarray]:
     if true.shape != data.shape or not (is_real or np.iscomplexobj(true)):
         raise ValueError(f"{truth} must be complex and of shape {data.shape}, like {entry.name}")
     return [data, abs(true) if is_real else true]
+
+
+def _reports(source: Source, entry: Stored, request: Request, values: str) -> list[np.ndarray]:
+    """The amplitudes of SINRs or CQIs, any true ones, and last the reports' deviation in dB."""
+    data = entry.read()
+    if not data.size:
+        raise ValueError(f"{entry.name} is empty")
+    if values == "cqi":
+        if request.noise_power is not None:
+            raise ValueError("a CQI has its noise in it already: leave out --noise-power")
+        reported, deviation = cqi_amplitudes(entry.name, data, _cqi_table(request))
+    else:
+        reported, deviation = sinr_amplitudes(entry.name, data, values), np.zeros(data.shape)
+    if not request.truth:
+        return [reported, deviation]
+    true = find(source.arrays, request.truth).read()
+    if true.shape != data.shape:
+        raise ValueError(f"{request.truth} must have the shape {data.shape} of {entry.name}")
+    unit = "db" if values == "cqi" else values
+    return [reported, sinr_amplitudes(request.truth, true, unit), deviation]
+
+
+def _cqi_table(request: Request) -> int:
+    if request.cqi_table not in (None, 1, 2, 3):
+        raise ValueError(f"--cqi-table must be 1, 2 or 3, not {request.cqi_table!r}")
+    return request.cqi_table or DEFAULT_CQI_TABLE
 
 
 def _by_sender(source: Source, request: Request, gains: np.ndarray) -> np.ndarray:
@@ -97,17 +129,28 @@ def _by_sender(source: Source, request: Request, gains: np.ndarray) -> np.ndarra
 
 def load_recording(path: Path, request: Request) -> tuple[Recording, list[str]]:
     """The recording, and warnings about how it was read."""
+    values = known_name("--values", request.values or "gain", ["gain", *REPORTS])
+    if request.cqi_table is not None and values != "cqi":
+        raise ValueError("--cqi-table needs --values cqi")
+    is_reported = values in REPORTS
     with naming(path), open_source(path, request) as source:
         entry = choose_variable(
             source, request, PILOT_NAMES, (request.truth or _TRUTH, request.mask)
         )
-        gains = _gains(source, entry, request)
+        gains = (
+            _reports(source, entry, request, values)
+            if is_reported
+            else _gains(source, entry, request)
+        )
         layout = _layout(source, entry, request)
         gains = [x.astype(np.result_type(x, np.complex64), copy=False) for x in gains]
         gains = [_by_sender(source, request, layout.channel(x)) for x in gains]
         notes = [f"{entry.name} {entry.shape} as {','.join(layout.roles)}"]
         noise, given = None, request.noise_power
-        if (given := source.beside(entry, "noise_power") if given is None else given) is not None:
+        if given is None and is_reported:
+            noise = np.ones((1, 1))
+            notes.append(REPORTS[values] + f" of table {_cqi_table(request)}" * (values == "cqi"))
+        elif (given := source.beside(entry, "noise_power") if given is None else given) is not None:
             noise, note = read_power(source, layout, request, "noise_power", given)
             notes.append(note)
             noise = _in_slots(noise).astype(float)
@@ -117,16 +160,20 @@ def load_recording(path: Path, request: Request) -> tuple[Recording, list[str]]:
         usable = usable_pairs(source, layout, request, gains[0].shape)
         notes += source.grid.notes if source.grid else []
     pilots, *h = (_in_slots(x if usable is None else np.where(usable, x, np.nan)) for x in gains)
-    return Recording(pilots, h[0] if h else None, noise, ", ".join(notes)), source.warnings
+    deviation_db = h.pop().real if is_reported else None
+    recording = Recording(pilots, h[0] if h else None, noise, ", ".join(notes), deviation_db)
+    return recording, source.warnings
 
 
 def sort_tones(recording: Recording) -> Recording:
     """A recording whose tones are in FFT order, from the lowest frequency to the highest."""
     pilots = np.fft.fftshift(recording.pilots, -1)
-    h, noise = (
-        None if x is None else np.fft.fftshift(x, -1) for x in (recording.h, recording.noise_power)
+    h, noise, deviation_db = (
+        None if x is None else np.fft.fftshift(x, -1)
+        for x in (recording.h, recording.noise_power, recording.deviation_db)
     )
-    return Recording(pilots, h, noise, f"{recording.description}, tones reordered from FFT order")
+    description = f"{recording.description}, tones reordered from FFT order"
+    return Recording(pilots, h, noise, description, deviation_db)
 
 
 def read_recording(
@@ -149,6 +196,8 @@ def read_recording(
     encoding: str | None = None,
     sender: str | None = None,
     fft_order: bool | None = None,
+    values: str | None = None,
+    cqi_table: int | None = None,
 ) -> Recording:
     """Read complex gains over time from a file, as `jax-ofdma replay` does.
 
@@ -168,6 +217,9 @@ def read_recording(
         fft_order: whether the tones start at the carrier, as an FFT leaves them. If so they are
             sorted by frequency, after `skip_subcarriers`. By default they stay as they are, with a
             warning if they seem to be in that order.
+        values: "gain", the default, for complex gains or amplitudes; "linear" or "db" for SINRs,
+            or with `noise_power` for power gains; or "cqi", whose `truth` is SINRs in dB.
+        cqi_table: the CQIs' table in TS 38.214: 1, 3, or by default 2.
 
     Returns:
         A `Recording`.
@@ -176,7 +228,7 @@ def read_recording(
     recording, messages = load_recording(Path(path), Request(**options))
     if fft_order:
         recording = sort_tones(recording)
-    elif fft_order is None and is_fft_order(recording.pilots):
+    elif fft_order is None and recording.deviation_db is None and is_fft_order(recording.pilots):
         messages.append(
             "the tones seem to be in FFT order: give fft_order=True to sort them, or False"
         )

@@ -30,6 +30,7 @@ class Request:
     pairs: str | None = None
     encoding: str | None = None
     sender: str | None = None
+    cqi_table: int | None = None
 
 
 class Question(ValueError):

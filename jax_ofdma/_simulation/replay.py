@@ -14,6 +14,8 @@ from .._allocation.scoring import score
 from .._channel.csi import CSI
 from .._forecasting.forecaster import Forecaster
 from .._forecasting.recording import hold_last
+from .._reports.cqi import Reading
+from .._reports.recording import forecast_reports
 from .._support.host import progress_bar
 
 _CHUNK_SLOTS = 50
@@ -26,6 +28,7 @@ class Forecasts(NamedTuple):
     error_variance: np.ndarray
     known: np.ndarray
     noise_power: np.ndarray  # [T, M, 1] the pilots' noise power, as learned so far
+    has_phase: bool = True
 
 
 class Outcome(NamedTuple):
@@ -84,7 +87,21 @@ def forecast_recording(forecaster: Forecaster, pilots: np.ndarray, pilot_noise: 
             state, part = _forecast_chunk(forecaster, state, chunk, pilot_noise)
             parts.append(jax.device_get(part))
             update(_CHUNK_SLOTS)
-    return Forecasts(*(np.concatenate(each)[: len(pilots)] for each in zip(*parts, strict=True)))
+    mean, error, known, noise = (np.concatenate(x)[: len(pilots)] for x in zip(*parts, strict=True))
+    return Forecasts(mean, error, known, noise)
+
+
+def forecast_from_reports(
+    amplitudes: np.ndarray, deviation_db: np.ndarray, horizon: int
+) -> Forecasts:
+    """The same for reports `[T, M, K]`, given as the square roots of SINRs."""
+    with np.errstate(divide="ignore"):
+        sinr_db = 20 * np.log10(abs(amplitudes))
+    deviation_db = np.where(np.isnan(sinr_db), np.nan, deviation_db)
+    reports = Reading(*(jnp.asarray(x, "float32") for x in (sinr_db, deviation_db)))
+    fixed, fading = jax.device_get(forecast_reports(reports, horizon))
+    known = np.logical_or.accumulate(~np.isnan(sinr_db))
+    return Forecasts(np.sqrt(fixed), fading, known, np.zeros_like(fixed[..., :1]), has_phase=False)
 
 
 _hold_last = jax.jit(hold_last)
@@ -131,7 +148,7 @@ def replay(
     so that nothing can beat it.
     """
     slots = len(pilots) - forecaster.horizon
-    h_hat, error, known, _ = (x[:slots] for x in forecasts)
+    h_hat, error, known = (x[:slots] for x in forecasts[:3])
     truth = truth[forecaster.horizon :]
     usable = known & np.isfinite(truth)
     truth, last = np.where(usable, truth, 0), np.asarray(_hold_last(pilots))[:slots]
@@ -150,6 +167,8 @@ def replay(
     }
     # Once packets are aligned only magnitudes can be compared, and they hold half the error.
     missed = 2 * (abs(truth) - abs(h_hat)) ** 2 if forecaster.align else abs(truth - h_hat) ** 2
+    if not forecasts.has_phase:  # the fading power that would scatter the SINR as widely
+        missed = (abs(truth) ** 2 - h_hat**2 - error) ** 2 / (2 * h_hat**2 + error)
     count = np.where(usable.any(-1), usable.sum(-1), np.nan)
     return Replay(
         schemes,
