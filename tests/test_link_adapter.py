@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jax_ofdma as jo
+from jax_ofdma._reports import least_squares
 
 LINK = jo.CodedLink(24, mcs_table=1)
 SLOTS, DELAY = 1500, 2
@@ -152,3 +153,12 @@ def test_bad_input(call, message):
     adapter = jo.LinkAdapter(LINK, DELAY)
     with pytest.raises(ValueError, match=message):
         call(adapter, adapter.init())
+
+
+def test_the_recursive_fit_is_that_of_least_squares():
+    rows, root = np.random.default_rng(0).normal(size=(4, 3, 7)).astype("float32"), np.zeros((5, 7))
+    rows[0] = 0
+    for part in rows:
+        root = least_squares.with_rows(jnp.asarray(root, "float32"), part)
+    expected = np.linalg.lstsq(*np.hsplit(np.vstack(rows), [5]))[0]
+    np.testing.assert_allclose(least_squares.solve(root), expected, atol=1e-5)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from .._xla.loops import choose
+from .least_squares import solve, with_rows
 
 _LIMITS_DB = -60.0, 80.0
 _ORDER = 8  # the past reports of a subband that are weighed
@@ -121,10 +121,9 @@ class Predictor(NamedTuple):
         trust /= 1 + (self.surprises.max() / limit[0, 0]) ** 2
         trust = jnp.where(self.reports >= _ORDER + steps, trust, 0)  # all features are real by then
         rows = jnp.concatenate([features, targets], 1) * trust[:, None]
-        root = _triangle((1 - 0.5 / _FIT_MEMORY) * self.root, rows)
+        root = with_rows((1 - 0.5 / _FIT_MEMORY) * self.root, rows)
         prior = np.hstack([np.eye(len(root)), _prior(steps, len(rows))]).astype(dtype)
-        both = _triangle(root, squares.error[0] * prior)  # large weights need small errors
-        weights = solve_triangular(both[:, : len(root)], both[:, len(root) :])
+        weights = solve(with_rows(root, squares.error[0] * prior))  # large ones need small errors
         return self._replace(root=root, weights=weights, squares=squares)
 
     def _features(self, back: int) -> Array:
@@ -180,8 +179,3 @@ def _prior(steps: int, subbands: int) -> np.ndarray:
     weights = np.zeros((_ORDER + (1 if subbands == 1 else 3), steps))
     weights[0], weights[_ORDER] = 0.8, 0.2
     return weights
-
-
-def _triangle(root: Array, rows: Array) -> Array:
-    """The factor `[F, F + J]` of a least-squares fit, after more `rows`."""
-    return jnp.linalg.qr(jnp.concatenate([root, rows]), mode="r")[: len(root)]
