@@ -4,12 +4,12 @@ import functools
 import warnings
 
 import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from ..._xla.complexes import scale, squared
+from ..._xla.matrices import inverse_cholesky
 from ..._xla.reductions import best_row, total
 from .problem import Problem
 
@@ -75,16 +75,9 @@ def tilted(
     theta = jnp.expm1(jnp.minimum(depth + depth**2 / 6, 12)) * mean_power / variance
 
     identity = jnp.eye(size, dtype=factor.dtype)
-    root = jnp.linalg.cholesky(
-        identity[None] + scale(quadratic, theta[:, None, None]), symmetrize_input=False
-    )
-    spread = (
-        jax.scipy.linalg.solve_triangular(root, jnp.broadcast_to(identity, root.shape), lower=True)
-        .conj()
-        .mT
-    )
+    spread = inverse_cholesky(identity[None] + scale(quadratic, theta[:, None, None])).conj().mT
     shift = -scale(jnp.einsum("mnj,mij,mi->mn", spread, spread.conj(), linear), theta[:, None])
-    spread, shift = lax.stop_gradient((spread, shift))
+    shift = lax.stop_gradient(shift)
     z = shift[..., None] + spread @ draws.astype(factor.dtype)
     volume = jnp.log(squared(jnp.diagonal(spread, 0, 1, 2))).sum(1, keepdims=True)
     weights = jnp.exp(volume + (np.abs(draws) ** 2).sum(0).astype(dtype)[None] - squared(z).sum(1))
