@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import jax_ofdma as jo
 
@@ -197,3 +198,25 @@ def test_wrong_arguments_are_named(options, cause):
     )
     with pytest.raises(ValueError, match=cause):
         call(**options)
+
+
+@pytest.mark.slow
+def test_a_cap_has_no_holes():
+    snr = 10 ** (np.arange(24, 40, 2) / 10)[:, None, None]
+    forecast = jo.Forecast(np.sqrt(0.8 * snr) * np.ones(PRBS), np.sqrt(0.2 * snr)[..., None], 1.0)
+    grant = jo.allocate_coded(forecast, float(PRBS), link=LINK, bler=1e-3)
+    # The same BLERs by quadrature, over the quantiles of the Rician power.
+    edges = np.concatenate([[0], np.geomspace(1e-7, 1, 2000)])
+    power = 0.1 * stats.ncx2.ppf((edges[1:] + edges[:-1]) / 2, 2, 8)
+    blers = LINK.bler(np.arange(28)[:, None, None], snr * power[:, None] * np.ones(PRBS))
+    blers = np.asarray(blers) @ np.diff(edges)
+    lowest, highest = ((blers <= x * 1e-3).sum(0) - 1 for x in (0.8, 1.2))
+    assert (lowest <= grant.mcs[:, 0]).all() and (grant.mcs[:, 0] <= highest).all()
+
+
+@pytest.mark.slow
+def test_a_refused_users_prbs_go_to_others():
+    h_hat, factor = np.array([[0.0], [5.0]]) * np.ones(PRBS), np.array([[[10.0]], [[0.0]]])
+    forecast = jo.Forecast(h_hat, factor, 1.0)
+    grant = jo.allocate_coded(forecast, float(PRBS), [100.0, 1.0], link=LINK, bler=1e-3)
+    assert grant.mcs[0] == -1 and (grant.user == 1).all()
