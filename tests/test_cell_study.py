@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import jax_ofdma as jo
 from jax_ofdma._cli import EXAMPLES
 from jax_ofdma._simulation.cell import drops
+from jax_ofdma._simulation.cell.edge import cell_edge
 
 from .commands import numbers_in
 from .conftest import ROOT
@@ -111,7 +112,7 @@ def test_the_stored_files_of_version_1_open_and_resume(tmp_path):  # never regen
 
 def test_the_examples_are_read():
     kinds = {path.stem: type(jo.read_scenario(path)) for path in EXAMPLES.glob("*.toml")}
-    assert kinds == {"cell": jo.CellScenario, "goodput": jo.Scenario}
+    assert kinds == {"cell": jo.CellScenario, "goodput": jo.Scenario, "mimo": jo.CellScenario}
 
 
 @pytest.mark.parametrize(
@@ -139,3 +140,38 @@ def test_names_in_a_scenario_ignore_case():
     typed = jo.Scenario(profile="EVA", schemes=["MFI"], sampler="Correlated")
     assert (typed.schemes, typed.sampler) == (["mfi"], "correlated")
     assert np.array_equal(typed.channel().error_variance, jo.Channel(profile="eva").error_variance)
+
+
+@pytest.mark.parametrize(("drops", "users"), [(10, 8), (20, 8), (20, 32), (100, 4)])
+@pytest.mark.parametrize("likeness", [0, 0.5])
+def test_the_interval_of_the_cell_edge_covers_or_is_withheld(drops, users, likeness):
+    rng = np.random.default_rng(0)
+    shared, own = (rng.normal(size=(600, drops, x)) for x in (1, users))
+    edges = [cell_edge(x) for x in np.exp(likeness**0.5 * shared + (1 - likeness) ** 0.5 * own)]
+    misses = [abs(x["mean"] - np.exp(-1.645)) > x["ci95"] for x in edges if x["ci95"] is not None]
+    assert sum(misses) <= 0.05 * len(edges)
+    assert len(misses) > 500 or drops * users < 400 or likeness > 0
+
+
+def test_too_few_users_give_the_cell_edge_no_interval():
+    assert cell_edge(np.random.default_rng(0).uniform(size=(4, 8)))["ci95"] is None
+
+
+@pytest.mark.slow
+def test_no_losses_give_a_bound_and_a_slow_rule_is_flagged():
+    scenario = dataclasses.replace(
+        SMALL,
+        site=None,
+        snr_db=80,
+        load_mbit_per_s=None,
+        schemes=["olla_pilot"],
+        olla_step_db=0.05,
+        warm_up=0,
+        sweep={"sinr_offset_db": [0, -6], "snr_db": [80, 15]},
+        speed_kmh=0,
+    )
+    study = jo.simulate(scenario)
+    clean, *_, learning = (x["schemes"]["olla_pilot"] for x in study.results)
+    assert clean["bler"]["mean"] == 0 and 3 / 7200 < clean["bler"]["ci95"] < 3 / 2000
+    assert learning["unsettled"] and not clean["unsettled"]
+    assert "0.000 ±0.000" not in str(study) and "not settled" in str(study)
