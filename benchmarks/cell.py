@@ -1,6 +1,9 @@
 """The coded closed loop against that of Sionna SYS, and how its time grows."""
 
 import functools
+import os
+import subprocess
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -11,33 +14,32 @@ import jax_ofdma as jo
 from evaluation.report import print_table
 from evaluation.timing import race
 
-_SLOTS, _STORED_SLOTS = 100, 10
+_SLOTS = 300
+_RULES = {
+    "OLLA": jo.OLLA(),
+    "ours, quick": jo.ForecastRule(method="quick"),
+    "ours, full": jo.ForecastRule(),
+}
 
 
-def _ours(
-    cells: int, users: int, bandwidth_mhz: int, olla: jo.OLLA | None, fading: bool = False
-) -> Callable[[], Any]:
-    """`_SLOTS` slots of proportional fairness. Without `fading`, the channel is ready in memory."""
+def _ours(rule: jo.Rule, cells: int, users: int = 8, bandwidth_mhz: int = 20) -> Callable[[], Any]:
+    """`_SLOTS` slots of proportional fairness with HARQ. The fading is made on the way."""
     carrier = jo.Numerology.nr(bandwidth_mhz, 30)
     link, pilots = jo.CodedLink(carrier.subcarriers), jo.Pilots(14, feedback_delay=56, period=10)
 
-    def source(key: jax.Array) -> Any:
+    def run(key: jax.Array) -> jo.CodedReport:
         snr_db = jax.random.uniform(key, (users,), maxval=25)
         channel = jo.Channel(
             snr_db=snr_db, speed_kmh=30, profile=jo.tdl("C", 250), numerology=carrier, pilots=pilots
         )
-        if fading:
-            return channel
-        slots = np.arange(_STORED_SLOTS)
-        draw = channel.sample(key, _STORED_SLOTS, slots)
-        return jo.Trace(channel.forecast(draw.h_hat, slots), draw.true_cnr, draw.csi.cnr)
-
-    def run(channel: Any, key: jax.Array) -> jo.CodedReport:
-        cell = jo.CodedScheduler(channel, float(link.prbs), link, olla=olla)
+        cell = jo.CodedScheduler(channel, float(link.prbs), link, rule=rule, harq=jo.HARQ())
         return cell.run(key, jo.proportional_fair, _SLOTS)
 
-    keys = jax.random.split(jax.random.key(0), cells)
-    return functools.partial(jax.jit(jax.vmap(run)), jax.jit(jax.vmap(source))(keys), keys)
+    mesh = jax.sharding.Mesh(jax.devices(), "cells")
+    split = jax.NamedSharding(mesh, jax.P("cells"))
+    keys = jax.device_put(jax.random.split(jax.random.key(0), cells), split)
+    each = jax.shard_map(jax.vmap(run), mesh=mesh, in_specs=split.spec, out_specs=split.spec)
+    return functools.partial(jax.jit(each), keys)
 
 
 def _sionna(cells: int, slots: int, whole_grid: bool) -> Callable[[], Any]:
@@ -76,13 +78,14 @@ def _sionna(cells: int, slots: int, whole_grid: bool) -> Callable[[], Any]:
     return loop
 
 
-def run() -> None:
+def _measure() -> None:
     """Print slots per second at each loop's best batch, and the growth of the time per slot."""
-    schemes = {"OLLA": jo.OLLA(), "allocate_coded": None}
-    calls = {}
-    for name, olla in schemes.items():
-        calls |= {(name, cells, _SLOTS): _ours(cells, 8, 20, olla) for cells in (8, 64)}
-        calls[f"{name}, with the fading made on the way", 16, _SLOTS] = _ours(16, 8, 20, olla, True)
+    cores = jax.device_count()
+    calls = {
+        (name, cells, _SLOTS): _ours(rule, cells)
+        for name, rule in _RULES.items()
+        for cells in ((8 * cores,) if "full" in name else (8 * cores, 32 * cores))
+    }
     peers = {"Sionna SYS, one SNR per PRB": (256, 512, 2048), "Sionna SYS, whole grid": (32, 128)}
     try:
         for whole_grid, (name, batches) in enumerate(peers.items()):
@@ -96,21 +99,23 @@ def run() -> None:
         [name, cells, f"{speed:,.0f}", *(f"{speed / best.get(x, [np.nan])[0]:.2f}" for x in peers)]
         for name, (speed, cells) in best.items()
     ]
+    header = ["loop", "cells", "slots per second", *(f"over {x}" for x in peers)]
+    print_table("8 users, 51 PRBs", header, rows)
+
+    rule, cells = _RULES["ours, quick"], 8 * cores
+    sizes = {1: calls["ours, quick", cells, _SLOTS], 10: _ours(rule, cells, users=80)}
+    times = race(sizes | {273 / 51: _ours(rule, cells, bandwidth_mhz=100)}, rounds=3)
+    row = ["ours, quick", *(f"{times[size] / times[1] / size:.2f}" for size in (10, 273 / 51))]
     print_table(
-        "8 users, 51 PRBs",
-        ["loop", "cells", "slots per second", *(f"over {x}" for x in peers)],
-        rows,
+        "Time per slot, user and PRB, over that at 8×51", ["", "80 users", "273 PRBs"], [row]
     )
 
-    rows = []
-    for name, olla in schemes.items():
-        sizes = {
-            1: calls[name, 8, _SLOTS],
-            10: _ours(8, 80, 20, olla),
-            273 / 51: _ours(8, 8, 100, olla),
-        }
-        times = race(sizes, rounds=3)
-        rows.append([name, *(f"{times[size] / times[1] / size:.2f}" for size in (10, 273 / 51))])
-    print_table(
-        "Time per slot, user and PRB, over that at 8×51", ["", "80 users", "273 PRBs"], rows
-    )
+
+def run() -> None:
+    """Measure in a new process, which has a device for each core as a study does."""
+    subprocess.run([sys.executable, "-m", __name__], check=True)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", os.cpu_count())
+    _measure()
