@@ -3,6 +3,8 @@
 import argparse
 import os
 import platform
+import subprocess
+import sys
 
 import jax
 
@@ -25,6 +27,7 @@ SECTIONS = {
     "startup": startup.run,
     "massive": engine.massive,
 }
+_WITH_A_DEVICE_PER_CORE = ("cell", "mimo", "mimo-large")  # as the command line runs a study
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
@@ -33,4 +36,9 @@ if __name__ == "__main__":
     device, python = jax.devices()[0].device_kind, platform.python_version()
     print(f"{device}, {os.cpu_count()} cores, Python {python}, JAX {jax.__version__}")
     for name in sections:
-        SECTIONS[name]()
+        if name in _WITH_A_DEVICE_PER_CORE and "JAX_NUM_CPU_DEVICES" not in os.environ:
+            environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(os.cpu_count())}
+            command = [sys.executable, "-m", "benchmarks", "--only", name]
+            subprocess.run(command, env=environment, check=True)
+        else:
+            SECTIONS[name]()

@@ -1,9 +1,6 @@
 """The coded closed loop against that of Sionna SYS, and how its time grows."""
 
 import functools
-import os
-import subprocess
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +19,15 @@ _RULES = {
 }
 
 
+def over_devices(run: Callable[[jax.Array], Any], cells: int) -> Callable[[], Any]:
+    """A compiled call of `run` on a key for each of the `cells`, which the devices share."""
+    mesh = jax.sharding.Mesh(jax.devices(), "cells")
+    split = jax.NamedSharding(mesh, jax.P("cells"))
+    keys = jax.device_put(jax.random.split(jax.random.key(0), cells), split)
+    each = jax.shard_map(jax.vmap(run), mesh=mesh, in_specs=split.spec, out_specs=split.spec)
+    return functools.partial(jax.jit(each), keys)
+
+
 def _ours(rule: jo.Rule, cells: int, users: int = 8, bandwidth_mhz: int = 20) -> Callable[[], Any]:
     """`_SLOTS` slots of proportional fairness with HARQ. The fading is made on the way."""
     carrier = jo.Numerology.nr(bandwidth_mhz, 30)
@@ -35,14 +41,10 @@ def _ours(rule: jo.Rule, cells: int, users: int = 8, bandwidth_mhz: int = 20) ->
         cell = jo.CodedScheduler(channel, float(link.prbs), link, rule=rule, harq=jo.HARQ())
         return cell.run(key, jo.proportional_fair, _SLOTS)
 
-    mesh = jax.sharding.Mesh(jax.devices(), "cells")
-    split = jax.NamedSharding(mesh, jax.P("cells"))
-    keys = jax.device_put(jax.random.split(jax.random.key(0), cells), split)
-    each = jax.shard_map(jax.vmap(run), mesh=mesh, in_specs=split.spec, out_specs=split.spec)
-    return functools.partial(jax.jit(each), keys)
+    return over_devices(run, cells)
 
 
-def _sionna(cells: int, slots: int, whole_grid: bool) -> Callable[[], Any]:
+def sionna_loop(cells: int, slots: int, whole_grid: bool) -> Callable[[], Any]:
     """Its scheduler, OLLA and PHY abstraction, on SNRs that are ready in memory.
 
     It is built for a `whole_grid` of symbols and tones. Its fastest use is one SNR per PRB.
@@ -78,7 +80,7 @@ def _sionna(cells: int, slots: int, whole_grid: bool) -> Callable[[], Any]:
     return loop
 
 
-def _measure() -> None:
+def run() -> None:
     """Print slots per second at each loop's best batch, and the growth of the time per slot."""
     cores = jax.device_count()
     calls = {
@@ -89,7 +91,9 @@ def _measure() -> None:
     peers = {"Sionna SYS, one SNR per PRB": (256, 512, 2048), "Sionna SYS, whole grid": (32, 128)}
     try:
         for whole_grid, (name, batches) in enumerate(peers.items()):
-            calls |= {(name, cells, 4): _sionna(cells, 4, bool(whole_grid)) for cells in batches}
+            calls |= {
+                (name, cells, 4): sionna_loop(cells, 4, bool(whole_grid)) for cells in batches
+            }
     except ImportError:
         print('Sionna is left out: python -m pip install ".[benchmark]"')
     best: dict[str, tuple[float, int]] = {}
@@ -109,13 +113,3 @@ def _measure() -> None:
     print_table(
         "Time per slot, user and PRB, over that at 8×51", ["", "80 users", "273 PRBs"], [row]
     )
-
-
-def run() -> None:
-    """Measure in a new process, which has a device for each core as a study does."""
-    subprocess.run([sys.executable, "-m", __name__], check=True)
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_num_cpu_devices", os.cpu_count())
-    _measure()

@@ -1,6 +1,5 @@
 """The closed loop on several antennas against Sionna SYS's on one, and how its time grows."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,7 @@ import jax_ofdma as jo
 from evaluation.report import print_table
 from evaluation.timing import race, timed
 
-from .cell import _sionna
+from .cell import over_devices, sionna_loop
 
 _SLOTS, _LARGE_SLOTS, _CELLS = 100, 20, 8  # the cells of each device
 _SIONNA_SLOTS, _SIONNA_CELLS = 4, (256, 512, 2048)
@@ -37,11 +36,7 @@ def _ours(
         cell = jo.CodedScheduler(channel, channel.budget, link, harq=jo.HARQ())
         return cell.run(run_key, jo.proportional_fair, slots)
 
-    mesh = jax.sharding.Mesh(jax.devices(), "cells")
-    split = jax.NamedSharding(mesh, jax.P("cells"))
-    keys = jax.device_put(jax.random.split(jax.random.key(0), cells * mesh.size), split)
-    each = jax.shard_map(jax.vmap(run), mesh=mesh, in_specs=split.spec, out_specs=split.spec)
-    return functools.partial(jax.jit(each), keys)
+    return over_devices(run, cells * jax.device_count())
 
 
 def run() -> None:
@@ -49,7 +44,7 @@ def run() -> None:
     usual, slots = _ours(), _SLOTS * _CELLS * jax.device_count()
     calls: dict[Any, Callable[[], Any]] = {"ours": usual}
     try:
-        calls |= {cells: _sionna(cells, _SIONNA_SLOTS, False) for cells in _SIONNA_CELLS}
+        calls |= {cells: sionna_loop(cells, _SIONNA_SLOTS, False) for cells in _SIONNA_CELLS}
     except ImportError:
         print('Sionna is left out: python -m pip install ".[benchmark]"')
     times = race(calls, rounds=3)
@@ -60,11 +55,16 @@ def run() -> None:
         ["ours, 8 antennas", "Sionna SYS, one antenna, one SNR per PRB", "ratio"],
         [[f"{speed:,.0f}", f"{peer:,.0f}", f"{speed / peer:.2f}"]],
     )
-    times = race({1: usual, 10: _ours(users=80), 273 / 51: _ours(bandwidth_mhz=100)}, rounds=1)
+    # A larger cell fills the cache sooner, so it is also tried in a smaller batch.
+    sizes: dict[float, dict[str, int]] = {10: {"users": 80}, 273 / 51: {"bandwidth_mhz": 100}}
+    batches = (2, _CELLS)
+    calls = {(size, x): _ours(cells=x, **sizes[size]) for size in sizes for x in batches}
+    times = race(calls | {1: usual}, rounds=1)
+    least = {size: min(times[size, x] / x for x in batches) for size in sizes}
     print_table(
         "Time per slot, user and PRB, over that at 8×51",
         ["80 users", "273 PRBs"],
-        [[f"{times[size] / times[1] / size:.2f}" for size in (10, 273 / 51)]],
+        [[f"{least[size] * _CELLS / times[1] / size:.2f}" for size in sizes]],
     )
 
 
