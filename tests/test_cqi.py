@@ -91,6 +91,15 @@ def test_the_error_covers_the_quantisation_and_the_fading():
     assert missed[1] < 0.5 * true[:, 1].var()
 
 
+def test_a_wideband_report_says_more_of_the_band_than_of_a_part():
+    sinr, key = np.full((1, 1, 24), 17.0, "float32"), jax.random.key(0)
+    channel = jo.ReportedChannel(jo.Trace(jo.CSI(sinr), sinr), jo.CQI(LINK, 1, 0, "none"))
+    forecast = channel._observe_slot(key, channel.init(key))[1].forecast
+    drawn_db = 10 * np.log10(forecast.sample(key, 2000)).reshape(2000, 24)
+    assert abs(drawn_db.mean() - 10 * np.log10(17)) < 1
+    assert drawn_db[:, :4].mean(1).std() > 2 * drawn_db.mean(1).std()
+
+
 def test_users_far_apart_or_without_a_channel_and_a_blockage():
     blocked, gaps = fading(4, 0.2, 22), fading(5, 0.01, 60)
     blocked[1000:] /= 100

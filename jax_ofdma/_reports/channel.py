@@ -13,7 +13,7 @@ from .._channel.model import Channel, Draw, Observation
 from .._channel.trace import Trace
 from .._support.checks import check_number, is_traced
 from .cqi import CQI, Reading
-from .forecast import Knowledge
+from .forecast import Knowledge, with_ripples
 
 
 class _State(NamedTuple):
@@ -104,6 +104,8 @@ class ReportedChannel:
         mean, factor, newest = (
             x[:, cqi.subband_of_prb] for x in (*ricean, knowledge.predictor.recent[:, 0])
         )
+        if not cqi.subband_of_prb.any():
+            factor = with_ripples(mean, factor)
         mask = jnp.broadcast_to(knowledge.predictor.reports[:, None] > 0, mean.shape)
         forecast = Forecast(mean, factor, power, mask if usable is None else mask & usable)
         under_way = Reading(*(x[1:] for x in line))

@@ -9,7 +9,8 @@ from jax import Array
 from .cqi import Reading
 from .predictor import Outlook, Predictor
 
-_QUANTISATION_STEP = 0.4
+_QUANTISATION_STEP, _RIDGE = 0.4, 0.5
+_RIPPLE_POWER, _RIPPLES = 0.1, 6
 
 
 class Knowledge(NamedTuple):
@@ -27,7 +28,7 @@ class Knowledge(NamedTuple):
         """Take in the next report, which is NaN where it is missing."""
         sinr_db, variance = reading.linear()
         quantisation = updated_quantisation(self.quantisation, variance)
-        return Knowledge(self.predictor.with_report(sinr_db), quantisation)
+        return Knowledge(self.predictor.with_report(sinr_db, _RIDGE), quantisation)
 
     def ricean(self, ahead: Array) -> tuple[Array, Array]:
         """The amplitude `[B]` and error factor `[B, 1 + B]`, `ahead` periods after a report."""
@@ -45,6 +46,17 @@ class Knowledge(NamedTuple):
         )
 
 
+def with_ripples(amplitude: Array, factor: Array) -> Array:
+    """Widen the error `factor` `[M, K, 1]` of a wideband `amplitude` `[M, K]`.
+
+    A part of the band is less sure than the whole, so cosines are added that average to 0 over it.
+    """
+    prbs = amplitude.shape[1]
+    angles = np.pi * np.outer(np.arange(prbs) + 0.5, np.arange(1, min(_RIPPLES + 1, prbs))) / prbs
+    ripples = (np.cos(angles) * (2 * _RIPPLE_POWER / _RIPPLES) ** 0.5).astype(factor.dtype)
+    return jnp.concatenate([factor, jnp.hypot(amplitude[..., None], factor) * ripples[None]], -1)
+
+
 def updated_quantisation(mean: Array, variance: Array) -> Array:
     """The running `mean` of reports' relative variances, after one that may be NaN."""
     moved = jnp.where(mean > 0, mean + _QUANTISATION_STEP * (variance - mean), variance)
@@ -52,9 +64,9 @@ def updated_quantisation(mean: Array, variance: Array) -> Array:
 
 
 def with_quantisation(report: Outlook, quantisation: Array) -> Outlook:
-    """The real SINR, which differs from a predicted `report` by that report's own quantisation."""
+    """The real SINR. The error of a predicted `report` shows quantisation only if reports move."""
     mean, variance = report
-    return Outlook(mean, variance + quantisation * (mean**2 + variance))
+    return Outlook(mean, jnp.maximum(variance, quantisation * mean**2))
 
 
 def ricean_powers(outlook: Outlook) -> tuple[Array, Array]:

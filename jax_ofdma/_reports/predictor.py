@@ -22,6 +22,7 @@ _LEEWAY = 1.25  # by this factor the usual SINR may lie outside the range of the
 _OUTLIER = 3.0  # an error of more deviations than this counts as this many
 _LARGEST_RISE = 10.0  # of a report, over all those of the window
 _FIRST_ERROR, _LEAST_ERROR = 0.3, 1e-5  # relative
+_OWN_SHARE = 0.25  # the power of a subband's SINR with which its error grows
 
 
 class Outlook(NamedTuple):
@@ -68,8 +69,11 @@ class Predictor(NamedTuple):
             jnp.zeros((), dtype),
         )
 
-    def with_report(self, sinr_db: Array) -> "Predictor":
-        """Take in a report `[B]`. Where it is NaN, the prediction stands in for it."""
+    def with_report(self, sinr_db: Array, ridge: float = 0.0) -> "Predictor":
+        """Take in a report `[B]`. Where it is NaN, the prediction stands in for it.
+
+        The `ridge` holds the weights nearer to their prior, for reports that are noisy.
+        """
         steps, is_known = len(self.squares.error), ~jnp.isnan(sinr_db)
         has_come, is_first = is_known.any(), self.reports == 0
         sinr = 10 ** (jnp.clip(sinr_db, *_LIMITS_DB) / 10)
@@ -90,10 +94,10 @@ class Predictor(NamedTuple):
         surprises = jnp.append(jnp.where(is_first, 0, surprise), self.surprises[:-1])
         moved = self._replace(recent=recent, surprises=surprises)
         heard = moved._replace(usual=usual, reports=self.reports + 1, missed=0 * self.missed)
-        heard = choose(self.reports >= steps, heard._fitted(is_known), heard)
+        heard = choose(self.reports >= steps, heard._fitted(is_known, ridge), heard)
         return choose(has_come, heard, moved._replace(missed=self.missed + 1))
 
-    def _fitted(self, is_known: Array) -> "Predictor":
+    def _fitted(self, is_known: Array, ridge: float) -> "Predictor":
         """Score the predictions of the newest J reports, and add them to the fit."""
         steps, dtype = len(self.squares.error), self.usual.dtype
         features, targets = self._features(steps), self.recent[steps - 1 :: -1].T
@@ -123,7 +127,8 @@ class Predictor(NamedTuple):
         rows = jnp.concatenate([features, targets], 1) * trust[:, None]
         root = with_rows((1 - 0.5 / _FIT_MEMORY) * self.root, rows)
         prior = np.hstack([np.eye(len(root)), _prior(steps, len(rows))]).astype(dtype)
-        weights = solve(with_rows(root, squares.error[0] * prior))  # large ones need small errors
+        firmness = squares.error[0] + ridge / len(rows) ** 0.5  # large weights need small errors
+        weights = solve(with_rows(root, firmness * prior))
         return self._replace(root=root, weights=weights, squares=squares)
 
     def _features(self, back: int) -> Array:
@@ -138,7 +143,10 @@ class Predictor(NamedTuple):
         own = features[:, : _ORDER + 1]
         predicted = jnp.dot(features, self.weights, precision="highest")
         predicted = jnp.clip(predicted, own.min(1)[:, None] / 10, own.max(1)[:, None] * 3)
-        return predicted, (predicted + own.mean(1, keepdims=True)) / 2
+        size = (predicted + own.mean(1, keepdims=True)) / 2
+        if len(own) > 1:  # a subband at its peak is surer, for its size, than one in a fade
+            size = size**_OWN_SHARE * size.mean(0, keepdims=True) ** (1 - _OWN_SHARE)
+        return predicted, size
 
     def outlook(self, ahead: Array) -> Outlook:
         """The SINRs `ahead` report periods after the newest report, which need not be whole."""
@@ -157,7 +165,7 @@ class Predictor(NamedTuple):
 
         # Before the next report, the newest counts too: the less, the more reports differ.
         novelty = jnp.minimum(change / (2 * spread), 1)
-        kept = jnp.maximum(1 - ahead, 0) ** (1 + novelty**2 / 2)
+        kept = jnp.maximum(1 - ahead, 0) ** (1 + 1.5 * novelty**4)
         mean += kept * (self.recent[0] - mean)
         variance = deviation**2 * (1 - kept) * (1 - kept + 2 * kept * novelty)
 
