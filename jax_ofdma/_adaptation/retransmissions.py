@@ -6,8 +6,8 @@ from jax import Array, lax
 from .._coding import information
 from .margins import DB_PER_QUALITY, Margins, gaussian_tail
 
-_VARIATION = 0.15  # the relative deviation of what a later slot carries, beside the forecast's
-_REPEAT_WORTH = 0.85  # some of a retransmission's bits repeat, and the decoder wastes others
+_VARIATION = 0.25  # the relative deviation of what a later slot carries, beside the forecast's
+_REPEAT_WORTH = 0.92  # some of a retransmission's bits repeat, and the decoder wastes others
 
 
 def later_blers(

@@ -13,7 +13,7 @@ from .grouping import aware_beams, typical
 from .interface import SlotView
 from .proposals import Proposal
 
-_LATER = 0.33  # a retransmission has less weight, and cannot wait for a group that suits it
+_LATER = 0.3  # a retransmission has less weight, and cannot wait for a group that suits it
 # Less weight means less power, and so a yet lower efficiency. Only one under this may count.
 _HOPELESS = 0.1
 
