@@ -85,9 +85,11 @@ def train(
         rule: a function from the parameters to a `Rule`, which replaces the cell's.
         method: "backpropagate" takes the soft allocator's gradients, at the scheduler's
             `temperature` or else 0.2. "perturb" compares runs with changed parameters. It needs no
-            derivatives and has no bias, but its noise grows with the number of parameters.
+            derivatives, but its noise grows with the number of parameters. Prefer it for the loss
+            "dropped", where the soft allocator's gradients can mislead.
         steps: the number of updates.
-        cells, slots: the cells of a step, and the slots that each runs in it.
+        cells, slots: the cells of a step, and the slots that each runs in it. No gradient sees
+            beyond those slots, so they should span several deadlines or bursts.
         episode_steps: the steps after which a cell is drawn anew, with empty queues.
         pairs, spread: for "perturb", the pairs of opposite changes that each cell tries in a step,
             and their standard deviation in every parameter.
@@ -108,11 +110,16 @@ def train(
         raise ValueError(f"rule must be a function from the parameters to a Rule, not {rule!r}")
     trained, rebuild = take_apart(parameters)
     task = Task(
-        cell_source(scheduler),
-        lambda trained, state: policy(rebuild(trained), state),
-        None if rule is None else lambda trained: rule(rebuild(trained)),
-        *(loss, method, cells, slots, episode_steps, pairs),
-        check_number("spread", spread, above=0),
+        draw_cell=cell_source(scheduler),
+        policy=lambda trained, state: policy(rebuild(trained), state),
+        rule=None if rule is None else lambda trained: rule(rebuild(trained)),
+        loss=loss,
+        method=method,
+        cells=cells,
+        slots=slots,
+        episode_steps=episode_steps,
+        pairs=pairs,
+        spread=check_number("spread", spread, above=0),
     )
     trained, losses = _descend(task, trained, optimiser, steps, seed, progress)
     parameters = rebuild(trained)
