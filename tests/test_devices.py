@@ -150,3 +150,30 @@ def many_channels():
 def test_channels_are_built_on_as_many_devices_as_cores():
     code = "from tests.test_devices import many_channels; many_channels()"
     output_of(start("-c", code, JAX_NUM_CPU_DEVICES="2", NPROC="2", JAX_PLATFORMS="cpu"))
+
+
+def forecasts_on_two_devices():
+    pilots = np.random.default_rng(0).normal(size=(8, 60, 4, 24, 2)).astype("float32")
+    pilots = pilots.view("complex64")[..., 0]
+
+    def error(pilots):
+        return jo.forecast_from_pilots(pilots, 0.01).error_variance[:, -1].mean((1, 2))
+
+    split = sharded(error, jax.sharding.Mesh(jax.devices(), "b"))
+    for _ in range(5):  # white pilots cannot be forecast
+        assert_allclose(split(pilots), 2, rtol=0.4)
+
+
+def reports_on_two_devices():
+    scenario = jo.CellScenario(
+        users=16, snr_db=15, bandwidth_mhz=10, reports="differential_cqi", pilot_period=1,
+        schemes=["coded"], method="quick", draws=16, warm_up=20, slots=50,
+    )  # fmt: skip
+    assert jo.simulate(scenario).results[0]["schemes"]["coded"]["mbit_per_s"]["mean"] > 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["forecasts_on_two_devices", "reports_on_two_devices"])
+def test_forecasts_are_made_on_as_many_devices_as_cores(name):
+    code = f"from tests.test_devices import {name}; {name}()"
+    output_of(start("-c", code, JAX_NUM_CPU_DEVICES="2", NPROC="2", JAX_PLATFORMS="cpu"))
