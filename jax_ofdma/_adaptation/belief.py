@@ -12,8 +12,9 @@ belief can follow a change (interacting multiple models).
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -112,11 +113,16 @@ class Belief(NamedTuple):
     def start(cls, users: int, dtype: np.dtype) -> "Belief":
         """Until a first ACK or NACK comes, the model is trusted."""
         known = _hypotheses(dtype)
-        weight, variance = known.offset_db == 0, known.offset_db**2
-        first = (weight, 0 * variance, variance, known.activity)
+
+        def for_all(row: Any) -> Array:
+            return jnp.tile(np.asarray(row, dtype), (users, 1))
+
         return cls(
-            *(jnp.tile(x.astype(dtype), (users, 1)) for x in first),
-            jnp.full(users, _FORGOTTEN_AFTER, jnp.int32),
+            weight=for_all(known.offset_db == 0),
+            offset_db=for_all(0 * known.offset_db),
+            variance=for_all(known.offset_db**2),
+            burst_chance=for_all(known.activity),
+            silent_slots=jnp.full(users, _FORGOTTEN_AFTER, jnp.int32),
         )
 
     def after(self, slots: int) -> "Belief":
@@ -218,8 +224,6 @@ class Belief(NamedTuple):
 
 def _where(is_chosen: Array, chosen: Belief, other: Belief) -> Belief:
     """Each user's part of one belief or the other."""
-    *tables, silent_slots = zip(chosen, other, strict=True)
-    return Belief(
-        *(jnp.where(is_chosen[:, None], *pair) for pair in tables),
-        jnp.where(is_chosen, *silent_slots),
+    return jax.tree.map(
+        lambda x, y: jnp.where(is_chosen[:, None] if x.ndim > 1 else is_chosen, x, y), chosen, other
     )

@@ -5,7 +5,6 @@ rotated with it. LAPACK is not called, since under `vmap` it could hang (see `_x
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._xla.loops import per_device
@@ -21,7 +20,7 @@ def with_rows(root: Array, rows: Array) -> Array:
         new = (pivot * old + (column * rows).sum(0)) / norm
         return rows - column * ((old + new) / (pivot + norm))[None], new
 
-    lines = np.arange(len(root), dtype=np.int32), root
+    lines = jnp.arange(len(root), dtype=jnp.int32), root
     return jnp.triu(lax.scan(reflect, per_device(rows), lines)[1])
 
 
@@ -34,5 +33,5 @@ def solve(root: Array) -> Array:
         rest = row[size:] - (row[:size, None] * weights).sum(0)
         return weights.at[index].set(rest / row[index]), None
 
-    lines = np.arange(size, dtype=np.int32), root
+    lines = jnp.arange(size, dtype=jnp.int32), root
     return lax.scan(substitute, per_device(0 * root[:, size:]), lines, reverse=True)[0]

@@ -32,7 +32,7 @@ class Service(NamedTuple):
         """
         fixed = lax.stop_gradient(self)
         served, left = bits[:, None], None
-        if queue is not None:
+        if queue is not None and fixed.queue is not None:
             left = at_head(fixed.queue, queue.sum(1) - jnp.minimum(bits, queue.sum(1)))
             served = queue - left
             if risk is not None:
@@ -168,6 +168,7 @@ def _after_arrivals(
     key: Array, traffic: Traffic, state: SlotState, service: Service
 ) -> tuple[SlotState, Array]:
     """Return `state` with the next slot's queues, and the bits `[M]` that arrived."""
+    assert service.queue is not None  # there is traffic
     bursts, arrived = traffic.step(key, state.hidden.bursts)
     arrived = arrived.astype(state.queue.dtype)
     queue, late = one_slot_older(service.queue, traffic)

@@ -27,7 +27,7 @@ def take_apart(parameters: Any) -> tuple[Any, Callable[[Any], Any]]:
 
     def rebuild(trained: Any) -> Any:
         new = iter(jax.tree.leaves(trained))
-        return structure.unflatten([next(new) if _is_trained(x) else x for x in leaves])
+        return jax.tree.unflatten(structure, [next(new) if _is_trained(x) else x for x in leaves])
 
     trained = [jnp.asarray(x, jnp.result_type(x)) if _is_trained(x) else None for x in leaves]
-    return structure.unflatten(trained), rebuild
+    return jax.tree.unflatten(structure, trained), rebuild

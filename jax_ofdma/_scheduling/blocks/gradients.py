@@ -79,4 +79,4 @@ def _slope_in_mcs(slot: SlotView, sent: Sent, sinr: Array) -> Array:
     carried = size if slot.waiting is None else jnp.minimum(size, slot.waiting[:, None])
     arriving = carried * (1 - given_up) / (1 + sum(repeated))
     mcs = jnp.where(sent.block.transmissions > 0, -1, sent.grant.mcs)
-    return of_mcs(jnp.gradient(arriving, axis=1), mcs)
+    return of_mcs(jnp.asarray(jnp.gradient(arriving, axis=1)), mcs)

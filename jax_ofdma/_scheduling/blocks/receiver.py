@@ -39,7 +39,7 @@ def start(receiver: Receiver, key: Array, link: CodedLink, users: int) -> Array 
     """Check the settings, and draw `[M]` whose neighbour is sending."""
     check_setting("offset_db", receiver.offset_db, users, least=-200, most=200)
     own = receiver.link
-    if own is not None and jax.tree.structure(own) != jax.tree.structure(link):
+    if own is not None and len({jax.tree.structure(x) for x in (own, link)}) > 1:
         raise ValueError(f"a receiver's link may differ from {link} only in gap_db, but is {own}")
     if receiver.interference_db is None:
         return None

@@ -71,7 +71,8 @@ class BlockTransport(NamedTuple):
         rule_state = self.rule.init(slot)
         decision = jax.eval_shape(lambda: self.rule.decide(rule_state, slot)[1])
         grants.check_shapes(decision, slot)
-        silence = Feedback(*[none > 0] * 4, none, decision.notes)
+        never = none > 0
+        silence = Feedback(never, never, never, never, none, decision.notes)
         line = delay.empty_line(silence, self.ack_delay - 1)
         interference = receiver.start(self.receiver, key, self.link, users)
         return _State(

@@ -122,7 +122,7 @@ def plan(
     ]
     identity = scenario.to_dict() | numerical_settings() | {_OWN: described}
     if stored.identity:
-        defaults = CellScenario().to_dict() | {_OWN: []}
+        defaults: dict[str, Any] = CellScenario().to_dict() | {_OWN: []}
         check_identity(stored.path, defaults | stored.identity, identity)
         if _OWN not in stored.identity:
             warnings.warn(

@@ -121,12 +121,16 @@ def set_up(scenario: CellScenario, scheme: str) -> tuple[Layout, Values]:
             scenario.combining,
             scenario.harq_processes if scenario.transmissions > 1 else scenario.ack_delay,
         ),
-        *(getattr(scenario, name) for name in ("ack_delay", "warm_up", "slots")),
+        scenario.ack_delay,
+        scenario.warm_up,
+        scenario.slots,
         panel_shape(scenario.antennas),
     )
     return layout, Values(
         np.uint32(scenario.seed),
-        *map(ends, ("snr_db", "speed_kmh", "sinr_offset_db")),
+        ends("snr_db"),
+        ends("speed_kmh"),
+        ends("sinr_offset_db"),
         link,
         _traffic(scenario),
         _receiver(scenario, link),
