@@ -1,6 +1,5 @@
 """Run a study of single slots, a chunk of draws at a time."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -56,14 +55,15 @@ class _Point:
 
     def __init__(
         self,
-        scenario: Scenario,
+        setting: Setting,
+        precision: float | None,
         schemes: Mapping[str, Scheme],
         sampler: Sampler | OwnFunction,
         size: int,
         values: dict[str, Any],
     ) -> None:
         self.schemes, self.sampler, self.size, self.values = schemes, sampler, size, values
-        self.precision, self.setting = scenario.precision, _setting(scenario.at(values))
+        self.precision, self.setting = precision, setting
         self.backoffs_db: dict[str, float] = {}
         if tuned := [name for name, scheme in schemes.items() if scheme.tuned]:
             backoff_db = best_backoff_db(sampler, self.setting, size)
@@ -94,7 +94,8 @@ def plan(
     path, progress = stored.path, stored.progress
     if stored.identity:
         scenario = migrate_scenario(path, stored.identity, scenario)
-    first = _setting(scenario.at(scenario.points()[0]))
+    first_values = scenario.points()[0]
+    first = _setting(scenario.at(first_values))
     schemes = _gather_schemes(scenario, allocators)
     size = chunk_size(scenario.draws, first.pairs, chunk, **_CHUNK_PAIRS)
     sampler = SAMPLERS[scenario.sampler] if own_sampler is None else OwnFunction(own_sampler)
@@ -102,5 +103,9 @@ def plan(
     if stored.identity:
         check_identity(path, stored.identity, identity)
         progress = migrate_progress(path, stored.identity, identity, schemes, progress)
-    set_up = functools.partial(_Point, scenario, schemes, sampler, size)
+
+    def set_up(values: dict[str, Any]) -> _Point:
+        setting = first if values == first_values else _setting(scenario.at(values))
+        return _Point(setting, scenario.precision, schemes, sampler, size, values)
+
     return Plan(scenario, identity, progress, set_up, _FIRST_STOP, "draws", Study)
