@@ -27,7 +27,7 @@ SECTIONS = {
     "startup": startup.run,
     "massive": engine.massive,
 }
-_WITH_A_DEVICE_PER_CORE = ("cell", "mimo", "mimo-large")  # as the command line runs a study
+_WITH_A_DEVICE_PER_CORE = ("cell", "mimo", "mimo-large")  # XLA runs a loop's small steps on one
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -59,7 +59,7 @@ def test_the_gradient_marks_what_was_taken():
         return result.objective.sum(), result.choice
 
     gradient, choice = jax.grad(objective, has_aux=True)(value)
-    assert_array_equal(gradient, choice[:, None] == np.arange(7)[:, None])
+    assert_array_equal(gradient, np.array(choice)[:, None] == np.arange(7)[:, None])
 
 
 @pytest.mark.parametrize(
