@@ -5,7 +5,6 @@ each row the rivals are tuned on two other drops, and the best few settings run 
 """
 
 import argparse
-import dataclasses
 import functools
 import itertools
 import operator
@@ -209,8 +208,7 @@ def compare(row: Row, tuning_drops: Drops, drops: Drops) -> dict[str, Any]:
         ratio, width = ratio_of_means(first, second)
         return ratio - 1, width
 
-    rule = jo.ForecastRule(target=1.0)  # no limit, but the same program as with one
-    goodput, blocks, lost, expected = ours(rule)
+    goodput, blocks, lost, expected = ours(jo.ForecastRule())
     goodputs = {None: goodput}
     if row.transmissions > 1:
         goodputs[USUAL_TARGET] = ours(jo.ForecastRule(target=USUAL_TARGET))[0]
@@ -218,7 +216,7 @@ def compare(row: Row, tuning_drops: Drops, drops: Drops) -> dict[str, Any]:
         "Mbit/s per user": f"{goodput.mean() / 500:.2f}",
         "BLER": f"{lost.sum() / blocks.sum():.3f}",
         "realised over reported": gain(lost, expected),
-        "quick over full": gain(ours(dataclasses.replace(rule, method="quick"))[0], goodput),
+        "quick over full": gain(ours(jo.ForecastRule(method="quick"))[0], goodput),
     }
     if row[1:] == (RIGHT, 1):
         figures["over trusting the model"] = gain(goodput, ours(Trusting())[0])

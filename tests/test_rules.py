@@ -144,3 +144,24 @@ def test_own_rules_and_policies_are_paired_in_a_study(tmp_path):
     other = rules | {"same": dataclasses.replace(rules["same"], target=0.3)}
     with pytest.raises(ValueError, match="own rules"):
         jo.simulate(scenario, rules=other, **options)
+
+
+@pytest.mark.slow
+def test_with_harq_our_rule_foresees_its_losses_and_beats_a_search_for_first_transmissions():
+    stale = jo.Pilots(14, feedback_delay=56, period=10)
+    fast = jo.Channel(
+        snr_db=[3.0, 8, 13, 18],
+        speed_kmh=120,
+        profile=jo.tdl("C", 100),
+        numerology=jo.Numerology.nr(5, 30),
+        pilots=stale,
+    )
+
+    def run(rule):
+        options = {"rule": rule, "harq": jo.HARQ(), "receiver": jo.Receiver(-2.0, 6.0)}
+        cell = jo.CodedScheduler(fast, float(PRBS), LINK, **options)
+        return cell.measure(KEY, jo.proportional_fair, 8000, warm_up=600)
+
+    found, searched = run(jo.ForecastRule()), run(jo.ForecastRule(target=1.0))
+    assert goodput(found) > goodput(searched)
+    assert_allclose(found.lost.sum(), found.expected_lost.sum(), rtol=0.05)

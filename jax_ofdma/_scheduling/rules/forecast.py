@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -47,9 +48,10 @@ class ForecastRule:
     Attributes:
         bler: a cap on the BLER of each first transmission, as one number or `[M]`.
         target: a limit on each user's mean BLER of first transmissions, as one number or `[M]`.
-        method: "full" searches for owners as `allocate_coded` does. "quick" gives each group to
-            its best weighted rate, and finds BLERs from a formula. Several antennas have only the
-            method of `allocate_mimo`.
+        method: "full" searches for owners as `allocate_coded` does, and finds BLERs from draws.
+            "quick" gives each group to its best weighted rate, and finds BLERs from a formula.
+            With incremental redundancy and no limit on the BLER, "full" chooses owners as "quick"
+            does, which delivers more. Several antennas have only the method of `allocate_mimo`.
         max_layers: with several antennas, the most users on one PRB.
     """
 
@@ -80,10 +82,7 @@ class ForecastRule:
             state, slot: the state, and the coming slot.
         """
         terms, users = self._terms(slot), len(slot.weights)
-        correction = state.adaptation.correction(terms)
-        propose: Any = METHODS[self.method]
-        if slot.has_array:
-            propose = functools.partial(on_beams, self.max_layers)
+        correction, propose = state.adaptation.correction(terms), self._proposer(slot)
 
         def attempt(takes_part: Array) -> tuple[tuple[Any, Decision], Array]:
             weights = jnp.where(takes_part, slot.weights, 0)
@@ -125,6 +124,16 @@ class ForecastRule:
         """
         adaptation = state.adaptation.learn(feedback.ack, feedback.nack, feedback.notes)
         return state._replace(adaptation=adaptation)
+
+    def _proposer(self, slot: SlotView) -> Callable[..., proposals.Proposal]:
+        if slot.has_array:
+            return functools.partial(on_beams, self.max_layers)
+        # The search counts only first transmissions. Where their information is kept and may be
+        # added to freely, a PRB is worth its mean rate.
+        adds_up = slot.harq.transmissions > 1 and slot.harq.combining == "incremental"
+        if self.method == "full" and adds_up and self.bler is None and self.target is None:
+            return functools.partial(proposals.ranked, with_draws=True)
+        return METHODS[self.method]
 
     def _terms(self, slot: SlotView) -> Terms:
         cap, target = (

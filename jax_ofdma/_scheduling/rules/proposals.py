@@ -38,15 +38,21 @@ class Proposal(NamedTuple):
 
 
 def ranked(
-    slot: SlotView, correction: Correction, weights: Array, efficiency: Array, cap: Array | None
+    slot: SlotView,
+    correction: Correction,
+    weights: Array,
+    efficiency: Array,
+    cap: Array | None,
+    with_draws: bool = False,
 ) -> Proposal:
-    """Give each group to the user with the best weighted rate."""
+    """Give each group to the user with the best weighted rate. A cap always brings draws."""
     rate = _rate(slot, correction)
     wanted = None if slot.waiting is None else slot.waiting / efficiency
     user = ranking.owners(
         slot.link, rate, weights * efficiency, wanted, slot.to_retransmit(), leaves_none_idle=True
     )
-    margins = _margins(slot, _owners_only(slot, correction, user, cap), user, cap is not None)
+    owners = _owners_only(slot, correction, user, cap)
+    margins = _margins(slot, owners, user, with_draws or cap is not None)
     cnr, error = (zero_where_masked(slot.csi, x) for x in (slot.csi.cnr, slot.csi.error))
     status = first_fault({Status.BAD_CNR: ~is_valid(cnr), Status.BAD_ERROR: ~is_valid(error)})
     expected = total(jnp.where(ownership(user, len(rate)), rate, 0))
