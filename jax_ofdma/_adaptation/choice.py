@@ -82,7 +82,10 @@ class Adaptation(NamedTuple):
 
         carried = size if terms.waiting is None else jnp.minimum(size, terms.waiting[:, None])
         goodput = carried * (1 - given_up)
-        cost = (price * count)[:, None] * (retransmissions + self.penalty[:, None] * bler)
+        worth = price * count
+        # A retransmission that is expected to carry more than usual also displaces more.
+        displaced = jnp.maximum(worth, later * capacity)
+        cost = displaced[:, None] * retransmissions + (worth * self.penalty)[:, None] * bler
         is_useful = goodput > LEAST_GOODPUT
         best = jnp.where(is_useful, goodput - cost, -jnp.inf).argmax(1).astype(jnp.int32)
         is_sent = is_useful.any(1)
