@@ -165,3 +165,12 @@ def test_with_harq_our_rule_foresees_its_losses_and_beats_a_search_for_first_tra
     found, searched = run(jo.ForecastRule()), run(jo.ForecastRule(target=1.0))
     assert goodput(found) > goodput(searched)
     assert_allclose(found.lost.sum(), found.expected_lost.sum(), rtol=0.05)
+
+
+@pytest.mark.slow
+def test_a_rare_good_slot_is_not_gambled_on_a_retransmission_that_is_as_good():
+    is_good = np.arange(2000) % 10 == 0
+    cnr = np.float32(np.where(is_good, 20.0, 1.0))[:, None, None] * np.ones((1, PRBS), np.float32)
+    options = {"rule": jo.ForecastRule(method="quick"), "harq": jo.HARQ()}
+    cell = jo.CodedScheduler(jo.Trace(jo.CSI(cnr), cnr), float(PRBS), LINK, **options)
+    assert cell.measure(KEY, jo.proportional_fair, 1400, warm_up=600).bler < 0.03
