@@ -302,3 +302,27 @@ def test_hdf5_is_known_by_its_content(user_block, name, is_matlab, tmp_path):
     is_misnamed = name == "a.mat" and not is_matlab
     with pytest.warns(UserWarning, match="plain HDF5") if is_misnamed else contextlib.nullcontext():
         assert_array_equal(read_cnr(tmp_path / name), cnr)
+
+
+@pytest.mark.parametrize(("title", "sender"), [("ue", None), ("phone", "phone")])
+@pytest.mark.parametrize("by_user", [False, True])
+def test_a_log_with_a_row_for_each_slot_and_user(tmp_path, title, sender, by_user):
+    sinr = np.random.default_rng(0).integers(1, 30, (120, 3)).astype(float)
+    sinr[7, 1] = np.nan
+    places = sorted(np.argwhere(sinr > 0).tolist(), key=lambda x: x[::-1] if by_user else x)
+    path = tmp_path / "a.csv"
+    path.write_text(f"slot,{title},sinr\n" + "".join(f"{t},{m},{sinr[t, m]}\n" for t, m in places))
+    with pytest.warns(UserWarning, match="split by their sender") as caught:
+        found = jo.read_recording(path, axes="time", values="linear", sender=sender)
+    assert len(caught) == 1
+    assert_allclose(abs(found.pilots) ** 2, sinr[..., None], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes"), [((9,), "time"), ((9, 1), "time"), ((9, 2), "time,users")]
+)
+def test_wideband_reports_need_no_axis_of_subcarriers(tmp_path, shape, axes):
+    sinr = 1.0 + np.arange(np.prod(shape)).reshape(shape)
+    np.save(tmp_path / "a.npy", sinr)
+    found = jo.read_recording(tmp_path / "a.npy", axes=axes, values="linear")
+    assert_allclose(abs(found.pilots) ** 2, sinr.reshape(9, -1, 1), rtol=1e-6)

@@ -87,6 +87,10 @@ def fit_roles(
             "an axis of antennas is read only by jax_ofdma.read_array_recording; to take each "
             "antenna as a user or as a problem of its own, call that axis users or batch"
         )
+    if "time" in roles and "subcarriers" not in roles:  # wideband reports
+        long = shape if len(shape) == len(roles) else tuple(size for size in shape if size != 1)
+        if len(long) == len(roles):
+            roles, shape = [*roles, "subcarriers"], (*long, 1)
     if is_matlab and len(roles) > len(shape):
         shape += (1,) * (len(roles) - len(shape))
     elif len(shape) > len(roles) == sum(size != 1 for size in shape):

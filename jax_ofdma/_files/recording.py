@@ -17,7 +17,7 @@ from .neighbours import is_fft_order
 from .reports import DEFAULT_CQI_TABLE, REPORTS, cqi_amplitudes, sinr_amplitudes
 from .request import Request
 from .source import Source, choose_variable, open_source, read_power, usable_pairs
-from .tables.packets import senders
+from .tables.packets import senders, shared_slots
 
 PILOT_NAMES, _TRUTH = ("pilots", "h_hat"), "h_true"
 
@@ -113,18 +113,28 @@ def _cqi_table(request: Request) -> int:
     return request.cqi_table or DEFAULT_CQI_TABLE
 
 
-def _by_sender(source: Source, request: Request, gains: np.ndarray) -> np.ndarray:
+def _by_sender(source: Source, request: Request, arrays: list[np.ndarray]) -> list[np.ndarray]:
     """Give each sender of a table's packets `[T, 1, K]` a user, who is not heard in other slots."""
     grid = source.grid
     if grid is None or axis_roles(request.axes or "")[0] != "time":
-        return gains
-    found, warnings = senders(grid.table, request.sender)
-    if found is None:
-        return gains
+        return arrays
+    user, warnings = senders(grid.table, request.sender)
+    if user is None:
+        return arrays
     source.warnings.extend(warnings)
-    sender = np.full(len(gains), -1)
-    sender[grid.present] = found
-    return np.where((sender[:, None] == np.arange(found.max() + 1))[..., None], gains, np.nan)
+    slot, notes = shared_slots(grid.table, user)
+    grid.notes.extend(notes)
+    rows, is_kept = np.flatnonzero(grid.present), user >= 0
+    slot, slots = (rows, len(grid.present)) if slot is None else (slot, slot.max() + 1)
+
+    def placed(array: np.ndarray) -> np.ndarray:
+        every = np.full((slots, user.max() + 1, array.shape[-1]), np.nan, array.dtype)
+        every[slot[is_kept], user[is_kept]] = _in_slots(array)[rows[is_kept], 0]
+        return every
+
+    if arrays[0].shape[-2] > 1:
+        raise ValueError("the users are either columns or senders: give --sender no")
+    return [placed(array) for array in arrays]
 
 
 def load_recording(path: Path, request: Request) -> tuple[Recording, list[str]]:
@@ -144,7 +154,7 @@ def load_recording(path: Path, request: Request) -> tuple[Recording, list[str]]:
         )
         layout = _layout(source, entry, request)
         gains = [x.astype(np.result_type(x, np.complex64), copy=False) for x in gains]
-        gains = [_by_sender(source, request, layout.channel(x)) for x in gains]
+        gains = _by_sender(source, request, [layout.channel(x) for x in gains])
         notes = [f"{entry.name} {entry.shape} as {','.join(layout.roles)}"]
         noise, given = None, request.noise_power
         if given is None and is_reported:
@@ -213,7 +223,7 @@ def read_recording(
         shape, header, labels, columns, pairs, encoding: for raw files and tables, as in
             `read_channel`.
         sender: a table's column that says who sent each packet, or "no". By default it is a column
-            of MAC addresses. Each sender becomes a user.
+            of MAC addresses, or one with a title such as "ue". Each sender becomes a user.
         fft_order: whether the tones start at the carrier, as an FFT leaves them. If so they are
             sorted by frequency, after `skip_subcarriers`. By default they stay as they are, with a
             warning if they seem to be in that order.

@@ -12,7 +12,7 @@ from ..request import Question, Request
 from .bad_lines import check_bad_lines, unreadable_lines
 from .columns import channel_columns, chosen_columns, column_warnings
 from .fields import all_text, counts_up
-from .packets import find_gaps
+from .packets import find_gaps, sender_columns
 from .table import Table, read_table
 from .titles import (
     LABEL_TITLES,
@@ -120,7 +120,10 @@ def read_grid(path: Path, request: Request) -> Grid:
             raise ValueError("with --labels yes, the first column cannot be the channel's too")
         _check_labels(table, row_role)
     notes, warnings = list(table.notes), []
-    columns = columns or channel_columns(table, int(labels))
+    if columns is None:
+        names = sender_columns(table, request.sender) if row_role in ("time", "batch") else []
+        columns = channel_columns(table, int(labels))
+        columns = [i for i in columns if i not in names] or columns
     table, values, paired = _readable_values(table, columns, request)
     if request.columns is None:
         warnings = column_warnings(table, columns, request.labels is False)
@@ -145,5 +148,5 @@ def read_grid(path: Path, request: Request) -> Grid:
     present, skipped, missing = find_gaps(table, row_role == "time")
     every = np.full((len(present), values.shape[1]), np.nan, values.dtype)
     every[present] = values
-    names = table.column(0) if labels else None
-    return Grid(every, names, notes + skipped, warnings + missing, rows, present, table)
+    row_names = table.column(0) if labels else None
+    return Grid(every, row_names, notes + skipped, warnings + missing, rows, present, table)

@@ -8,11 +8,17 @@ import numpy as np
 
 from ..._support.text import format_ranges
 from .columns import chosen_columns
+from .fields import number
 from .table import Table
+from .titles import is_time
 
 _ADDRESS = re.compile(r"[0-9a-f]{2}([:-][0-9a-f]{2}){5}", re.IGNORECASE)
-_SENDER_TITLES = re.compile(r"(src|source|tx)?[ _]?mac([ _]?addr(ess)?)?|sender", re.IGNORECASE)
+_SENDER_TITLES = re.compile(
+    r"(src|source|tx)?[ _]?mac([ _]?addr(ess)?)?|sender|(ue|user)([ _]?(id|index))?|(c[-_]?)?rnti",
+    re.IGNORECASE,
+)
 _RARE = 0.01  # a sender with less than this share of the packets is a passer-by, or garbled
+_SHARED = 0.9  # with more times per row than this, equal ones are chance
 
 
 def _some_lines(lines: Sequence[int]) -> str:
@@ -20,7 +26,7 @@ def _some_lines(lines: Sequence[int]) -> str:
     return f"line{'s' * (len(lines) > 1)} {format_ranges(lines[:8])}{more}"
 
 
-def find_gaps(table: Table, is_time: bool) -> tuple[np.ndarray, list[str], list[str]]:
+def find_gaps(table: Table, is_over_time: bool) -> tuple[np.ndarray, list[str], list[str]]:
     """Give each missing packet a place among the rows, so that the later ones do not move.
 
     A bad line is a missing packet. So is an empty one if the rows are time, unless empty lines
@@ -33,7 +39,7 @@ def find_gaps(table: Table, is_time: bool) -> tuple[np.ndarray, list[str], list[
     for row in table.rows:  # a quoted field may span lines
         taken.update(range(row.line - "".join(row.fields).count("\n"), row.line + 1))
     empty, notes = sorted(set(range(min(taken), max(taken))) - taken), []
-    if empty and not (is_time and 1 in np.diff(sorted(taken))):
+    if empty and not (is_over_time and 1 in np.diff(sorted(taken))):
         empty, notes = [], [f"empty {_some_lines(empty)} skipped"]
     lines = [row.line for row in table.rows]
     present = np.isin(sorted([*lines, *table.bad_lines, *empty]), lines)
@@ -46,15 +52,20 @@ def find_gaps(table: Table, is_time: bool) -> tuple[np.ndarray, list[str], list[
     return present, notes, warnings
 
 
+def sender_columns(table: Table, sender: str | None) -> list[int]:
+    """The column that `sender` names, or else those whose titles say that they name senders."""
+    if sender is None or sender.lower() == "no":
+        return [i for i, title in enumerate(table.titles) if _SENDER_TITLES.fullmatch(title)]
+    named = chosen_columns(table, sender, "--sender")
+    if len(named) > 1:
+        raise ValueError("--sender must name one column")
+    return named
+
+
 def _sender_column(table: Table, sender: str | None) -> int | None:
+    titled = sender_columns(table, sender)
     if sender is not None:
-        if sender.lower() == "no":
-            return None
-        first, *others = chosen_columns(table, sender, "--sender")
-        if others:
-            raise ValueError("--sender must name one column")
-        return first
-    titled = [i for i, title in enumerate(table.titles) if _SENDER_TITLES.fullmatch(title)]
+        return None if sender.lower() == "no" else titled[0]
     addresses = [
         i
         for i in range(table.width)
@@ -66,7 +77,8 @@ def _sender_column(table: Table, sender: str | None) -> int | None:
 def senders(table: Table, sender: str | None) -> tuple[np.ndarray | None, list[str]]:
     """Each row's user, or −1 for none, and warnings. It is None if no column names senders.
 
-    `sender` names the column, or is "no". By default it is a column of MAC addresses.
+    `sender` names the column, or is "no". By default it is a column of MAC addresses, or one with
+    a title such as "ue".
     """
     column = _sender_column(table, sender)
     if column is None:
@@ -86,3 +98,15 @@ def senders(table: Table, sender: str | None) -> tuple[np.ndarray | None, list[s
     warning = f"the packets were split by their sender in {table.name(column)}: {found}{advice}"
     user = {name: m for m, name in enumerate(kept)}
     return np.array([user.get(name, -1) for name in names]), [warning]
+
+
+def shared_slots(table: Table, user: np.ndarray) -> tuple[np.ndarray | None, list[str]]:
+    """Each row's slot, and a note, if senders `[rows]` share the times in a column. Else None."""
+    for column in (i for i, title in enumerate(table.titles) if is_time(title)):
+        fields = table.column(column)
+        numbers = [number(field) for field in fields]
+        times, slot = np.unique(fields if None in numbers else numbers, return_inverse=True)
+        places = np.stack([slot, user], 1)[user >= 0]
+        if len(times) <= _SHARED * len(fields) and len(np.unique(places, axis=0)) == len(places):
+            return slot, [f"rows with the same {table.name(column)} are one slot"]
+    return None, []
