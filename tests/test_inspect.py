@@ -68,3 +68,13 @@ for command in ("inspect", "allocate --budget 1", "allocate --budget 1 --ber 1",
     output = output_of(start("-c", code, tmp_path / "a.mat"))
     assert "jax-ofdma replay" in output and "--ber needs --rates discrete" in output
     assert output.count("name its axes") == 2
+
+
+def test_a_log_of_reports_gets_commands_to_replay_it(inspect, tmp_path):
+    cqi = np.random.default_rng(0).integers(16, size=(70, 3))
+    rows = "".join(f"{t},{a},{b},{c}\n" for t, (a, b, c) in enumerate(cqi))
+    (tmp_path / "a.csv").write_text(f"slot,cqi0,cqi1,cqi2\n{rows}")
+    output, found = inspect("a.csv")
+    for values in ("cqi", "db"):
+        assert f"replay a.csv --axes time,subcarriers --values {values}" in output
+    assert found[0].pilots.shape == (70, 1, 3)

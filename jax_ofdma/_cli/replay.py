@@ -16,7 +16,7 @@ from .._simulation.replay import (
     has_phase_jumps,
     replay,
 )
-from .._support.text import format_table
+from .._support.text import counted, format_table
 from .cache import Cache
 from .compiler import compiling
 from .experiment import prepare
@@ -99,10 +99,19 @@ def _user_table(result: Replay, start: int, tone_power: float) -> str:
     return f"{format_table(users)}\nThe forecast's errors are over the user's mean gain."
 
 
+def _noise_origin(arguments: argparse.Namespace, is_unknown: bool, is_reported: bool) -> str:
+    if is_unknown:
+        return "estimated from the pilots"
+    if arguments.snr_db is not None:
+        return f"set to give every user {arguments.snr_db:g} dB"
+    return "part of the reports" if is_reported and arguments.noise_power is None else "as given"
+
+
 def _missed_target(forecast: Outcome, target: float | None) -> list[str]:
     if target is None or forecast.wrong_bits <= target * forecast.bits:
         return []
     times = forecast.wrong_bits / forecast.bits / target
+    times = np.ceil(100 * times) / 100  # never 1.00
     return [f"the forecast missed its BER target: its BER is {times:.2f} times {target:g}"]
 
 
@@ -132,14 +141,11 @@ def run(arguments: argparse.Namespace, recording: Recording, cache: Cache | None
     learned = _learned_noise(forecasts.noise_power[first:])
     lines = {
         "Read": recording.description,
-        "Shape": f"{slots:,} slots of {users} users x {subcarriers} subcarriers",
+        "Shape": f"{slots:,} slots of {counted(users, 'user')} x "
+        + counted(subcarriers, "subcarrier"),
         "Budget": f"{budget:.6g}; pilots are taken as sent at the mean power per subcarrier",
-        "Noise": "estimated from the pilots"
-        if noise is None
-        else "as given"
-        if arguments.snr_db is None
-        else f"set to give every user {arguments.snr_db:g} dB",
-        "Forecast": f"{arguments.horizon} slots ahead, "
+        "Noise": _noise_origin(arguments, noise is None, deviation_db is not None),
+        "Forecast": f"{counted(arguments.horizon, 'slot')} ahead, "
         + ("aligned for jumps in phase and delay" if align else "not aligned"),
         "Rates": rates,
         "Scored": f"slots {first:,} to {slots - 1:,}, on {scored_on}",

@@ -15,6 +15,7 @@ from .._files.containers.nested import own_name
 from .._files.containers.stored import Stored
 from .._files.measurement import read_measurement
 from .._files.recording import PILOT_NAMES, load_recording
+from .._files.reports import REPORTS
 from .._files.request import Request
 from .._files.source import Source, choose_variable, is_grid
 from .._files.values import STANDARD_NAMES, sample
@@ -126,9 +127,10 @@ def _replay(path: Path, entry: Stored, request: Request, is_matlab: bool) -> lis
     )
     try:
         load_recording(path, request)
-    except ValueError:  # it is real, for instance
+    except ValueError:
         return []
-    return [f"If the axis of {shape[long[0]]:,} is time:", _command("replay", path, request)]
+    holds = ", and it holds CQIs" * (request.values == "cqi")
+    return [f"If the axis of {shape[long[0]]:,} is time{holds}:", _command("replay", path, request)]
 
 
 def _with_powers(
@@ -162,6 +164,8 @@ def suggestions(
         request = dataclasses.replace(request, axes=axes)
         guessed.append("axes")
     lines, warnings, placeholders = list[str](), list[str](), ["--budget"]
+    if not np.iscomplexobj(data) and np.isin(sample(data), range(-1, 16)).all():
+        lines += _replay(path, entry, dataclasses.replace(request, values="cqi"), source.is_matlab)
     for meaning, values, noise in _readings(own_name(entry.name), data):
         tried = _with_powers(
             source, arrays, entry, dataclasses.replace(request, values=values), noise
@@ -175,7 +179,8 @@ def suggestions(
         budget = "1W" if in_watts else str(found.data.shape[-1])
         lines.append(f"If it holds {meaning}:" if meaning else "To allocate:")
         lines.append(_command("allocate", path, tried, "--budget", budget))
-        lines += _replay(path, entry, tried, source.is_matlab) if np.iscomplexobj(data) else []
+        if np.iscomplexobj(data) or (values in REPORTS and noise is None):
+            lines += _replay(path, entry, tried, source.is_matlab)
         warnings += found.warnings
         placeholders += ["--noise-power"] * isinstance(tried.noise_power, int | float)
         placeholders += ["--error-variance"] * (tried.error_variance == 0)

@@ -50,6 +50,11 @@ def known_name(what: str, typed: object, names: Collection[str]) -> str:
     return name
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as "1 user" or "1,000 users"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def format_ranges(indices: Iterable[int]) -> str:
     """Rising indices as flags take them, such as "0-2,26"."""
     runs = itertools.groupby(enumerate(indices), lambda pair: pair[1] - pair[0])
