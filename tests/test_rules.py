@@ -174,3 +174,18 @@ def test_a_rare_good_slot_is_not_gambled_on_a_retransmission_that_is_as_good():
     options = {"rule": jo.ForecastRule(method="quick"), "harq": jo.HARQ()}
     cell = jo.CodedScheduler(jo.Trace(jo.CSI(cnr), cnr), float(PRBS), LINK, **options)
     assert cell.measure(KEY, jo.proportional_fair, 1400, warm_up=600).bler < 0.03
+
+
+@pytest.mark.parametrize(
+    ("method", "wrong", "message"),
+    [
+        ("decide", lambda self, *given: Fixed.decide(self, *given)[1], "two values"),
+        ("decide", lambda self, *given: (0.0, Fixed.decide(self, *given)[1]), "decide must return"),
+        ("learn", lambda *_: None, r"learn must return a state with the shapes \(2,\)"),
+    ],
+)
+def test_a_rule_that_returns_the_wrong_thing_is_told_where(method, wrong, message):
+    rule = type("Wrong", (Fixed,), {method: wrong})(halves(12), np.int32([3, 3]))
+    cell = jo.CodedScheduler(flat([10, 10], 12), 12.0, jo.CodedLink(12), rule=rule)
+    with pytest.raises(ValueError, match=message):
+        cell.run(KEY, jo.proportional_fair, 2)

@@ -28,13 +28,15 @@ class Sent(NamedTuple):
 def check_shapes(decision: Decision, slot: SlotView) -> None:
     """Raise unless a rule returned a `Decision` for this cell."""
     if not isinstance(decision, Decision):
-        raise ValueError(f"a rule's decide must return its state and a Decision, not {decision!r}")
+        found = type(decision).__name__
+        raise ValueError(f"a rule's decide must return its state and a Decision, not a {found}")
     layers.check_precoder(decision.precoder, slot)
     for name in ("user", "mcs", "bler", "goodput", "weights")[slot.has_array :]:
         value, shape = getattr(decision, name), slot.weights.shape
         shape = (slot.link.prbs,) if name == "user" else shape
         if (value is not None or name in ("user", "mcs")) and getattr(value, "shape", 0) != shape:
-            raise ValueError(f"a Decision's {name} must be an array of shape {shape}, not {value}")
+            found = getattr(value, "shape", value)
+            raise ValueError(f"a Decision's {name} must be an array of shape {shape}, not {found}")
     if not slot.has_array and not jnp.issubdtype(decision.user.dtype, jnp.integer):
         raise ValueError(f"a Decision's user must hold integers, not {decision.user.dtype}")
 

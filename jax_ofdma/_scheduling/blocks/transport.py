@@ -69,10 +69,13 @@ class BlockTransport(NamedTuple):
         if slot.has_array and self.temperature is not None:
             raise ValueError("a cell with several antennas has no gradients: leave out temperature")
         rule_state = self.rule.init(slot)
-        decision = jax.eval_shape(lambda: self.rule.decide(rule_state, slot)[1])
-        grants.check_shapes(decision, slot)
+        decided = jax.eval_shape(lambda: self.rule.decide(rule_state, slot))
+        if type(decided) is not tuple or len(decided) != 2:
+            raise ValueError("a rule's decide must return two values: its state and a Decision")
+        grants.check_shapes(decided[1], slot)
+        _check_state("decide", decided[0], rule_state)
         never = none > 0
-        silence = Feedback(never, never, never, never, none, decision.notes)
+        silence = Feedback(never, never, never, never, none, decided[1].notes)
         line = delay.empty_line(silence, self.ack_delay - 1)
         interference = receiver.start(self.receiver, key, self.link, users)
         return _State(
@@ -113,6 +116,7 @@ class BlockTransport(NamedTuple):
         fate = _feedback(block, is_sent, decision.notes)
         line, heard = delay.push(before.feedback, fate)
         rule_state = self.rule.learn(choose(status == 0, rule_state, before.rule), heard)
+        _check_state("learn", rule_state, before.rule)
 
         grant = dataclasses.replace(sent.grant, status=status)
         service = Service(
@@ -149,6 +153,15 @@ class BlockTransport(NamedTuple):
             harq=self.harq,
             key=key,
             ack_delay=self.ack_delay,
+        )
+
+
+def _check_state(method: str, state: Any, first: Any) -> None:
+    found, wanted = (jax.tree.map(jnp.shape, x) for x in (state, first))
+    if jax.tree.flatten(found) != jax.tree.flatten(wanted):
+        raise ValueError(
+            f"a rule's {method} must return a state with the shapes {wanted} that init gave it, "
+            f"not {found}"
         )
 
 

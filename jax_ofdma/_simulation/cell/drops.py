@@ -52,7 +52,8 @@ def _own_scheme(rule: Rule | None, policy: Any) -> OwnFunction:
     if rule is not None:
         check_rule(rule)
     if not (policy is None or callable(policy)):
-        raise ValueError(f"a policy must be a function of a SlotState, not {policy!r}")
+        found = "pass its .policy" if hasattr(policy, "policy") else f"it is {policy!r}"
+        raise ValueError(f"a policy must be a function of a SlotState: {found}")
     if type(policy) is functools.partial:  # as a pytree, so that its parameters are seen
         policy = Partial(policy.func, *policy.args, **policy.keywords)
     return OwnFunction(Partial(lambda *both: both, rule, policy))
