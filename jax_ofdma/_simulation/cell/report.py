@@ -11,6 +11,7 @@ from ..tables import Result, format_figure
 from .scenario import OURS, RIVALS, CellScenario
 
 _KNOWLEDGE = {"pilot": "last pilot", "estimate": "forecast", "mean": "forecast + error"}
+_SURPRISING_BLER = 0.3
 FIGURES = {
     "geometric_mean_mbit_per_s": "Mbit/s per user",
     "mbit_per_s": "cell's Mbit/s",
@@ -111,6 +112,26 @@ def _cautions(results: list[dict[str, Any]]) -> list[str]:
                 lines.append(
                     f"{who}: {own['failed']:,} {drops} had a failed slot, and are left out."
                 )
+    if any(own["failed"] for result in results for own in result["schemes"].values()):
+        lines.append(
+            "A slot fails if a weight is negative or NaN, an owner or MCS is out of range, or a "
+            "group of PRBs has two owners. SlotView.assign gives whole groups."
+        )
+    return lines
+
+
+def _reminders(scenario: CellScenario, results: list[dict[str, Any]]) -> list[str]:
+    lines, schemes = [], [result["schemes"] for result in results]
+    if OURS in schemes[-1] and RIVALS.keys() & schemes[-1]:
+        keys = (
+            "olla_target and olla_step_db"
+            if scenario.antenna_count == 1
+            else "olla_ and rival_ keys"
+        )
+        lines.append(f"A study does not tune the rivals: sweep their {keys}.")
+    losses = (x[OURS]["bler"]["mean"] or 0 for x in schemes if "residual_bler" in x.get(OURS, ()))
+    if max(losses, default=0) > _SURPRISING_BLER:
+        lines.append("With HARQ, ours risks first transmissions on purpose. bler_target limits it.")
     return lines
 
 
@@ -136,7 +157,8 @@ def format_answer(scenario: CellScenario, results: list[dict[str, Any]]) -> str:
         f" users, for {_span(scenario, 'slots')} slots."
     )
     legend = f"{_MEANINGS[main]}. ± is a 95% interval."
-    return tables.answer(set_up, header, results, rows, [legend, *_cautions(results)])
+    notes = [legend, *_reminders(scenario, results), *_cautions(results)]
+    return tables.answer(set_up, header, results, rows, notes)
 
 
 def format_details(results: list[Result]) -> str:
