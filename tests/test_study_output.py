@@ -2,14 +2,17 @@
 
 import re
 
+import numpy as np
 import pytest
+from scipy import stats
 
 import jax_ofdma as jo
+from evaluation.report import ratio_of_means
 from jax_ofdma._cli import simulate
 from jax_ofdma._cli.main import main
 from jax_ofdma._simulation.report import _LABELS
 from jax_ofdma._simulation.schemes import SCHEMES
-from jax_ofdma._simulation.tables import format_figure
+from jax_ofdma._simulation.tables import format_figure, percent_gain
 
 from .conftest import ROOT
 
@@ -55,15 +58,32 @@ def test_ours_comes_first_with_its_gain_in_goodput():
     ]
 
 
+def test_the_interval_of_a_gain_is_that_of_a_ratio_of_paired_means():
+    rng = np.random.default_rng(0)
+    rival = rng.exponential(size=40)
+    ours = 3 * rival + rng.normal(size=40)
+
+    def figures(x):
+        return {"rate": {"mean": x.mean(), "ci95": stats.sem(x) * stats.t.ppf(0.975, 39)}}
+
+    result = {
+        "schemes": {"ours": figures(ours), "rival": figures(rival)},
+        "differences": [{"first": "ours", "second": "rival"} | figures(ours - rival)],
+    }
+    ratio, width = ratio_of_means(ours, rival)
+    expected = {"mean": 100 * (ratio - 1), "ci95": 100 * width}
+    assert percent_gain(result, "ours", "rival", "rate") == pytest.approx(expected)
+
+
 def test_shannon_rates_are_not_compared_with_qam():
     found = rows(made_up({"mfi": 1.0, "mwf": 4.0, "continuous": 5.0, "discrete": 0.5}))
-    assert [row[2] for row in found[2::2]] == ["+25.0% ±0.2%", "-50.0% ±1.0%"]
+    assert [row[2] for row in found[2::2]] == ["+25.0% ±0.3%", "-50.0% ±0.9%"]
 
 
 def test_a_weighted_study_is_about_the_weighted_rate_and_own_schemes_keep_their_names():
     header, mine, other = rows(made_up({"mine": 4.0, "other": 8.0}, weights=[1, 3]))
     assert header == ["weighted rate bit/s/Hz", "gain of *"]
-    assert (mine, other) == (["* mine", "1.00 ±0.01"], ["other", "2.00 ±0.01", "-50.0% ±0.5%"])
+    assert (mine, other) == (["* mine", "1.00 ±0.01"], ["other", "2.00 ±0.01", "-50.0% ±0.4%"])
 
 
 def test_every_scheme_has_a_label_that_fits_and_is_in_the_plot(tmp_path):

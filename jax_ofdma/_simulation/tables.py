@@ -51,11 +51,16 @@ def format_figure(figure: dict[str, Any] | None, sign: str = "", exponent: bool 
 
 def percent_gain(result: Result, first: str, second: str, name: str) -> dict[str, Any] | None:
     """`first` minus `second`, in percent of the mean of `second`; None if that is 0 or unknown."""
-    base = result["schemes"][second].get(name, {}).get("mean")
-    difference = paired_difference(result, first, second, name) if base else None
+    own, base = (result["schemes"][x].get(name, {}) for x in (first, second))
+    difference = paired_difference(result, first, second, name) if base.get("mean") else None
     if difference is None or difference["mean"] is None:
         return None
-    return {part: x and 100 * x / base for part, x in difference.items()}
+    gain, width = difference["mean"] / base["mean"], difference["ci95"]
+    if None not in (width, own["ci95"], base["ci95"]):
+        # The delta method, for the divisor is uncertain too. The widths give the covariance.
+        square = (1 + gain) * (width**2 + gain * base["ci95"] ** 2) - gain * own["ci95"] ** 2
+        width = max(square, 0) ** 0.5
+    return {"mean": 100 * gain, "ci95": width and 100 * width / base["mean"]}
 
 
 def format_gain(result: Result, first: str, second: str, name: str, sign: int = 1) -> str:
