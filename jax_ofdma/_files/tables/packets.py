@@ -105,7 +105,8 @@ def shared_slots(table: Table, user: np.ndarray) -> tuple[np.ndarray | None, lis
     for column in (i for i, title in enumerate(table.titles) if is_time(title)):
         fields = table.column(column)
         numbers = [number(field) for field in fields]
-        times, slot = np.unique(fields if None in numbers else numbers, return_inverse=True)
+        values = np.array(fields if None in numbers else numbers)
+        times, slot = np.unique(values, return_inverse=True)
         places = np.stack([slot, user], 1)[user >= 0]
         if len(times) <= _SHARED * len(fields) and len(np.unique(places, axis=0)) == len(places):
             return slot, [f"rows with the same {table.name(column)} are one slot"]
