@@ -83,7 +83,7 @@ class CodedLink:
 
     @property
     def bits_per_symbol(self) -> np.ndarray:
-        """`[MCS]` the modulation order of each MCS: 2 for QPSK, up to 8 for 256-QAM."""
+        """`[MCS]` the modulation order of each MCS, from 2 for QPSK to 8 for 256-QAM."""
         return standard.mcs_entries(self.mcs_table)[0]
 
     @property
