@@ -9,13 +9,12 @@ There are N + 1 groups: the N modes, and all other dimensions, which share one s
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
 from jax import Array, lax
 
 from .._xla.complexes import phasor, scale
+from .._xla.matrices import inverse_cholesky
 
 _LINES = 96
 _CROWDING = 2.5  # how much denser the lines are near zero Doppler
@@ -69,11 +68,7 @@ class Window(NamedTuple):
         noise = spectra.noise + _LEAST_NOISE * spectra.power.sum(1)
         identity = jnp.eye(size, dtype=times.dtype)
         covariance = lax.complex(parts[:, 0] + noise[:, None, None] * identity[None], parts[:, 1])
-        root = jnp.linalg.cholesky(covariance, symmetrize_input=False)
-        whitening = jax.scipy.linalg.solve_triangular(
-            root, jnp.broadcast_to(identity.astype(root.dtype), root.shape), lower=True
-        )
-        whitening = jnp.where(filled, whitening, 0)
+        whitening = jnp.where(filled, inverse_cholesky(covariance), 0)
         return cls(times, steering, kernels, whitening.conj().mT @ whitening)
 
     def predictor(self, spectra: Spectra, lead: Array) -> tuple[Array, Array]:

@@ -16,25 +16,37 @@ from jax.scipy.linalg import solve_triangular
 from .loops import repeat
 
 
-def _in_turn(function: Callable[[Array], Any], matrices: Array) -> Any:
-    """`function` of each of the `matrices` `[M, A, A]`; no reverse mode."""
+def _in_turn(function: Callable[..., Any], *batches: Array) -> Any:
+    """`jax.vmap(function)`, a matrix at a time on a CPU. Its derivatives are batched."""
+    batched = jax.vmap(function)
     one_by_one = jax.vmap(jax.custom_batching.sequential_vmap(function))
-    return lax.platform_dependent(matrices, cpu=one_by_one, default=jax.vmap(function))
+
+    @jax.custom_jvp
+    def apply(*batches: Array) -> Any:
+        return lax.platform_dependent(*batches, cpu=one_by_one, default=batched)
+
+    apply.defjvp(lambda primals, tangents: jax.jvp(batched, primals, tangents))
+    return apply(*batches)
 
 
 def eigh(matrices: Array) -> tuple[Array, Array]:
-    """The eigenvalues and eigenvectors of Hermitian `matrices` `[M, A, A]`; no reverse mode."""
+    """The eigenvalues and eigenvectors of Hermitian `matrices` `[M, A, A]`."""
     return _in_turn(functools.partial(jnp.linalg.eigh, symmetrize_input=False), matrices)
 
 
 def inverse_cholesky(matrices: Array) -> Array:
-    """The inverses of the lower Cholesky factors of `matrices` `[M, A, A]`; no gradient."""
+    """The inverses of the lower Cholesky factors of `matrices` `[M, A, A]`."""
 
     def invert(matrix: Array) -> Array:
         root = jnp.linalg.cholesky(matrix, symmetrize_input=False)
         return solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
 
-    return _in_turn(invert, lax.stop_gradient(matrices))
+    return _in_turn(invert, matrices)
+
+
+def solve(matrices: Array, vectors: Array) -> Array:
+    """Solve the systems `matrices` `[M, A, A]` for `vectors` `[M, A]`."""
+    return _in_turn(jnp.linalg.solve, matrices, vectors)
 
 
 def solve_positive(matrices: Array, columns: Array) -> Array:

@@ -75,7 +75,8 @@ def tilted(
     theta = jnp.expm1(jnp.minimum(depth + depth**2 / 6, 12)) * mean_power / variance
 
     identity = jnp.eye(size, dtype=factor.dtype)
-    spread = inverse_cholesky(identity[None] + scale(quadratic, theta[:, None, None])).conj().mT
+    precision = lax.stop_gradient(identity[None] + scale(quadratic, theta[:, None, None]))
+    spread = inverse_cholesky(precision).conj().mT
     shift = -scale(jnp.einsum("mnj,mij,mi->mn", spread, spread.conj(), linear), theta[:, None])
     shift = lax.stop_gradient(shift)
     z = shift[..., None] + spread @ draws.astype(factor.dtype)
