@@ -338,3 +338,19 @@ def test_the_measured_wifi_channel(real_data, capsys):
     _, text, found = replay(capsys, real_data / "wifi_measured.mat", *flags)
     assert "aligned for jumps" in text
     assert found["forecast"][0] >= 88 and found["forecast"][1] <= 1.15e-3
+
+
+@pytest.mark.slow
+def test_forecasts_have_gradients_through_glitches_gaps_and_blockages(path):
+    pilots = path[1][:60].copy()
+    pilots[30, 0] *= 30
+    pilots[10, 1] = 0
+    pilots[35:, 1] *= 0.05
+    pilots[:20, 2] = 0
+
+    def size(gain):
+        forecast = jo.forecast_from_pilots(gain.astype(pilots.dtype) * pilots, NOISE * gain**2)
+        return abs(forecast.h_hat[-1]).sum()
+
+    value, slope = jax.jit(jax.value_and_grad(size))(np.float32(1))
+    assert_allclose(slope, value, rtol=1e-3)  # a forecast is proportional to its pilots

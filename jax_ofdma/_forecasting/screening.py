@@ -1,7 +1,7 @@
 """Check each pilot before learning from it, and start over if the channel has changed."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._xla.complexes import scale, squared
 from .._xla.loops import choose
@@ -38,7 +38,8 @@ def _start_over(state: UserState, pilot: Array, unit: Array) -> UserState:
         spectra=Spectra(power / per_tone * jnp.maximum(1 - noise, 0.25), noise),
         surprise=fresh.surprise._replace(tolerance=state.surprise.tolerance),
     )
-    return choose(state.received > 0, kept, fresh)._replace(unit=unit)
+    # Modes that no pilot has reached yet have no derivatives.
+    return choose(state.received > 0, lax.stop_gradient(kept), fresh)._replace(unit=unit)
 
 
 def screen(state: UserState, pilot: Array, seen: Array, align: bool) -> tuple[UserState, Array]:
@@ -51,7 +52,7 @@ def screen(state: UserState, pilot: Array, seen: Array, align: bool) -> tuple[Us
     if align:  # the prediction is less noisy than the last pilot, but starts at 0
         pilot = alignment.align(pilot, guess.mean + 0.1 * state.pilots[0])
     surprise = state.surprise.update(
-        scale(pilot, amplitude / state.unit),
+        scale(pilot, amplitude / jnp.where(state.unit > 0, state.unit, amplitude)),
         seen & (state.unseen < len(state.ages)),
         guess.mean,
         guess.error(state.modes),

@@ -37,7 +37,7 @@ class Strength(NamedTuple):
         count = jnp.minimum(self.memory + 1, _LONGEST_MEMORY)
         pilots = jnp.minimum(count, _RECENT)
         mean, scatter = recent.sum() / pilots, noise / jnp.sqrt(tones)
-        step = jnp.minimum(0.1 * self.power / (scatter + 1e-20), 1 / _SHORTEST_MEMORY)
+        step = jnp.minimum(0.1 * self.power / (scatter + 1e-15), 1 / _SHORTEST_MEMORY)
         average = self.average + jnp.maximum(step, 1 / count) * (power - self.average)
         # Older pilots may move the estimate only as far as noise could have moved the recent ones.
         # If they claim more than that, the channel has fallen, and they are forgotten.
@@ -53,12 +53,12 @@ class Strength(NamedTuple):
 
         A forecast may rise above the recent pilots, as out of a fade, only as far as it is sure.
         """
-        sureness = 1 - (unknown / (known + 1e-20)).clip(max=1) ** 2
-        return jnp.clip(_MARGIN * self.power / (known + unknown + 1e-20), sureness, 1)
+        sureness = 1 - (unknown / (known + 1e-15)).clip(max=1) ** 2
+        return jnp.clip(_MARGIN * self.power / (known + unknown + 1e-15), sureness, 1)
 
     def restrain_model(self, spectra: Spectra, known: Array, unknown: Array) -> Spectra:
         """Take from the model the power that its forecasts are denied; it would unlearn slowly."""
         return Spectra(
-            spectra.power * self.restraint(known, unknown) ** _MODEL_STEP,
+            spectra.power * (self.restraint(known, unknown) + 1e-15) ** _MODEL_STEP,
             jnp.minimum(spectra.noise, 2 * self.recent.max()),
         )

@@ -156,7 +156,7 @@ def step(
     spectra = state.strength.restrain_model(spectra, sure, unsure)
     restraint = state.strength.restraint(sure, inflation * unsure)
     # A pilot that was set aside may be the first of a blockage.
-    feared = state.surprise.power / (sure + inflation * unsure + 1e-20)
+    feared = state.surprise.power / (sure + inflation * unsure + 1e-15)
     restraint = jnp.where(state.surprise.in_a_row > 0, jnp.minimum(restraint, feared), restraint)
     unit = state.unit * jnp.sqrt(restraint + 1e-20)
     forecast = UserForecast(
