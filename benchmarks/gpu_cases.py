@@ -182,7 +182,7 @@ def _slot_stage(stage: str, users: int, subcarriers: int, **options: Any) -> Cas
 
     def build(mesh: Mesh) -> tuple[Any, ...]:
         scenario = jo.Scenario(users, numerology=jo.Numerology(subcarriers), **options)
-        setting, most = slots.first_setting(scenario), slots.CHUNK_PAIRS["accelerator"]
+        setting, most = slots._setting(scenario), slots._CHUNK_PAIRS["accelerator"]
         size = chunk_size(2**30, users * subcarriers, None, most, most)
         sampler, index = chunk.SAMPLERS[scenario.sampler], _array(dtype="uint32")
         draw = partial(chunk._draw, mesh, sampler, size, setting)
