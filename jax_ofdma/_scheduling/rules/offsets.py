@@ -31,7 +31,7 @@ def check_settings(rule: Any, slot: SlotView) -> None:
     """Raise unless a baseline's `knows` and `target` are sound."""
     name = type(rule).__name__
     check_option(f"{name}'s knows", rule.knows, KNOWLEDGE)
-    check_grouping(rule.grouping)
+    check_grouping(rule.grouping or Grouping())
     if not is_traced(rule.target):
         check_number(f"{name}'s target", rule.target, above=0, most=0.9)
     if rule.knows == "pilot" and slot.last_pilot is None:
@@ -39,12 +39,12 @@ def check_settings(rule: Any, slot: SlotView) -> None:
 
 
 def decide(
-    slot: SlotView, knows: str, offset_db: Array, target: Any, grouping: Grouping
+    slot: SlotView, knows: str, offset_db: Array, target: Any, grouping: Grouping | None
 ) -> Decision:
     """Rank the users on the SNR that is trusted, and send the highest MCS that meets `target`."""
     gain, precoder = 10 ** (-offset_db / 10), None
     if slot.has_array:
-        found, snr = baseline_beams(slot, knows, grouping, gain)
+        found, snr = baseline_beams(slot, knows, grouping or Grouping(), gain)
         user, precoder, status = found.served, found.precoder, found.problem.summed.status
         rate = ranking.rate(slot.link, snr)
     else:

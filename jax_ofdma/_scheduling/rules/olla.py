@@ -34,13 +34,13 @@ class OLLA:
             times as much.
         knows: the power gain that it trusts. "pilot" is that of the last pilot, "estimate" is the
             forecast's |ĥ|², and "mean" is that plus the error variance.
-        grouping: with several antennas, how users share a PRB.
+        grouping: with several antennas, how users share a PRB; by default `Grouping()`.
     """
 
     target: Any = 0.1
     step_db: Any = 1.0
     knows: str = "pilot"
-    grouping: Grouping = dataclasses.field(default_factory=Grouping)
+    grouping: Grouping | None = None
 
     def init(self, slot: SlotView) -> Array:
         """Return the offsets `[M]`, in dB.

@@ -50,7 +50,7 @@ class SALAD:
     target: Any = 0.1
     step_db: Any = 0.5
     knows: str = "pilot"
-    grouping: Grouping = dataclasses.field(default_factory=Grouping)
+    grouping: Grouping | None = None
 
     def init(self, slot: SlotView) -> Any:
         """Return the first state.
