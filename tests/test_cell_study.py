@@ -164,6 +164,7 @@ def test_no_losses_give_a_bound_and_a_slow_rule_is_flagged():
         site=None,
         snr_db=80,
         load_mbit_per_s=None,
+        policy="proportional_fair",
         schemes=["olla_pilot"],
         olla_step_db=0.05,
         warm_up=0,

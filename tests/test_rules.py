@@ -54,7 +54,9 @@ def test_our_rule_learns_the_real_link(method, world):
 @pytest.mark.parametrize("offset_db", [-3.0, 0.0, 3.0])
 def test_a_cap_and_a_target_hold_on_the_real_link(offset_db):
     capped = measure(channel(), jo.ForecastRule(bler=0.02, method="quick"), offset_db)
-    assert 0 < capped.bler <= 0.02 and (capped.blocks > 0.3).all()
+    assert capped.bler <= 0.02 and (capped.blocks > 0.3).all()
+    lost, expected = (2400 * x.sum() for x in (capped.lost, capped.expected_lost))
+    assert expected > 1 and abs(lost - expected) < 3 * expected**0.5  # so few that chance counts
     held = measure(channel(), jo.ForecastRule(target=0.02, method="quick"), offset_db)
     assert 0.01 < held.bler < 0.025
 
@@ -189,3 +191,8 @@ def test_a_rule_that_returns_the_wrong_thing_is_told_where(method, wrong, messag
     cell = jo.CodedScheduler(flat([10, 10], 12), 12.0, jo.CodedLink(12), rule=rule)
     with pytest.raises(ValueError, match=message):
         cell.run(KEY, jo.proportional_fair, 2)
+
+
+def test_a_grid_of_ollas_settings_can_be_mapped_over():
+    grid = jo.OLLA(np.float32([0.1, 0.2]), np.float32([1, 2]))
+    assert_allclose(jax.vmap(lambda rule: rule.target * rule.step_db)(grid), [0.1, 0.4])
