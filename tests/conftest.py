@@ -33,7 +33,7 @@ def own_cache_folder(tmp_path_factory):
 def room_for_programs():
     """Each compiled kernel is mapped into memory, and Linux allows a process 65,530 maps."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+    if maps.exists() and maps.read_bytes().count(b"\n") > 48_000:
         jax.clear_caches()
         gc.collect()
 

@@ -151,6 +151,7 @@ def test_the_hard_gradient_holds_the_decision():
     )
 
 
+@pytest.mark.slow
 def test_soft_gradients_match_finite_differences_and_the_hard_value(float64):
     h_hat, factor, mask, budget, weights = (x[:6] for x in arrays(0.1))
     h_hat[0, 0], factor[1, 0], weights[2, 0], mask[3, 1] = 0, 0, 0, False

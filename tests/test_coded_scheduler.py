@@ -27,6 +27,7 @@ def test_olla_finds_its_target():
     assert (report.failed == 0).all()
 
 
+@pytest.mark.slow
 def test_lost_bits_come_back_with_their_nack_and_the_bler_is_foreseen():
     cell = jo.CodedScheduler(
         CHANNEL, 11.0, LINK, jo.Traffic(np.array([200.0, 900, 2000]), 0.5), ack_delay=3
@@ -76,6 +77,7 @@ def test_bad_set_ups_are_refused(options, cause):
         )
 
 
+@pytest.mark.slow
 def test_a_coded_cell_is_a_gymnasium_environment():
     checker = pytest.importorskip("gymnasium.utils.env_checker")
     cell = jo.CodedScheduler(CHANNEL, 11.0, LINK, jo.Traffic(500.0, 1.0), olla=jo.OLLA())

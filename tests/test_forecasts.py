@@ -216,6 +216,7 @@ def test_a_trace_pairs_each_slot_with_its_forecast(path):
     assert np.corrcoef(draw.csi.cnr.ravel(), draw.true_cnr.ravel())[0, 1] > 0.9
 
 
+@pytest.mark.slow
 def test_junk_noise_on_masked_tones_is_ignored(path):
     _, pilots = path
     mask = np.arange(33) != 16
@@ -261,6 +262,7 @@ def replay(capsys, *words):
     return code, text, {name: (float(share[:-1]), float(ber)) for name, _, share, _, ber in rows}
 
 
+@pytest.mark.slow
 def test_replay_scores_on_the_truth_if_there_is_one(path, tmp_path, capsys):
     h, pilots = (x * 1e-6 for x in path)
     np.savez(tmp_path / "both.npz", pilots=pilots, h_true=h, noise_power=NOISE * 1e-12)
@@ -333,6 +335,7 @@ def test_a_replay_that_cannot_work_says_why(slots, flags, cause, tmp_path, capsy
     assert code == 1 and cause in text
 
 
+@pytest.mark.slow
 def test_the_measured_wifi_channel(real_data, capsys):
     flags = ["--axes", "users,subcarriers,time", "--snr-db", 15, "--horizon", 2]
     _, text, found = replay(capsys, real_data / "wifi_measured.mat", *flags)

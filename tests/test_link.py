@@ -24,6 +24,7 @@ def test_the_modem_has_the_textbook_ber():
     assert_allclose(wrong / 400_000, [2 * norm.sf(2), 4 * sixteen, 0], rtol=0.03)
 
 
+@pytest.mark.slow
 def test_counted_bits_meet_the_target_where_fading_inversion_does_not():
     channel, keys = jo.Channel(speed_kmh=250), jax.random.split(jax.random.key(0), 2001)
     draw = jax.vmap(functools.partial(channel.sample_path, slots=2))(keys[1:])

@@ -63,6 +63,7 @@ def test_two_processes_on_loopback(scenario):
     assert_same_study(output, scenario)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(scenario, tmp_path):
     path = tmp_path / "run.ckpt"
     flags = ["--draws", 20_000, "--chunk", 200, "--checkpoint", path, "--checkpoint-seconds", 0]

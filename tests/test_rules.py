@@ -86,6 +86,7 @@ def fixed_cell(rule, **options):
     return jo.CodedScheduler(flat([20, 20], 8), 8.0, link, rule=rule, **options)
 
 
+@pytest.mark.slow
 def test_each_way_to_be_wrong_reaches_the_decoder():
     rule = Fixed(halves(8), np.int32([19, 19]))
 

@@ -23,6 +23,7 @@ def run(scheduler, index):
     return jax.vmap(one)(jax.random.split(KEY, 8))
 
 
+@pytest.mark.slow
 def test_policies_under_heavy_traffic():
     scheduler = jo.Scheduler(CHANNEL, 18.0, jo.Traffic(np.array([12.0, 20, 30]), 0.5))
     turns, greedy, fair, stable = (run(scheduler, index) for index in range(4))
@@ -116,6 +117,7 @@ def test_queue_over_rate_is_its_formula():
     assert weights[3] == 0 and np.isfinite(weights).all()
 
 
+@pytest.mark.slow
 def test_the_gradient_of_served_bits_is_that_of_the_true_channel():
     draw = CHANNEL.sample(KEY, 300)
     cell = jo.Scheduler(CHANNEL, 18.0, rates="discrete", temperature=0.1)

@@ -57,6 +57,7 @@ def test_table_two_has_the_known_bits_and_bers():
         assert all(figures["failed"] == 0 for figures in schemes.values())
 
 
+@pytest.mark.slow
 def test_nominal_schemes_are_the_same_when_they_share_the_program_of_discrete():
     nominal = ["mfi", "discrete_nominal"]
     alone, shared = (
