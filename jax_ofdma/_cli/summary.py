@@ -8,7 +8,7 @@ import numpy as np
 from .._allocation.result import Allocation, DiscreteAllocation
 from .._files.channel import ChannelFile
 from .._files.neighbours import sample_rows
-from .._support.text import format_table
+from .._support.text import counted, format_table
 from .tones import junk_warning
 
 _MOST_USERS_LISTED = 64
@@ -28,10 +28,6 @@ def labelled_lines(lines: dict[str, str]) -> str:
     return "\n".join(
         name.ljust(12) + value.replace("\n", "\n" + " " * 12) for name, value in lines.items()
     )
-
-
-def _plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _usable_tones(channel: ChannelFile) -> np.ndarray:
@@ -159,11 +155,11 @@ def summarise(
     """
     solved = np.asarray(result.status) == 0
     *batch, users, subcarriers = channel.cnr.shape
-    problems = _plural(solved.size, "problem") + (f" {tuple(batch)}" if len(batch) > 1 else "")
+    problems = counted(solved.size, "problem") + (f" {tuple(batch)}" if len(batch) > 1 else "")
     in_dbm = f" ({decibels(budget * 1e3)} dBm, if the file's powers are in watts)" if budget else ""
     lines = {
         "Read": channel.description,
-        "Shape": f"{problems} of {_plural(users, 'user')} x {_plural(subcarriers, 'subcarrier')}",
+        "Shape": f"{problems} of {counted(users, 'user')} x {counted(subcarriers, 'subcarrier')}",
         "Budget": f"{budget:.6g}{in_dbm}",
         "Rates": rates,
         "Solved": f"{solved.sum():,} of {solved.size:,}",
