@@ -131,6 +131,11 @@ def drops_of(cell: str, recording: str | None, indices: np.ndarray) -> Drops:
         traces = [model_drop(np.float32(speeds), period, key) for key in keys]
     else:
         traces = [recorded_drop(str(recording), RECORDINGS[cell], key) for key in keys]
+    return stacked(indices, traces)
+
+
+def stacked(indices: np.ndarray, traces: list[jo.Trace]) -> Drops:
+    """The drops of these numbers, from a trace of each."""
     whole = jax.tree.map(lambda *x: jnp.stack(x), *traces)
     csi = jax.jit(lambda forecast: forecast.csi)(whole.csi)
     trusted = {"pilot": whole.last_pilot, "estimate": csi.cnr, "mean": csi.cnr + csi.error}

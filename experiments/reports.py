@@ -8,7 +8,6 @@ import warnings
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from tqdm import tqdm
@@ -55,11 +54,7 @@ def drops_of(case: Case, indices: np.ndarray) -> coded.Drops:
     cqi = jo.CQI(jo.CodedLink(PRBS), case.period, coded.FEEDBACK_SLOTS, case.subbands)
     speeds = np.float32(case.speeds_kmh)
     paths = (coded.model_drop(speeds, 10, jax.random.key(x)).true_cnr for x in indices)
-    whole = jax.tree.map(lambda *x: jnp.stack(x), *(reported(cqi, x) for x in paths))
-    csi = jax.jit(lambda forecast: forecast.csi)(whole.csi)
-    trusted = {"pilot": whole.last_pilot, "estimate": csi.cnr, "mean": csi.cnr + csi.error}
-    knowing = {x: jo.Trace(csi, whole.true_cnr, trusted[x]) for x in trusted}
-    return coded.Drops(indices, whole, knowing)
+    return coded.stacked(indices, [reported(cqi, x) for x in paths])
 
 
 def compare(case: Case, first_drop: int = FIRST_DROP) -> tuple[list[str], list[float]]:
