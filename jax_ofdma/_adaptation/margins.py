@@ -9,7 +9,6 @@ from jax.scipy.special import ndtri
 
 from .._coding import information
 from .._coding.link import CodedLink, modulations, tables_of
-from .._xla.fusion import stored
 
 # A block's quality grows as SNR^0.4, so a small relative change of it is this many decibels.
 DB_PER_QUALITY = 10 / math.log(10) / information.QUALITY_EXPONENT
@@ -43,10 +42,10 @@ class Margins(NamedTuple):
         """For an `snr` `[M or 1, K]` that is known exactly, on the PRBs `used` `[M, K]`."""
         constants = modulations(link).constants.astype(snr.dtype)
         prbs = used.sum(1, dtype=jnp.int32)
-        missing = stored(information.shortfall(stored(snr)[None], constants[..., None, None]))
+        missing = information.shortfall(snr[None], constants[..., None, None])
         share = used.astype(snr.dtype) / jnp.maximum(prbs, 1).astype(snr.dtype)[:, None]
         missing = jnp.einsum("qmk,mk->qm", missing, share, precision="highest")
-        quality = stored(information.quality(missing, constants[..., None]))
+        quality = information.quality(missing, constants[..., None])
         return cls.of_quality(link, prbs, quality, jnp.zeros((), snr.dtype))
 
     def bler(self) -> Array:

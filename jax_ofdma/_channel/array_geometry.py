@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from .._support.checks import as_real, check_count, check_finite, check_per_user, is_traced
 from .._xla.complexes import phasor, scale
-from .._xla.fusion import stored
 from .site import _MODELS, _USER_HEIGHT_M, Site
 
 MOST_ANTENNAS = 64
@@ -81,7 +80,7 @@ def _gaussian_rule(antennas: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def _mean_powers(phases: Array, weights: np.ndarray, count: int) -> Array:
     """`[count, T]` the mean of exp(j·n·`phases`) `[T, S]` by `weights` `[S]`, for n from 0."""
-    cosine, sine = stored((jnp.cos(phases), jnp.sin(phases)))
+    cosine, sine = jnp.cos(phases), jnp.sin(phases)
 
     def turn(parts: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         real, imaginary = parts

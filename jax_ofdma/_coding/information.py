@@ -16,8 +16,6 @@ import numpy as np
 import scipy
 from jax import Array
 
-from .._xla.fusion import stored
-
 SNRS = 10 ** (np.arange(-30, 36.1, 0.25) / 10)
 # This part of the decoder's gap is lost on each PRB, before their information is averaged. It
 # changes nothing on a flat channel, and was fitted to decoded blocks on others.
@@ -85,7 +83,7 @@ def ricean_moments(known: Array, unknown: Array, orders: Sequence[int]) -> tuple
     decays = np.append(_DECAYS, _DECAYS[first] + _DECAYS[second]).astype(known.dtype)
     paired = weights[:, first] * weights[:, second] * np.where(first == second, 1, 2)
     shrink = 1 / (1 + decays[:, None] * unknown.reshape(1, -1))
-    terms = stored(shrink * jnp.exp(-decays[:, None] * known.reshape(1, -1) * shrink))
+    terms = shrink * jnp.exp(-decays[:, None] * known.reshape(1, -1) * shrink)
     both = jnp.dot(
         scipy.linalg.block_diag(weights, paired).astype(known.dtype), terms, precision="highest"
     )

@@ -20,9 +20,9 @@ def nearly_smallest(cost: Array, ranks: np.ndarray) -> Array:
     """
     bits = lax.bitcast_convert_type(cost.astype(jnp.float32), jnp.int32)
     merit = stored(lax.bitcast_convert_type(_INFINITY - bits, jnp.float32))  # the reverse order
-    buckets = stored(jnp.pad(merit.ravel(), (0, -cost.size % _BUCKETS)).reshape(-1, _BUCKETS))
+    buckets = jnp.pad(merit.ravel(), (0, -cost.size % _BUCKETS)).reshape(-1, _BUCKETS)
     place = jnp.arange(_BUCKETS, dtype=jnp.int32)
     index = jnp.minimum(best_row(buckets) * _BUCKETS + place, cost.size - 1)
-    key = stored((lax.bitcast_convert_type(largest(buckets), jnp.int32) | (_BUCKETS - 1)) - place)
-    rank, index = stored((fold(lax.add, (key[:, None] > key[None]).astype(jnp.int32)), index))
+    key = (lax.bitcast_convert_type(largest(buckets), jnp.int32) | (_BUCKETS - 1)) - place
+    rank = fold(lax.add, (key[:, None] > key[None]).astype(jnp.int32))
     return fold(lax.max, jnp.where(rank[:, None] == ranks[None], index[:, None], 0))

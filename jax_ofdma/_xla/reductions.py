@@ -72,7 +72,7 @@ def fold(combine: Callable[[Array, Array], Array], values: Array) -> Array:
     if _BLOCK < len(values) <= 2 * _BLOCK:  # XLA would make a slow windowed reduction of these
         return combine(fold(combine, values[:_BLOCK]), fold(combine, values[_BLOCK:]))
     if values.ndim == 1 and 2 * _BLOCK < len(values) <= _BLOCK**2:
-        return fold(combine, functools.reduce(combine, _blocks(stored(values))))
+        return fold(combine, functools.reduce(combine, _blocks(values)))
     return lax.reduce(values, np.zeros((), values.dtype), combine, (0,))
 
 

@@ -7,7 +7,6 @@ from jax import Array
 from ..._adaptation.choice import LEAST_GOODPUT
 from ..._coding import decoding, information
 from ..._coding.link import CodedLink, Tables, modulations
-from ..._xla.fusion import stored
 from ..._xla.reductions import best_row, pick, ratio, total
 from .draws import fixed_draws, sampled_snr, tilted
 from .problem import Problem
@@ -32,30 +31,29 @@ def expected_blers(
     if problem.cap is not None:
         with jax.default_matmul_precision("highest"):
             mean, factor, weights = tilted(problem, owned, mean, factor, problem.cap, draws)
-    snr = stored(sampled_snr(problem.power, mean, factor, draws))
+    snr = sampled_snr(problem.power, mean, factor, draws)
 
     # The MCSs span few modulations, and the information is computed once for each of those.
     orders, of_mcs, constants = modulations(link)
     mcs = lowest[None] + jnp.arange(count, dtype=jnp.int32)[:, None]
     modulation = jnp.asarray(of_mcs)[mcs]
     prbs = count_owned(owned)
-    shares = stored(owned.astype(snr.dtype) / jnp.maximum(prbs, 1).astype(snr.dtype)[:, None])
+    shares = owned.astype(snr.dtype) / jnp.maximum(prbs, 1).astype(snr.dtype)[:, None]
     exact = information.ricean_moments(problem.known[0], problem.unknown[0], orders)[0]
     exact = jnp.dot(exact, shares.T, precision="highest")
 
     def quality_of(index: Array) -> Array:
-        own = stored(jnp.asarray(constants, snr.dtype)[:, index])
-        missing = stored(information.shortfall(snr, stored(own[:, owner])[..., None]))
+        own = jnp.asarray(constants, snr.dtype)[:, index]
+        missing = information.shortfall(snr, own[:, owner, None])
         missing = jnp.dot(shares, missing, precision="highest")
         if weights is None:  # the mean is known exactly, which takes out most of the draws' error
-            missing *= stored(
-                ratio(pick(exact, index) + 1e-12, total(missing) / draws.shape[1] + 1e-12)
-            )[:, None]
+            sampled = total(missing) / draws.shape[1]
+            missing *= ratio(pick(exact, index) + 1e-12, sampled + 1e-12)[:, None]
         return information.quality(missing, own[..., None])
 
     spanned = range(min(1 + -(-(count - 1) // _LEAST_MCS_PER_MODULATION), len(orders)))
-    quality = stored(
-        jnp.stack([quality_of(jnp.minimum(modulation[0] + i, len(orders) - 1)) for i in spanned])
+    quality = jnp.stack(
+        [quality_of(jnp.minimum(modulation[0] + i, len(orders) - 1)) for i in spanned]
     )
 
     kernel_variance = jnp.zeros_like(quality[..., :1])
@@ -63,21 +61,15 @@ def expected_blers(
     # So each draw is widened into a Gaussian, with the overall variance kept.
     if weights is None:
         centre = total(quality)[..., None] / draws.shape[1]
-        kernel_variance = (
-            _SMOOTHING**2 * total(stored((quality - centre) ** 2))[..., None] / draws.shape[1]
-        )
+        kernel_variance = _SMOOTHING**2 * total((quality - centre) ** 2)[..., None] / draws.shape[1]
         quality = centre + (1 - _SMOOTHING**2) ** 0.5 * (quality - centre)
     users = jnp.arange(len(lowest), dtype=jnp.int32)
-    quality, kernel_variance = stored(
-        [x[modulation - modulation[:1], users[None]] for x in (quality, kernel_variance)]
-    )
-    threshold, width = stored(
-        [x[prbs[None], mcs][..., None] for x in (tables.threshold, tables.width)]
-    )
+    quality, kernel_variance = [
+        x[modulation - modulation[:1], users[None]] for x in (quality, kernel_variance)
+    ]
+    threshold, width = [x[prbs[None], mcs][..., None] for x in (tables.threshold, tables.width)]
     lost = decoding.error_rate(quality, threshold, width, kernel_variance)
-    return jnp.minimum(
-        total(stored(lost if weights is None else lost * weights[None])) / draws.shape[1], 1
-    )
+    return jnp.minimum(total(lost if weights is None else lost * weights[None]) / draws.shape[1], 1)
 
 
 def carried(problem: Problem, size: Array) -> Array:
@@ -102,6 +94,6 @@ def choose_mcs(
     goodput = carried(problem, tables.block_size[prbs[None], mcs]) * (1 - bler)
     if problem.cap is not None:
         goodput = jnp.where(bler <= problem.cap[None], goodput, 0)
-    best = best_row(stored(goodput))
+    best = best_row(goodput)
     is_sent = pick(goodput, best) > LEAST_GOODPUT
     return jnp.where(is_sent, lowest + best, -1), jnp.where(is_sent, pick(bler, best), bler.min(0))

@@ -41,8 +41,8 @@ def _inner_products(rows: Array) -> tuple[Array, Array]:
     The real and imaginary parts are returned apart. The first is symmetric and the second
     antisymmetric, so one real product holds both.
     """
-    left = stored(jnp.concatenate([rows.real, rows.imag], -1))
-    right = stored(jnp.concatenate([rows.real - rows.imag, rows.real + rows.imag], -1))
+    left = jnp.concatenate([rows.real, rows.imag], -1)
+    right = jnp.concatenate([rows.real - rows.imag, rows.real + rows.imag], -1)
     both = jnp.einsum("mkn,mjn->mkj", left, right, precision="highest")
     return (both + both.mT) / 2, (both - both.mT) / 2
 
@@ -72,7 +72,7 @@ def _correlation(problem: Problem, link: CodedLink) -> Array:
         + radial[:, :, None] * radial[:, None] * square
     )
     found = jnp.where(np.eye(len(probes), dtype=bool)[None], 1, found)
-    return stored(found).reshape(-1, link.groups, each, link.groups, each).mean((2, 4))
+    return found.reshape(-1, link.groups, each, link.groups, each).mean((2, 4))
 
 
 class Groups(NamedTuple):
@@ -114,7 +114,7 @@ class Groups(NamedTuple):
         else:
             correlation = jnp.broadcast_to(self.correlation, (*share.shape, share.shape[1]))
             related = jnp.einsum("mgh,qmh->qmg", correlation, held, precision="highest")
-        cross = stored(self.deviation * related)
+        cross = self.deviation * related
         sums = (share * self.prbs, share[None] * self.mean, share[None] * cross)
         return Moments(*(total(x)[..., None] for x in sums)), cross
 
@@ -189,4 +189,4 @@ def quality_moments(link: CodedLink, moments: Moments) -> tuple[Array, Array]:
         information.quality(odds / (1 + odds), constants)
         for odds in ((root * x) ** 3 for x in ((1 - own) / (1 - other), worse))
     )
-    return stored((median, (median - low) ** 2))
+    return median, (median - low) ** 2

@@ -8,7 +8,6 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from ..._coding.link import CodedLink
-from ..._xla.fusion import stored
 from ..._xla.loops import repeat
 from ..._xla.reductions import best_row, largest, largest_along_last, pick, total
 from . import estimate
@@ -45,26 +44,24 @@ class _Valuation(NamedTuple):
 
     def goodput(self, moments: Moments) -> Array:
         """Estimate the goodput `[M, sets, MCS]`, which is 0 where the BLER cap is not met."""
-        problem, row = self.problem, stored(moments.prbs.astype(jnp.int32))
-        threshold, code_variance, size = stored(
-            [x.at[row].get(mode="promise_in_bounds") for x in self.thresholds]
-        )
+        problem, row = self.problem, moments.prbs.astype(jnp.int32)
+        threshold, code_variance, size = [
+            x.at[row].get(mode="promise_in_bounds") for x in self.thresholds
+        ]
         margin = estimate.margin(self.link, moments, threshold, code_variance)
         if problem.max_bits is not None:
             size = jnp.minimum(size, problem.max_bits[:, None, None])
         if problem.cap is not None:
             # The test is hopeful, since a block that it lets pass is checked again with draws.
-            needed = stored(-ndtri(problem.cap))[:, None, None]
+            needed = -ndtri(problem.cap)[:, None, None]
             bound = estimate.chebyshev_bound(self.link, moments, threshold)
             may_pass = (margin >= 0.85 * needed) | (bound <= 4 * problem.cap[:, None, None])
             size = jnp.where(may_pass, size, 0)
-        return stored(size * (0.5 + 0.5 * lax.erf(margin * 0.5**0.5)))
+        return size * (0.5 + 0.5 * lax.erf(margin * 0.5**0.5))
 
     def worth(self, each: Moments, last: Moments) -> Array:
         """Return the best MCS's weighted goodput `[M, G + 1]` on the sets `each`, then `last`."""
-        both = stored(
-            Moments(*(jnp.concatenate(parts, -1) for parts in zip(each, last, strict=True)))
-        )
+        both = Moments(*(jnp.concatenate(parts, -1) for parts in zip(each, last, strict=True)))
         return self.problem.weights[:, None] * largest_along_last(self.goodput(both))
 
     def toggled(self, owned: Array) -> Array:
@@ -85,7 +82,7 @@ class _Valuation(NamedTuple):
         values = self.worth(groups.each(), groups.together(jnp.ones_like(groups.prbs))[0])
         carried = jnp.maximum(groups.prbs - groups.mean[-1], 0)
         part = values[:, -1:] * carried / (total(carried)[:, None] + 1e-20)
-        worth = stored(jnp.where(groups.prbs > 0, jnp.maximum(values[:, :-1], part), 0))
+        worth = jnp.where(groups.prbs > 0, jnp.maximum(values[:, :-1], part), 0)
         weights, max_bits = self.problem.weights, self.problem.max_bits
         return best_owners(
             worth, None if max_bits is None else weights * jnp.where(weights > 0, max_bits, 0)
@@ -100,9 +97,8 @@ def _move(values: Array, owner: Array) -> Array:
     )
     change, is_owner = values[:, :-1] - values[:, -1:], users == owner[None]
     # The owner's own row stands for leaving the group idle.
-    gain = stored(
-        jnp.where(is_owner, change, 0).sum(0)[None] + jnp.where(is_owner | (change <= 0), 0, change)
-    )
+    released = jnp.where(is_owner, change, 0).sum(0)
+    gain = released[None] + jnp.where(is_owner | (change <= 0), 0, change)
     best, receiver = largest(gain), best_row(gain)
     is_idle = pick(is_owner | (change <= 0), receiver)
     involved = is_owner | ((users == receiver[None]) & ~is_idle[None])

@@ -10,7 +10,6 @@ from ..._channel.forecast import Compact, Forecast, compact_forecast
 from ..._coding.link import CodedLink, check_link
 from ..._support.checks import as_real, check_finite, check_per_user, is_traced
 from ..._xla.complexes import squared
-from ..._xla.fusion import stored
 from ..._xla.reductions import total
 from ..problem import GREATEST_GAIN, as_weights, is_valid, line_up
 from ..status import Status, first_fault
@@ -98,7 +97,7 @@ def normalise(inputs: Inputs, status: Array | int = 0) -> Problem:
         inputs.h_hat, inputs.error_factor, inputs.noise_power, inputs.mask
     ).over_noise()
     factor = jnp.broadcast_to(factor, (users, prbs, factor.shape[-1]))
-    known, unknown = squared(mean), total(stored(squared(factor)))
+    known, unknown = squared(mean), total(squared(factor))
     cap, max_bits = (
         None if x is None else jnp.where(present, x, 1) for x in (inputs.cap, inputs.max_bits)
     )

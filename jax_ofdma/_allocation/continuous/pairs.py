@@ -59,9 +59,7 @@ class Pairs(NamedTuple):
 
     def assigned(self, user: Array) -> "Pairs":
         """The pair of `user[k]` on each subcarrier."""
-        gain, spread, weight = stored(
-            [pick(x, user) for x in (self.gain, self.spread, self.weight)]
-        )
+        gain, spread, weight = [pick(x, user) for x in (self.gain, self.spread, self.weight)]
         return Pairs(gain, spread, weight, self.peak)
 
     def price(self, water_level: Array) -> Array:

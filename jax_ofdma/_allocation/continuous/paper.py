@@ -22,7 +22,7 @@ _SURPLUS_STEPS = 6  # the surplus is flat at the best power, so it needs few of 
 
 def _surplus(pairs: Pairs, water_level: Array) -> Array:
     """Each pair's surplus `[M, K]` at the power that the Gamma approximation gives it."""
-    headroom = stored(jnp.maximum(pairs.headroom(water_level), 0))
+    headroom = jnp.maximum(pairs.headroom(water_level), 0)
     snr = gamma_snr(headroom, pairs.spread, _SURPLUS_STEPS)
     # The rate less s/(1 + headroom), in terms that do not cancel at low SNR.
     rest = snr / (1 + snr) * ((headroom - snr) / (1 + headroom))
@@ -67,5 +67,5 @@ def solve(pairs: Pairs) -> Solution:
     own = pairs.assigned(user)
     rate = moments(power * own.gain, own.spread)[0]
     # Approximate powers understate the dual, so the bound takes the exact ones.
-    bound = pairs.price(water_level) + total(largest(stored(pairs.respond(water_level).surplus)))
+    bound = pairs.price(water_level) + total(largest(pairs.respond(water_level).surplus))
     return Solution(user, power, rate, water_level, bound, steps, pairs.peak)

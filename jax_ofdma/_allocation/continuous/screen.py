@@ -44,23 +44,23 @@ class _Unchecked(NamedTuple):
             gain = checked_gain(look_up(self.cnr, user), error, self.budget)
         else:
             gain = pick(self.gain, user)
-        gain, error, weight = stored((gain, error, weight))
         return Pairs(gain, error * self.budget / jnp.where(gain > 0, gain, 1), weight, peak)
 
     def bounds(self, price: Array) -> Array:
         """At least each pair's weighted surplus, and infinite where its gain is."""
         scale = self.weight * ((1 + 1e-6) / price)
-        scale, error_scale = stored((scale, scale * self.budget))
-        bound = surplus_bound(scale * self.gain, error_scale * self.error).astype(scale.dtype)
+        bound = surplus_bound(scale * self.gain, scale * self.budget * self.error).astype(
+            scale.dtype
+        )
         return stored(jnp.where(self.gain < jnp.inf, self.weight * bound, jnp.inf))
 
     def likely_owners(self, price: Array) -> Array:
         """The users `[K]` with about the highest surplus."""
         if not self.is_wide:
             return best_row(self.bounds(price))
-        scale = stored(self.weight * (self.budget / price))
+        scale = self.weight * (self.budget / price)
         surplus = perfect_surplus(scale * self.cnr).astype(scale.dtype)
-        return best_row(stored(self.weight * surplus))
+        return best_row(self.weight * surplus)
 
     def first_price(self) -> Array:
         """About the optimal λ, as if nothing were unknown."""
@@ -70,7 +70,7 @@ class _Unchecked(NamedTuple):
             share = sample.shape[1] / self.cnr.shape[1]
             gain = stored(sample * (self.budget * share))
         user = equal_power_owners(gain, self.weight)
-        return water_filling_price(*stored((pick(gain, user), pick(self.weight, user)))) / share
+        return water_filling_price(pick(gain, user), pick(self.weight, user)) / share
 
 
 def solve(inputs: Inputs) -> tuple[Problem, Solution, Array]:
@@ -79,19 +79,17 @@ def solve(inputs: Inputs) -> tuple[Problem, Solution, Array]:
     unit = largest(weights)
     gain = checked_gain(cnr, error, budget)
     given = _Unchecked(cnr, error, gain, (weights / unit)[:, None], budget)
-    if not given.is_wide:  # a narrow band reads the gains three times, a wide one once
-        given = given._replace(gain=stored(given.gain))
-    price = stored(given.first_price())
+    price = given.first_price()
     # Any unit serves for the water level unless the SNR is tiny, and then nothing is settled.
     peak, user = 2 * price, given.likely_owners(price)
-    water_level = stored(rough_newton_step(given.assigned(user, peak), jnp.ones_like(peak)))
+    water_level = rough_newton_step(given.assigned(user, peak), jnp.ones_like(peak))
 
     bounds = given.bounds(peak / (1 + water_level))
     user = best_row(bounds)  # a faulty pair always wins, so only the owners need a check
     own = given.assigned(user, peak)
     filling = Filling.of(water_level, user, own.respond(water_level))
     is_owner = jnp.arange(len(bounds), dtype=user.dtype)[:, None] == user[None]
-    runner_up = stored(largest(jnp.where(is_owner, 0, bounds)))
+    runner_up = largest(jnp.where(is_owner, 0, bounds))
     value, excess = filling.value(own), total(jnp.maximum(runner_up - filling.surplus, 0))
     settled = is_balanced(filling) & (excess <= _TOLERANCE * value) & is_valid(value) & (value > 0)
     settled &= total(own.gain) < jnp.inf

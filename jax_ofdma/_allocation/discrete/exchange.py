@@ -62,10 +62,9 @@ def _sets_of_halves(subcarrier: Array, power: Array, value: Array) -> tuple[_Set
     )
     moves = jnp.asarray(np.bitwise_or.reduce(members[:, None] * _BITS.reshape(2, -1).T[..., None]))
     barred = fold(
-        lax.bitwise_or, jnp.where(members[:, None], stored(rivals).reshape(2, -1).T[..., None], 0)
+        lax.bitwise_or, jnp.where(members[:, None], rivals.reshape(2, -1).T[..., None], 0)
     )
-    power, value, barred = stored((power, jnp.where(moves & barred, -jnp.inf, value), barred))
-    halves = _Sets(power, value, moves, barred)
+    halves = _Sets(power, jnp.where(moves & barred, -jnp.inf, value), moves, barred)
     return halves.at(0), halves.at(1)
 
 
@@ -79,15 +78,13 @@ def _exchange(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
     power, value = knapsack.changes_from(choice)
     cost = jnp.where((value > 0) | (power < 0), jnp.maximum(price * power - value, 1e-20), jnp.inf)
     even_then_odd = np.arange(_MOVES, dtype=np.int32).reshape(-1, 2).T.ravel()
-    index = stored(nearly_smallest(cost, even_then_odd))
-    row, subcarrier = stored(
-        (lax.div(index, np.int32(subcarriers)), lax.rem(index, np.int32(subcarriers)))
-    )
+    index = nearly_smallest(cost, even_then_odd)
+    row, subcarrier = lax.div(index, np.int32(subcarriers)), lax.rem(index, np.int32(subcarriers))
     power, value = (
         _entries(whole, index) - _entries(held, subcarrier)
         for whole, held in zip(knapsack, (choice.power, choice.value), strict=True)
     )
-    power, value = stored((power, value - _TIE_BREAK * price * power))
+    value -= _TIE_BREAK * price * power
     even, odd = _sets_of_halves(subcarrier, power, value)
     room = jnp.maximum(choice.slack, 0)
 
@@ -132,7 +129,7 @@ def _upgrade_greedily(knapsack: Knapsack, choice: Choice, price: Array) -> Choic
 
 def spend_leftover(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
     """Exchange cheap moves, then upgrade until no single move both fits and helps."""
-    choice = stored(_exchange(knapsack, choice, price))
+    choice = _exchange(knapsack, choice, price)
     return only_where(
         total(largest(_improvements(knapsack, choice, price))) > 0,
         _upgrade_greedily,

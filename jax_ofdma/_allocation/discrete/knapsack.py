@@ -37,16 +37,15 @@ class Knapsack(NamedTuple):
         cls, problem: Problem, table: RateTable, objective: str, limit: float = CAPACITY
     ) -> "Knapsack":
         """Each option's required power and rate; those that need over `limit` are worthless."""
-        gain, spread = (x[None] for x in stored((problem.gain, problem.spread)))
+        gain, spread = problem.gain[None], problem.spread[None]
         index = jnp.arange(len(table.bits), dtype=jnp.int32)[:, None, None]
         snr, rate = snr_and_rate(table, index, spread, objective)
-        weights = stored(jnp.where(problem.budget > 0, problem.weights, 0))[None, :, None]
+        weights = jnp.where(problem.budget > 0, problem.weights, 0)[None, :, None]
         useful = (snr <= gain * limit) & (weights > 0)
-        power, value = (
+        return cls.with_idle(
             jnp.where(useful, snr / gain, 2 * limit),
             jnp.where(useful, weights * rate, 0),
         )
-        return cls.with_idle(*stored((power, value)))
 
     @classmethod
     def with_idle(cls, power: Array, value: Array) -> "Knapsack":

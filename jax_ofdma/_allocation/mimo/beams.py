@@ -34,8 +34,7 @@ class Channels(NamedTuple):
     @classmethod
     def of(cls, mean: Parts, error: Array, shape: Array) -> "Channels":
         """Add the `moment` to the other fields."""
-        mean, error, shape = stored((mean, error, shape))
-        return cls(mean, error, shape, stored(outer(mean) + shape * error[:, None, None]))
+        return cls(mean, error, shape, outer(mean) + shape * error[:, None, None])
 
 
 class Beams(NamedTuple):
@@ -56,17 +55,13 @@ class Beams(NamedTuple):
 
 def shares(values: Array) -> Array:
     """`values` `[M, P]` over their sum for each PRB."""
-    values = stored(values)
-    return stored(values * stored(1 / (add_up(values, 0) + TINY))[None])
+    return values * (1 / (add_up(values, 0) + TINY))[None]
 
 
 def _received(channels: Channels, direction: Parts) -> tuple[Parts, Array, Array]:
     """Q times each user's `direction`, the power that this gives it, and the part that counts."""
     image = times(channels.moment, direction)
-    total, known = (
-        inner(direction, image),
-        stored((channels.mean.conj() * direction).sum(1)).squared(),
-    )
+    total, known = inner(direction, image), (channels.mean.conj() * direction).sum(1).squared()
     return image, total, known + _UNKNOWN_WORTH * jnp.maximum(total - known, 0)
 
 
@@ -88,32 +83,32 @@ def refine(channels: Channels, beams: Beams, prices: Array, priorities: Array | 
     """
     target = unit(beams.image)
     found = solve(add_up(channels.moment * prices[:, None, None], 0), target)
-    scale = stored(lax.rsqrt(inner(found, found) + TINY))
-    direction = stored(found * scale[:, None])
+    scale = lax.rsqrt(inner(found, found) + TINY)
+    direction = found * scale[:, None]
     image, total, gain = _received(channels, direction)
-    leak = stored(jnp.maximum(inner(direction, target) * scale - prices * total, 1))
+    leak = jnp.maximum(inner(direction, target) * scale - prices * total, 1)
     power = shares(jnp.sign(prices) if priorities is None else priorities / leak)
 
     sent = stored(add_up(outer(direction) * power[:, None, None], 0))
-    heard = add_up(stored(add_up(channels.moment * sent[None], 2)), 1)
+    heard = add_up(add_up(channels.moment * sent[None], 2), 1)
     unknown_part = channels.error / (channels.error + inner(channels.mean, channels.mean) + TINY)
     others = jnp.where(prices > 0, jnp.maximum(heard - power * total, 0), unknown_part * heard)
-    return stored(Beams(direction, image, gain, power, 1 + others, leak))
+    return Beams(direction, image, gain, power, 1 + others, leak)
 
 
 def for_neighbours(
     channels: Channels, beams: Beams, prices: Array, means: Parts, errors: Array
 ) -> Parts:
     """Directions `[S, M, A, P]` for the `means` and `errors` of S PRBs near each of `channels`."""
-    cones = stored(add_up(channels.shape * (prices * channels.error)[:, None, None], 0))
+    cones = add_up(channels.shape * (prices * channels.error)[:, None, None], 0)
     usual = times(channels.shape, beams.direction)
 
     def steer(neighbour: tuple[Parts, Array]) -> Parts:
-        mean, error = stored(neighbour)
+        mean, error = neighbour
         overlap = (mean.conj() * beams.direction).sum(1)
         # The channel may have turned at right angles to the beam.
-        overlap = stored(Parts(overlap.real + 1e-3 * jnp.sqrt(inner(mean, mean)), overlap.imag))
-        image = stored(mean * overlap[:, None] + usual * error[:, None])
+        overlap = Parts(overlap.real + 1e-3 * jnp.sqrt(inner(mean, mean)), overlap.imag)
+        image = mean * overlap[:, None] + usual * error[:, None]
         return unit(solve(cones + add_up(outer(mean) * prices[:, None, None], 0), unit(image)))
 
     return lax.map(steer, (means, errors))

@@ -9,7 +9,6 @@ from jax.scipy.special import ndtr
 from ..._coding import information
 from ..._coding.link import CodedLink, modulations, tables_of
 from ..._xla.complexes import scale
-from ..._xla.fusion import stored
 from ..batching import map_problems
 from .problem import Problem
 from .reception import Layers, sampled_sinr
@@ -22,9 +21,9 @@ _LEAST_GOODPUT = 1e-2  # in bits; a block that is expected to deliver no more is
 def qualities(link: CodedLink, sinr: Array, used: Array) -> Array:
     """`[M, Q, S]` by modulation, for blocks on the PRBs `used` `[M, K]` at `sinr` `[S, M, K]`."""
     constants, used = modulations(link).constants.astype(sinr.dtype), used.astype(sinr.dtype)
-    missing = information.shortfall(stored(sinr)[None], constants[..., None, None, None])
+    missing = information.shortfall(sinr[None], constants[..., None, None, None])
     shares = used / jnp.maximum(used.sum(1, keepdims=True), 1)
-    missing = jnp.einsum("qsmk,mk->mqs", stored(missing), shares, precision="highest")
+    missing = jnp.einsum("qsmk,mk->mqs", missing, shares, precision="highest")
     return information.quality(missing, constants[:, None, :, None])
 
 

@@ -40,7 +40,7 @@ class Greedy(NamedTuple):
             return stored(shares(jnp.sign(weights)) / probes.by_probe(self.regulariser)[None]), None
         # What a relative rise of each member's SINR is worth, if powers followed the weights.
         snr = shares(weights) * beams.gain / beams.interference / probes.gap
-        priorities = stored(weights * snr / (1 + snr) / (1 + snr / probes.top_snr))
+        priorities = weights * snr / (1 + snr) / (1 + snr / probes.top_snr)
         return shares(priorities / beams.interference), priorities
 
     def search(self, probes: Probes) -> Groups:
@@ -52,7 +52,7 @@ class Greedy(NamedTuple):
             now, untried, refusals = state
             worth, harm = _prospects(probes, now, solo)
             useful = probes.offer(jnp.where(untried, worth, 0), harm, now.weights, now.carried)
-            held = stored(now.weights + probes.weights * useful)
+            held = now.weights + probes.weights * useful
             beams = refine(probes.channels, now.beams, *self.prices(probes, now.beams, held))
             trial = Groups(beams, held, probes.rate(beams.sinr))
             is_better = stored(add_up(held * trial.carried - now.weights * now.carried, 0) > 0)
@@ -77,11 +77,11 @@ def _prospects(probes: Probes, now: Groups, solo: Beams) -> tuple[Array, Array]:
     """Estimates `[M, G]` of the weighted rate that each user would get, and take from members."""
     beams, held = now.beams, probes.by_probe(now.weights)
     share = probes.weights / (probes.weights + add_up(now.weights, 0)[None] + TINY)
-    share = stored(probes.by_probe(share))
-    slopes = stored(held * beams.sinr / (probes.gap + beams.sinr))
-    slope, price, members = stored(
-        [add_up(x, 0)[None] for x in (slopes, slopes / beams.interference, jnp.sign(held))]
-    )
+    share = probes.by_probe(share)
+    slopes = held * beams.sinr / (probes.gap + beams.sinr)
+    slope, price, members = [
+        add_up(x, 0)[None] for x in (slopes, slopes / beams.interference, jnp.sign(held))
+    ]
     # The members' beams would turn away about as far as the newcomer's has, and lose power to it.
     turn = jnp.log2(jnp.maximum(solo.gain / (beams.gain + TINY), 1)) / jnp.maximum(members, 1)
     leak = jnp.log2(1 + share / (1 - share + 1e-6) * beams.leak * price / (slope + TINY))

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from ..._coding.link import CodedLink
-from ..._xla.fusion import stored
 from .beams import Beams, Channels, for_neighbours, shares
 from .groups import Groups
 from .probes import Probes
@@ -67,7 +66,7 @@ def _first_usable(usable: Array, values: Array) -> Array:
 
 def _precoders(least_snr: float, top_snr: float, cells: _Cells) -> Parts:
     stretches, groups = cells.usable.shape[2:4]
-    mean, error, usable = stored(jax.tree.map(lambda x: lax.collapse(x, x.ndim - 3), cells[:3]))
+    mean, error, usable = jax.tree.map(lambda x: lax.collapse(x, x.ndim - 3), cells[:3])
     probe_mean, probe_error = jax.tree.map(functools.partial(_first_usable, usable), (mean, error))
     probes = Probes(
         Channels.of(probe_mean, probe_error, jnp.tile(cells.shape, stretches * groups)),
@@ -112,7 +111,7 @@ def choose_precoder(
         room = jnp.minimum(room, 1e30) * (_PROVISION / link.elements_per_prb)
 
     def placed(values: Array) -> Array:
-        values = stored(jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)]))
+        values = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)])
         return jnp.moveaxis(values[..., places], -3, 0)
 
     cells = _Cells(

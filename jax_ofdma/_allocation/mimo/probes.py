@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._xla.fusion import stored
 from ..._xla.reductions import best_row
 from .beams import Channels
 from .vectors import TINY, add_up
@@ -31,7 +30,7 @@ class Probes(NamedTuple):
     def by_group(self, values: Any) -> Array:
         """Sum `[M, P]` over each group's usable PRBs, into `[M, G]`."""
         users, groups = self.weights.shape
-        return stored(add_up((self.prbs * values).reshape(users, -1, groups), 1))
+        return add_up((self.prbs * values).reshape(users, -1, groups), 1)
 
     def by_probe(self, values: Array) -> Array:
         """Repeat `[..., G]`, or `[..., cells]`, into `[..., P]`."""
@@ -61,7 +60,7 @@ class Probes(NamedTuple):
         lacking = self.needed - jnp.sign(held).reshape(shape).sum(1)
         taken = _choose_in_turn(_gain(worth, harm).reshape(shape), lacking).reshape(worth.shape)
         is_free = (add_up(taken, 0) == 0)[None] & self.is_new
-        return stored(taken + self._to_the_best(jnp.where(is_free, worth, 0), harm, carried))
+        return taken + self._to_the_best(jnp.where(is_free, worth, 0), harm, carried)
 
     @property
     def is_new(self) -> Array:
@@ -77,7 +76,7 @@ class Probes(NamedTuple):
             )
 
         if self.room is None:
-            return stored(part(worth, worth, harm))
+            return part(worth, worth, harm)
 
         def in_turn(left: Array, group: tuple[Array, ...]) -> tuple[Array, Array]:
             weights, worth, harm = group
@@ -92,7 +91,7 @@ class Probes(NamedTuple):
 
 def _gain(worth: Array, harm: Array) -> Array:
     """`worth` `[M, G]` less `harm`, raised so that it is above 0 just where `worth` is."""
-    return stored(jnp.where(worth > 0, worth + (add_up(harm, 0)[None] - harm), 0))
+    return jnp.where(worth > 0, worth + (add_up(harm, 0)[None] - harm), 0)
 
 
 def _choose_in_turn(gain: Array, counts: Array) -> Array:
@@ -100,9 +99,9 @@ def _choose_in_turn(gain: Array, counts: Array) -> Array:
     is_earlier = np.tri(gain.shape[1], k=-1, dtype=bool).T[..., None]
 
     def take(is_free: Array, user: tuple[Array, Array]) -> tuple[Array, Array]:
-        own = stored(jnp.where(is_free, user[0], 0))
+        own = jnp.where(is_free, user[0], 0)
         is_better = jnp.where(is_earlier, own[:, None] >= own[None], own[:, None] > own[None])
-        is_taken = stored((own > 0) & (add_up(is_better.astype(own.dtype), 0) < user[1][None]))
+        is_taken = (own > 0) & (add_up(is_better.astype(own.dtype), 0) < user[1][None])
         return is_free & ~is_taken, is_taken.astype(own.dtype)
 
     return lax.scan(take, gain[0] >= 0, (gain, counts))[1]

@@ -31,11 +31,11 @@ class _Search(NamedTuple):
 
 
 def _best_options(options: Options, log_price: Array) -> Tangent:
-    surplus = stored(inside_loop(options, log_price).surplus(log_price))
+    surplus = inside_loop(options, log_price).surplus(log_price)
     per_user = stored(largest(surplus))
     user = best_row(per_user)
     level = best_row(jax.vmap(pick, (0, None))(surplus, user))
-    row = stored(jnp.where(largest(per_user) > 0, 1 + level * len(per_user) + user, 0))
+    row = jnp.where(largest(per_user) > 0, 1 + level * len(per_user) + user, 0)
     choice = options.choice(row, log_price)
     return Tangent(row, total(choice.power), total(choice.value))
 

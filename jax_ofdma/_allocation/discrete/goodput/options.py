@@ -37,8 +37,7 @@ class Options(NamedTuple):
         """Every option of `problem`."""
         index = jnp.arange(len(levels.table.bits), dtype=jnp.int32)[:, None, None]
         weight = jnp.where(problem.budget > 0, problem.weights, 0)[None, :, None]
-        gain, spread = stored((problem.gain, problem.spread))
-        return cls.at(levels, index, weight, gain[None], spread[None])
+        return cls.at(levels, index, weight, problem.gain[None], problem.spread[None])
 
     @classmethod
     def at(

@@ -43,12 +43,10 @@ class _Iterate(NamedTuple):
 
 def power_and_elasticity(own: Options, log_price: Array) -> tuple[Array, Array]:
     """The powers `[K]` of chosen options, and −d ln(their sum)/d ln(price)."""
-    power, slope = stored(
-        jax.jvp(
-            lambda x: own.at_best_power(x, may_shrink=True).power,
-            (log_price,),
-            (jnp.ones_like(log_price),),
-        )
+    power, slope = jax.jvp(
+        lambda x: own.at_best_power(x, may_shrink=True).power,
+        (log_price,),
+        (jnp.ones_like(log_price),),
     )
     return power, jnp.maximum(-fractions(total(slope), total(power)), _LEAST_ELASTICITY)
 
@@ -75,14 +73,12 @@ def balance(
 def evaluate(problem: Problem, levels: Levels, row: Array, power: Array) -> Choice:
     """The weighted goodput of the options `row` `[K]` at `power`."""
     user, level = owner_and_level(row, len(problem.weights))
-    weight, gain, spread = stored(
-        [
-            pick(x, jnp.maximum(user, 0))
-            for x in (problem.weights[:, None], problem.gain, problem.spread)
-        ]
-    )
+    weight, gain, spread = [
+        pick(x, jnp.maximum(user, 0))
+        for x in (problem.weights[:, None], problem.gain, problem.spread)
+    ]
     goodput = expected_goodput(levels, jnp.maximum(level - 1, 0), gain, spread, power)
-    return Choice(row, power, stored(jnp.where(row > 0, weight * goodput, 0)))
+    return Choice(row, power, jnp.where(row > 0, weight * goodput, 0))
 
 
 def promising_rows(
@@ -99,8 +95,8 @@ def promising_rows(
     is_move = jnp.arange(len(surplus), dtype=jnp.int32)[:, None] != row[None]
     held = (base.value - price * base.power)[None]
     cost = jnp.where(is_move, jnp.maximum(held - surplus, 1e-20), jnp.inf)
-    index = stored(nearly_smallest(cost, np.arange(moves, dtype=np.int32)))
-    taken, subcarrier = stored((index // subcarriers, index % subcarriers))
+    index = nearly_smallest(cost, np.arange(moves, dtype=np.int32))
+    taken, subcarrier = jnp.divmod(index, subcarriers)
     new = jax.tree.map(lambda x: x[..., subcarrier], options).choice(taken, log_price)
 
     members = np.array(list(itertools.product([False, True], repeat=moves))).T

@@ -5,7 +5,6 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...._xla.fusion import stored
 from ...._xla.reductions import pick, total
 from ...._xla.selective import only_where
 from ...problem import Inputs, normalise, owned_pairs, per_user, summarise
@@ -36,7 +35,7 @@ class GoodputSolver:
         search = dual.golden_search if self.method == "paper" else dual.cutting_planes
         relaxation = search(problem, options)
         log_price = jnp.log(relaxation.price)
-        surplus = stored(options.surplus(log_price))
+        surplus = options.surplus(log_price)
         bound = dual.upper_bound(problem, levels, options, relaxation.price, surplus)
         row = share_ties(
             *(options.choice(x, log_price) for x in (relaxation.under, relaxation.over))
