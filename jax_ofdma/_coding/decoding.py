@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from .._xla.fusion import stored
 from .._xla.reductions import total
 from . import information
 from .tables import Tables
@@ -15,8 +14,7 @@ from .tables import Tables
 
 def mean_shortfall(snr: Array, used: Array, constants: Array) -> Array:
     """The mean `information.shortfall` `[...]` of the PRBs `[..., K]` that are `used`."""
-    snr, constants = stored((jnp.where(used, snr, 0), constants))
-    missing = stored(information.shortfall(snr, constants[..., None]))
+    missing = information.shortfall(jnp.where(used, snr, 0), constants[..., None])
     return total(jnp.where(used, missing, 0)) / jnp.maximum(used.sum(-1), 1).astype(snr.dtype)
 
 

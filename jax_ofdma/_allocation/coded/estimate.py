@@ -158,7 +158,7 @@ def margin(link: CodedLink, moments: Moments, threshold: Array, code_variance: A
     """`[M, sets, MCS]` the standard deviations by which each block is within its threshold."""
     root, own, other = _beta_shape(moments)
     inverse_root, own, other = (
-        modulations(link).per_mcs(x, threshold.shape[-1]) for x in stored([1 / root, own, other])
+        modulations(link).per_mcs(x, threshold.shape[-1]) for x in (1 / root, own, other)
     )
     x = threshold * inverse_root
     return ((1 - other) * x - (1 - own)) * lax.rsqrt(x * x * (other + code_variance) + own + 1e-12)

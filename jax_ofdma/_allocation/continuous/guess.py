@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._numerics.surplus import rough_snr, snr_slope
-from ..._xla.fusion import stored_together
 from ..._xla.reductions import best_row, total
 from .pairs import Pairs
 
@@ -21,10 +20,10 @@ def rough_newton_step(own: Pairs, water_level: Array) -> Array:
     """Move the water level towards the one at which an assignment spends the budget."""
     headroom = own.headroom(water_level)
     power = rough_snr(headroom, own.spread) / jnp.where(headroom > 0, own.gain, 1)
-    power, slope = stored_together(power, own.weight * snr_slope(headroom, own.spread))
-    power, slope = total(power), total(slope) / own.peak
+    slope = total(own.weight * snr_slope(headroom, own.spread)) / own.peak
     return jnp.maximum(
-        jnp.where(slope > 0, water_level + (1 - power) / slope, water_level), water_level / 16
+        jnp.where(slope > 0, water_level + (1 - total(power)) / slope, water_level),
+        water_level / 16,
     )
 
 

@@ -49,9 +49,8 @@ class _Unchecked(NamedTuple):
     def bounds(self, price: Array) -> Array:
         """At least each pair's weighted surplus, and infinite where its gain is."""
         scale = self.weight * ((1 + 1e-6) / price)
-        bound = surplus_bound(scale * self.gain, scale * self.budget * self.error).astype(
-            scale.dtype
-        )
+        known, unknown = scale * self.gain, scale * self.budget * self.error
+        bound = surplus_bound(known, unknown).astype(scale.dtype)
         return stored(jnp.where(self.gain < jnp.inf, self.weight * bound, jnp.inf))
 
     def likely_owners(self, price: Array) -> Array:
@@ -60,7 +59,7 @@ class _Unchecked(NamedTuple):
             return best_row(self.bounds(price))
         scale = self.weight * (self.budget / price)
         surplus = perfect_surplus(scale * self.cnr).astype(scale.dtype)
-        return best_row(self.weight * surplus)
+        return best_row(stored(self.weight * surplus))
 
     def first_price(self) -> Array:
         """About the optimal λ, as if nothing were unknown."""

@@ -11,7 +11,6 @@ from jax import Array
 
 from ..._numerics.fade_margin import read_average_rate, required_snr, tabulate_average_rate
 from ..._support.checks import as_numbers, check_count, check_positive, is_traced
-from ..._xla.fusion import stored_together
 
 Tree = TypeVar("Tree")
 
@@ -162,7 +161,7 @@ def snr_and_rate(
 ) -> tuple[Array, Array]:
     """The mean SNR pμ that holds the BER, and the rate under `objective`, for zero-based levels."""
     exponent, bits = _exponent(table)[0 if table._one_a else index], table.bits[index]
-    scaled, u = stored_together(*required_snr(spread, exponent))
+    scaled, u = required_snr(spread, exponent)
     rate = jnp.broadcast_arrays(bits, u)[0]
     if objective == "expected":
         rate = jnp.where(spread > 0, read_average_rate(table._credit, index, u, exponent), rate)

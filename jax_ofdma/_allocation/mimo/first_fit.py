@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._xla.fusion import stored
 from ..._xla.loops import repeat_while
 from .beams import Beams, alone, refine
 from .groups import Greedy, Groups
@@ -34,8 +33,8 @@ class FirstFit(NamedTuple):
             held, fits = state
             worth = jnp.where(fits, probes.weights * rate, 0)
             joins = jnp.sign(probes.offer(worth, zeros, held, jnp.sign(held) * rate))
-            newcomer = stored((solo.direction * probes.by_probe(joins)[:, None]).sum(0))
-            overlap = stored((solo.direction * newcomer.conj()[None]).sum(1)).squared()
+            newcomer = (solo.direction * probes.by_probe(joins)[:, None]).sum(0)
+            overlap = (solo.direction * newcomer.conj()[None]).sum(1).squared()
             held += probes.weights * joins
             is_open = (add_up(joins, 0) > 0) & (add_up(jnp.sign(held), 0) < layers)
             is_unlike = probes.by_group(jnp.sqrt(overlap)) <= most[None] * prbs

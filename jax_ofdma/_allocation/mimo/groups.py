@@ -37,7 +37,7 @@ class Greedy(NamedTuple):
         """The arguments of `refine`, for members whose bits are worth `held` `[M, G]`."""
         weights = probes.by_probe(held)
         if self.regulariser is not None:
-            return stored(shares(jnp.sign(weights)) / probes.by_probe(self.regulariser)[None]), None
+            return shares(jnp.sign(weights)) / probes.by_probe(self.regulariser)[None], None
         # What a relative rise of each member's SINR is worth, if powers followed the weights.
         snr = shares(weights) * beams.gain / beams.interference / probes.gap
         priorities = weights * snr / (1 + snr) / (1 + snr / probes.top_snr)
@@ -69,7 +69,7 @@ class Greedy(NamedTuple):
 
 
 def _where(by_group: Array, new: Array, old: Array) -> Array:
-    condition = stored(jnp.tile(by_group, new.shape[-1] // len(by_group)))
+    condition = jnp.tile(by_group, new.shape[-1] // len(by_group))
     return jnp.where(lax.broadcast(condition, new.shape[:-1]), new, old)
 
 

@@ -64,8 +64,8 @@ def _added(beams: Parts, frequency_factor: Array, antenna_factor: Array, count: 
         beams.map(lambda x: lax.collapse(x.swapaxes(0, 1), 1)),
     )
     shape = (-1, columns, len(beams.real), frequency_factor.shape[1])
-    mixing = stored(mixing.map(lambda x: lax.collapse(x.reshape(shape).transpose(1, 2, 0, 3), 2)))
-    errors = stored(errors.map(lambda x: x.reshape(columns, count, -1)))
+    mixing = mixing.map(lambda x: lax.collapse(x.reshape(shape).transpose(1, 2, 0, 3), 2))
+    errors = errors.map(lambda x: x.reshape(columns, count, -1))
     return stored((mixing[:, :, None] * errors[:, None]).sum(0))
 
 
@@ -108,7 +108,7 @@ def sampled_sinr(
             lambda x: jnp.repeat(x.reshape(len(x), users, -1), stride, -1)[..., :prbs], by_probe
         )
     )
-    known_signal, known_leak = stored((_own(known, is_own), _others(known.squared(), is_own)))
+    known_signal, known_leak = _own(known, is_own), _others(known.squared(), is_own)
     # Each draw is used with both signs, which costs little and makes their mean exact.
     signs = jnp.array([1, -1], leak.dtype).reshape(2, 1, 1, 1)
     interference = jnp.maximum(known_leak[None, None] + leak[None] + signs * cross[None], 0)

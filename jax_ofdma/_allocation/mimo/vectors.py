@@ -34,7 +34,7 @@ def add_up(values: Array, axis: int) -> Array:
     if width == 1:
         return total.squeeze(axis)
     rest = lax.slice_in_dim(values, whole, size, 1, axis)
-    return add_up(jnp.concatenate(stored([total, rest]), axis), axis)
+    return add_up(jnp.concatenate([total, rest], axis), axis)
 
 
 @jax.tree_util.register_dataclass
@@ -91,7 +91,7 @@ def inner(left: Parts, right: Parts) -> Array:
 
 def unit(vectors: Parts) -> Parts:
     """`[M, A, P]` scaled to length 1, or 0."""
-    return stored(vectors * stored(lax.rsqrt(inner(vectors, vectors) + TINY))[:, None])
+    return vectors * lax.rsqrt(inner(vectors, vectors) + TINY)[:, None]
 
 
 def outer(vectors: Parts) -> Array:
@@ -113,7 +113,7 @@ def times(matrices: Array, vectors: Parts) -> Parts:
             add_up(matrices * plain[:, None], 2) + add_up(matrices * mirrored[:, :, None], 1)
         ) / 2
 
-    plus, minus = stored((vectors.real + vectors.imag, vectors.real - vectors.imag))
+    plus, minus = vectors.real + vectors.imag, vectors.real - vectors.imag
     return stored(Parts(product(minus, plus), product(plus, -minus)))
 
 
@@ -155,7 +155,7 @@ def side_by_side(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
             leaf = jnp.moveaxis(leaf if has_axis else lax.broadcast(leaf, (size,)), 0, -1)
             return lax.collapse(leaf, leaf.ndim - 2)
 
-        found = mapped(stored(jax.tree.map(merge, arguments, is_mapped[0])))
+        found = mapped(jax.tree.map(merge, arguments, is_mapped[0]))
         found = jax.tree.map(
             lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], -1, size), -1, 0), found
         )

@@ -78,7 +78,7 @@ class Options(NamedTuple):
     def knapsack(self, log_price: Array) -> Knapsack:
         """The options with their powers fixed at those of one price."""
         outcome = self.at_best_power(log_price)
-        return Knapsack.with_idle(*stored((outcome.power, outcome.value)))
+        return Knapsack.with_idle(outcome.power, outcome.value)
 
     def take(self, row: Array) -> "Options":
         """The options that the knapsack's rows `[K]` name; an idle one is worth nothing."""

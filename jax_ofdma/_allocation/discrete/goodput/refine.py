@@ -117,7 +117,7 @@ def promising_rows(
     rebalancing = (
         price * power * (1 - jnp.exp(jnp.minimum(exponent * jnp.log(power), 20))) / exponent
     )
-    estimate = stored(jnp.where(clashes > 0, 0, total(base.value) + value + rebalancing))
+    estimate = jnp.where(clashes > 0, 0, total(base.value) + value + rebalancing)
     best = best_entry(estimate)[None] if count == 1 else lax.top_k(estimate, count)[1]
 
     def apply(made: Array) -> Array:
@@ -137,7 +137,7 @@ def search_widely(
     whole = problem.weights[None, :, None] * expected_goodput(
         levels, index, problem.gain[None], problem.spread[None], jnp.ones_like(found.log_price)
     )
-    whole = stored(jnp.where(options.top_value > 0, whole, 0)).reshape(-1, len(found.choice.row))
+    whole = jnp.where(options.top_value > 0, whole, 0).reshape(-1, len(found.choice.row))
     option, subcarrier = jnp.divmod(best_entry(whole.ravel()), whole.shape[1])
     alone = jnp.zeros_like(found.choice.row).at[subcarrier].set(option + 1)
 
