@@ -19,7 +19,7 @@ from .._support.checks import (
 )
 from .._support.memory import explains_memory
 from .._xla.complexes import normal_parts, scale, squared
-from .._xla.reductions import ratio
+from .._xla.reductions import ratio, total
 from .._xla.tiling import map_in_tiles, with_rank
 from .csi import CSI
 from .normals import draws_in_tiles, normal_run, run_numbers
@@ -124,7 +124,7 @@ class Forecast:
     def csi(self) -> CSI:
         """The same knowledge for each subcarrier alone, as the uncoded allocators take it."""
         h_hat, factor = self._compact.over_noise()
-        error = jnp.broadcast_to(squared(factor).sum(-1), h_hat.shape)
+        error = jnp.broadcast_to(total(squared(factor)), h_hat.shape)
         return CSI(squared(h_hat), error, self.mask)
 
     @explains_memory

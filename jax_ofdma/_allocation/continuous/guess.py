@@ -21,10 +21,8 @@ def rough_newton_step(own: Pairs, water_level: Array) -> Array:
     headroom = own.headroom(water_level)
     power = rough_snr(headroom, own.spread) / jnp.where(headroom > 0, own.gain, 1)
     slope = total(own.weight * snr_slope(headroom, own.spread)) / own.peak
-    return jnp.maximum(
-        jnp.where(slope > 0, water_level + (1 - total(power)) / slope, water_level),
-        water_level / 16,
-    )
+    step = jnp.where(slope > 0, (1 - total(power)) / slope, 0)
+    return jnp.maximum(water_level + step, water_level / 16)
 
 
 def water_filling_price(gain: Array, weight: Array) -> Array:

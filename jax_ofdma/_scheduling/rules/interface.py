@@ -15,6 +15,8 @@ from ..._allocation.soft.straight_through import with_gradient_of
 from ..._channel.array_forecast import ArrayForecast
 from ..._channel.csi import CSI, zero_where_masked
 from ..._coding.link import CodedLink, tables_of
+from ..._xla.fusion import stored
+from ..._xla.reductions import best_row
 from ..blocks.harq import HARQ
 from . import grouping, ranking
 
@@ -163,10 +165,10 @@ def highest_mcs(slot: SlotView, user: Array, margins: Margins, bler: Any) -> tup
     size = slot.block_sizes(user)
     needed = -ndtri(jnp.asarray(bler, size.dtype)).reshape(-1, 1)
     spare_db = margins.mean_db - needed * margins.deviation_db
-    size = jnp.where(spare_db >= 0, size, 0)
-    mcs = unlimited = size.argmax(1).astype(jnp.int32)
+    size = stored(jnp.where(spare_db >= 0, size, 0))
+    mcs = unlimited = best_row(size.T)
     if slot.waiting is not None:
-        mcs = jnp.minimum(size, slot.waiting[:, None]).argmax(1).astype(jnp.int32)
+        mcs = best_row(jnp.minimum(size, slot.waiting[:, None]).T)
     smooth = jnp.where(mcs == unlimited, jax.nn.sigmoid(spare_db / _MCS_SMOOTHING_DB).sum(1), 0)
     return with_gradient_of(mcs.astype(size.dtype), smooth), unlimited
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._adaptation.margins import of_mcs
+from ..._adaptation.margins import Margins, of_mcs
 from ..._allocation.problem import is_valid
 from ..._allocation.status import Status, first_fault
 from ..._channel.csi import zero_where_masked
@@ -60,9 +60,8 @@ def decide(
     mcs, unlimited = highest_mcs(slot, user, margins, target)
 
     index = mcs.astype(jnp.int32)
-    margin_db, deviation_db, bler, size = (
-        of_mcs(x, index) for x in (*margins, margins.bler(), slot.block_sizes(user))
-    )
+    margin_db, deviation_db, size = (of_mcs(x, index) for x in (*margins, slot.block_sizes(user)))
+    bler = Margins(margin_db, deviation_db).bler()
     # A user who is too weak for the lowest MCS is credited with the rate that won it the PRBs.
     # With no credit, a fair policy would raise its weight until it had the whole band.
     ranked = jnp.where(held_prbs(user, len(snr)), rate, 0).sum(1)

@@ -7,7 +7,9 @@ from jax import Array, lax
 from ..._allocation.coded.owners import best_owners
 from ..._allocation.coded.resources import by_group, by_prb, ownership
 from ..._coding.link import CodedLink
+from ..._xla.fusion import stored
 from ..._xla.loops import per_device
+from ..._xla.reductions import pick
 
 _GAP = 1.5  # roughly the factor of SNR by which the MCSs fall short of Shannon's rate
 
@@ -15,7 +17,7 @@ _GAP = 1.5  # roughly the factor of SNR by which the MCSs fall short of Shannon'
 def rate(link: CodedLink, snr: Array) -> Array:
     """About the bits that a PRB carries at `snr`."""
     top = float((link.bits_per_symbol * link.code_rate).max())
-    return jnp.minimum(jnp.log2(1 + snr / _GAP), top) * link.elements_per_prb
+    return stored(jnp.minimum(jnp.log2(1 + snr / _GAP), top) * link.elements_per_prb)
 
 
 def retransmission_owners(group_rate: Array, needed: Array) -> Array:
@@ -66,4 +68,4 @@ def owners(
 def usable_prbs(link: CodedLink, rate: Array, owner: Array) -> Array:
     """Spread the groups' `owner` `[G]` over those PRBs `[K]` on which it has any `rate`."""
     user = by_prb(owner, link)
-    return jnp.where((ownership(user, len(rate)) & (rate > 0)).any(0), user, -1)
+    return stored(jnp.where(pick(rate, jnp.maximum(user, 0)) > 0, user, -1))
