@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtr
 
 from .._xla.reductions import total
 from . import information
@@ -20,7 +19,7 @@ def mean_shortfall(snr: Array, used: Array, constants: Array) -> Array:
 
 def error_rate(quality: Array, threshold: Array, width: Array, variance: Any = 0.0) -> Array:
     """The BLER of a block whose quality is Gaussian, with this mean and `variance`."""
-    return ndtr((threshold - quality) * lax.rsqrt(width**2 + variance))
+    return 0.5 * lax.erfc((quality - threshold) * lax.rsqrt(2 * (width**2 + variance)))
 
 
 def error_rate_at(tables: Tables, mcs: Array, prbs: Array, missing: Array) -> Array:
