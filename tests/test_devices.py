@@ -164,6 +164,18 @@ def forecasts_on_two_devices():
         assert_allclose(split(pilots), 2, rtol=0.4)
 
 
+def gradients_of_forecasts_on_two_devices():
+    pilots = np.random.default_rng(0).normal(size=(8, 60, 4, 24, 2)).astype("float32")
+
+    def error(parts):
+        pilots = jax.lax.complex(parts[..., 0], parts[..., 1])
+        return jo.forecast_from_pilots(pilots, 0.01).error_variance[:, -1].mean()
+
+    split = sharded(jax.grad(error), jax.sharding.Mesh(jax.devices(), "b"))
+    for _ in range(3):  # louder white pilots leave a larger error
+        assert (split(pilots) * pilots).sum() > 0
+
+
 def reports_on_two_devices():
     scenario = jo.CellScenario(
         users=16, snr_db=15, bandwidth_mhz=10, reports="differential_cqi", pilot_period=1,
@@ -173,7 +185,7 @@ def reports_on_two_devices():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["forecasts_on_two_devices", "reports_on_two_devices"])
+@pytest.mark.parametrize("name", ["forecasts", "gradients_of_forecasts", "reports"])
 def test_forecasts_are_made_on_as_many_devices_as_cores(name):
-    code = f"from tests.test_devices import {name}; {name}()"
+    code = f"from tests import test_devices; test_devices.{name}_on_two_devices()"
     output_of(start("-c", code, JAX_NUM_CPU_DEVICES="2", NPROC="2", JAX_PLATFORMS="cpu"))

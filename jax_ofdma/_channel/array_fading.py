@@ -169,7 +169,7 @@ def _with_antennas(
     single: Parameters, pilots: Pilots, shape: tuple[int, int], angles: list[Array]
 ) -> ArrayModes:
     covariance = jax.vmap(functools.partial(geometry.covariance, shape))(*angles)
-    strength, beams = eigh(covariance)
+    strength, beams = jax.vmap(eigh)(covariance)
     power = (single.power[..., None] * jnp.maximum(strength, 0)[:, None]).reshape(len(beams), -1)
     ages = pilots.ages + pilots.spacing * np.arange(pilots.period)[:, None]
     weights, error = jax.vmap(design_traced, (0, None, 0, 0))(

@@ -49,7 +49,7 @@ def _joined(beams: Forecast, errors: Array) -> ArrayForecast:
     """One slot's forecast, from that of the `beams` `[A, M, K]` and their past `errors`."""
     variance, noise_power = beams.error_variance / beams.noise_power, beams.noise_power.mean(0)
     by_beam, by_prb = variance.sum(2).T + 1e-30, variance.sum(0)
-    values, vectors = eigh(errors)
+    values, vectors = jax.vmap(eigh)(errors)
     root = scale(vectors, jnp.sqrt(jnp.maximum(values, 0) + _UNRESOLVED)[:, None])
     shares = by_beam / by_beam.sum(1, keepdims=True)
     root = scale(root, jnp.sqrt(shares / squared(root).sum(2))[..., None])

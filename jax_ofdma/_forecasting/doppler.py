@@ -9,6 +9,7 @@ There are N + 1 groups: the N modes, and all other dimensions, which share one s
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -68,7 +69,7 @@ class Window(NamedTuple):
         noise = spectra.noise + _LEAST_NOISE * spectra.power.sum(1)
         identity = jnp.eye(size, dtype=times.dtype)
         covariance = lax.complex(parts[:, 0] + noise[:, None, None] * identity[None], parts[:, 1])
-        whitening = jnp.where(filled, inverse_cholesky(covariance), 0)
+        whitening = jnp.where(filled, jax.vmap(inverse_cholesky)(covariance), 0)
         return cls(times, steering, kernels, whitening.conj().mT @ whitening)
 
     def predictor(self, spectra: Spectra, lead: Array) -> tuple[Array, Array]:

@@ -48,7 +48,7 @@ class Modes(NamedTuple):
         # A direction that is not new gets a negative energy, so that it is the one dropped.
         before = jnp.append(_FORGETTING * self.energy, jnp.where(is_new, 0, -1 - self.energy.max()))
         covariance = jnp.diag(before).astype(pilot.dtype) + jnp.outer(vector, vector.conj())
-        energy, rotation = (x[0] for x in eigh(covariance[None]))
+        energy, rotation = eigh(covariance)
         rotation = rotation[:, 1:]
         basis = jnp.column_stack([self.basis, direction]) @ rotation
         basis = 1.5 * basis - 0.5 * basis @ (basis.conj().T @ basis)  # or rounding would build up
@@ -61,5 +61,5 @@ class Modes(NamedTuple):
         """
         known = jnp.where(seen[:, None], self.basis, 0)
         normal = known.conj().T @ known + jnp.diag(regularisation).astype(pilot.dtype)
-        change = solve(normal[None], (pilot - guess)[None] @ known.conj())[0]
+        change = solve(normal, (pilot - guess) @ known.conj())
         return jnp.where(seen, pilot, guess + self.basis @ change)

@@ -1,4 +1,4 @@
-"""Batches of small matrices, without a batched call of LAPACK.
+"""Small matrices, without a batched call of LAPACK in a value or in its derivatives.
 
 Such a call hands its matrices to XLA's threads, and waits for them. With a CPU device on each core,
 all of those threads may be waiting, and then the program hangs (jaxlib 0.10).
@@ -11,42 +11,62 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 
 from .loops import repeat
 
-
-def _in_turn(function: Callable[..., Any], *batches: Array) -> Any:
-    """`jax.vmap(function)`, a matrix at a time on a CPU. Its derivatives are batched."""
-    batched = jax.vmap(function)
-    one_by_one = jax.vmap(jax.custom_batching.sequential_vmap(function))
-
-    @jax.custom_jvp
-    def apply(*batches: Array) -> Any:
-        return lax.platform_dependent(*batches, cpu=one_by_one, default=batched)
-
-    apply.defjvp(lambda primals, tangents: jax.jvp(batched, primals, tangents))
-    return apply(*batches)
+_product = functools.partial(jnp.matmul, precision="highest")
 
 
-def eigh(matrices: Array) -> tuple[Array, Array]:
-    """The eigenvalues and eigenvectors of Hermitian `matrices` `[M, A, A]`."""
-    return _in_turn(functools.partial(jnp.linalg.eigh, symmetrize_input=False), matrices)
+def _in_turn(function: Callable[..., Any], *arguments: Array) -> Any:
+    """Call `function` so that on a CPU, `vmap` takes one matrix at a time."""
+    return lax.platform_dependent(*arguments, cpu=sequential_vmap(function), default=function)
 
 
-def inverse_cholesky(matrices: Array) -> Array:
-    """The inverses of the lower Cholesky factors of `matrices` `[M, A, A]`."""
+@jax.custom_jvp
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of a Hermitian `matrix` `[A, A]`."""
+    return tuple(_in_turn(functools.partial(jnp.linalg.eigh, symmetrize_input=False), matrix))
+
+
+@eigh.defjvp
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    values, vectors = eigh(*primals)
+    change = _product(_product(vectors.conj().T, tangents[0]), vectors)
+    identity = jnp.eye(len(values), dtype=values.dtype)
+    mixing = 1 / (values[None] - values[:, None] + identity) - identity
+    turn = _product(vectors, mixing.astype(change.dtype) * change)
+    return (values, vectors), (jnp.diagonal(change).real, turn)
+
+
+@jax.custom_jvp
+def inverse_cholesky(matrix: Array) -> Array:
+    """The inverse of the lower Cholesky factor of `matrix` `[A, A]`."""
 
     def invert(matrix: Array) -> Array:
         root = jnp.linalg.cholesky(matrix, symmetrize_input=False)
         return solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
 
-    return _in_turn(invert, matrices)
+    return _in_turn(invert, matrix)
 
 
-def solve(matrices: Array, vectors: Array) -> Array:
-    """Solve the systems `matrices` `[M, A, A]` for `vectors` `[M, A]`."""
-    return _in_turn(jnp.linalg.solve, matrices, vectors)
+@inverse_cholesky.defjvp
+def _inverse_cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = inverse_cholesky(*primals)
+    change = _product(_product(inverse, tangents[0]), inverse.conj().T)
+    return inverse, -_product((jnp.tril(change) + jnp.tril(change, -1)) / 2, inverse)
+
+
+def solve(matrix: Array, vector: Array) -> Array:
+    """Solve the system `matrix` `[A, A]` for `vector` `[A]`."""
+    fixed = lax.stop_gradient(matrix)
+    return lax.custom_linear_solve(
+        functools.partial(_product, matrix),
+        vector,
+        solve=lambda _, x: _in_turn(jnp.linalg.solve, fixed, x),
+        transpose_solve=lambda _, x: _in_turn(jnp.linalg.solve, fixed.T, x),
+    )
 
 
 def solve_positive(matrices: Array, columns: Array) -> Array:

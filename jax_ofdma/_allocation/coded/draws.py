@@ -3,6 +3,7 @@
 import functools
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -76,7 +77,7 @@ def tilted(
 
     identity = jnp.eye(size, dtype=factor.dtype)
     precision = lax.stop_gradient(identity[None] + scale(quadratic, theta[:, None, None]))
-    spread = inverse_cholesky(precision).conj().mT
+    spread = jax.vmap(inverse_cholesky)(precision).conj().mT
     shift = -scale(jnp.einsum("mnj,mij,mi->mn", spread, spread.conj(), linear), theta[:, None])
     shift = lax.stop_gradient(shift)
     z = shift[..., None] + spread @ draws.astype(factor.dtype)
