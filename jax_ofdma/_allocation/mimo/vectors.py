@@ -34,7 +34,7 @@ def add_up(values: Array, axis: int) -> Array:
     if width == 1:
         return total.squeeze(axis)
     rest = lax.slice_in_dim(values, whole, size, 1, axis)
-    return add_up(jnp.concatenate([total, rest], axis), axis)
+    return add_up(jnp.concatenate(stored([total, rest]), axis), axis)
 
 
 @jax.tree_util.register_dataclass
