@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..._channel.array_geometry import panel_shape
+from ..._channel.model import Channel
 from ..._channel.ofdm import Numerology, Pilots
 from ..._channel.site import Site
 from ..._channel.tdl import tdl
@@ -17,11 +18,12 @@ from ..._scheduling.rules.forecast import METHODS
 from ..._scheduling.rules.offsets import KNOWLEDGE
 from ..._scheduling.rules.olla import OLLA
 from ..._scheduling.rules.salad import SALAD
+from ..._support.checks import check_count
 from ..._support.text import known_name
 from .. import plain
-from ..scenario import known_schemes
-from ..sweep import sweep_points
-from .validation import check_cell_scenario
+from ..scenario import check_draws_and_seed, known_schemes
+from ..sweep import check_points, check_sweep, sweep_points
+from .ranges import check_ranges
 
 KIND = "cell"
 OURS = "coded"
@@ -47,6 +49,8 @@ REPORTS = {  # the `subbands` of each `CQI`
 }
 _SYMBOLS_PER_SLOT = 14
 _LINK_KEYS = ("mcs_table", "rbg_size", "symbols", "dmrs_per_prb", "gap_db")
+_NOT_SWEPT = ("site", "profile", "link", "schemes", "sweep", "draws", "precision", "seed")
+_MAX_RATES = 10**7  # every user's rate in every drop is kept
 
 
 @dataclasses.dataclass(frozen=True)
@@ -155,7 +159,31 @@ class CellScenario:
             reports=known_name("reports", self.reports, REPORTS),
             policy=known_name("policy", self.policy, POLICIES),
         )
-        check_cell_scenario(self)
+        check_count("users", self.users, most=4096)
+        check_draws_and_seed(self.draws, self.seed, _MAX_RATES // self.users)
+        check_ranges(vars(self))
+        check_sweep(self.sweep, [x for x in plain.field_names(self) if x not in _NOT_SWEPT])
+        has_load = self.load_mbit_per_s is not None or "load_mbit_per_s" in self.sweep
+        for name in ("packet_bits", "buffer_bits", "deadline_slots"):
+            if getattr(self, name) is not None and not has_load:
+                raise ValueError(
+                    f"{name} needs load_mbit_per_s: without it, buffers are always full"
+                )
+        if self.site is not None and (self.snr_db is not None or not isinstance(self.site, Site)):
+            raise ValueError("give either a Site or snr_db: each sets the users' SNRs")
+        if self.snr_db is None and self.max_snr_db is not None:
+            raise ValueError("max_snr_db needs snr_db, the low end of its range")
+        # Building the link and a channel checks the remaining fields.
+        self.coded_link()
+        self.cqi()
+        Channel(
+            self.users,
+            snr_db=0 if self.snr_db is None else self.snr_db,
+            speed_kmh=self.speed_kmh,
+            profile=self.profile,
+            numerology=self.numerology(),
+        )
+        check_points(self)
 
     @property
     def slot_ms(self) -> float:
