@@ -73,9 +73,10 @@ from ._scheduling.policies import (
 )
 from ._scheduling.rules.forecast import ForecastRule
 from ._scheduling.rules.grouping import Grouping
-from ._scheduling.rules.interface import Decision, Feedback, Rule, SlotView
+from ._scheduling.rules.interface import Decision, Feedback, Rule
 from ._scheduling.rules.olla import OLLA
 from ._scheduling.rules.salad import SALAD
+from ._scheduling.rules.view import SlotView
 from ._scheduling.scheduler import Scheduler
 from ._scheduling.slots import SlotInfo, SlotState
 from ._scheduling.traffic import Traffic

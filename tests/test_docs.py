@@ -1,6 +1,8 @@
 """The documentation's examples run, and what it says of the layout is true."""
 
 import ast
+import graphlib
+import importlib.util
 import inspect
 import re
 
@@ -97,6 +99,19 @@ def test_imports_go_one_way():
         for node in ast.walk(ast.parse(path.read_bytes())):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
                 assert layers.index(node.module.partition(".")[0]) < layers.index(parts[0]), path
+
+
+def test_no_modules_import_each_other_even_for_types():
+    imported = {}
+    for path in ROOT.glob("jax_ofdma/*/**/*.py"):
+        package = ".".join(path.relative_to(ROOT).parent.parts)
+        module = imported[f"{package}.{path.stem}".removesuffix(".__init__")] = set()
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                home = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+                module |= {home} if node.module else {f"{home}.{x.name}" for x in node.names}
+    assert "jax_ofdma._xla.loops" in imported["jax_ofdma._xla.fusion"]
+    graphlib.TopologicalSorter(imported).prepare()  # its error names a circle
 
 
 def test_tests_benchmarks_and_experiments_share_only_the_evaluation_package():

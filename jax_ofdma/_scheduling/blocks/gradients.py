@@ -13,7 +13,8 @@ from ..._allocation.coded.soft import soft_allocate_coded
 from ..._allocation.result import SoftGrant
 from ..._channel.forecast import Forecast
 from ..loop import Service
-from ..rules.interface import Decision, SlotView
+from ..rules.interface import Decision
+from ..rules.view import SlotView
 from .grants import Sent
 
 

@@ -12,7 +12,8 @@ from ..._allocation.problem import is_valid
 from ..._allocation.result import Grant
 from ..._allocation.status import Status, first_fault
 from ..._coding.link import tables_of
-from ..rules.interface import Decision, SlotView
+from ..rules.interface import Decision
+from ..rules.view import SlotView
 from . import layers
 from .harq import Block
 

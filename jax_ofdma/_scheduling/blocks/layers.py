@@ -11,7 +11,7 @@ from ..._channel.array_trace import ArrayObservation
 from ..._xla.complexes import squared
 from ..._xla.reductions import total
 from ..rules.grouping import most_layers
-from ..rules.interface import SlotView
+from ..rules.view import SlotView
 
 _ROUNDING = 1.001
 
@@ -34,14 +34,14 @@ def is_sound(precoder: Array, slot: SlotView) -> Array:
     """Whether every PRB keeps to its power, and has no more layers than there are antennas."""
     power = total(squared(precoder)).sum(0).astype(slot.power.dtype)
     return (
-        (power <= _ROUNDING * slot.power) & (served(precoder).sum(0) <= most_layers(slot))
+        (power <= _ROUNDING * slot.power) & (served(precoder).sum(0) <= most_layers(slot.forecast))
     ).all()
 
 
 def received(seen: ArrayObservation, precoder: Array, slot: SlotView) -> tuple[Array, Array]:
     """The true powers `[M, K]` of each user's own beam and of the others, over the noise."""
     gains = over_noise(seen.h, seen.forecast.noise_power, seen.forecast.mask)
-    return Layers.of(precoder, most_layers(slot)).powers(gains)
+    return Layers.of(precoder, most_layers(slot.forecast)).powers(gains)
 
 
 def sent_precoder(precoder: Array, used: Array, slot: SlotView) -> Array:

@@ -13,7 +13,8 @@ from ..._xla.loops import choose
 from ..loop import Service
 from ..measurements import BLOCK_COUNTS
 from ..queues import oldest_bits
-from ..rules.interface import Feedback, Rule, SlotView
+from ..rules.interface import Feedback, Rule
+from ..rules.view import SlotView
 from ..slots import SlotState
 from . import delay, grants, layers, receiver
 from .gradients import with_smooth_gradients

@@ -9,9 +9,9 @@ from ..._adaptation.belief import Correction
 from ..._adaptation.margins import Margins
 from ..._allocation.mimo import blocks
 from . import ranking
-from .grouping import aware_beams, typical
-from .interface import SlotView
+from .grouping import typical
 from .proposals import Proposal
+from .view import SlotView, aware_beams
 
 _LATER = 0.3  # a retransmission has less weight, and cannot wait for a group that suits it
 # Less weight means less power, and so a yet lower efficiency. Only one under this may count.

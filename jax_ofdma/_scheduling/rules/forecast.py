@@ -17,7 +17,8 @@ from ..._support.checks import check_option, check_setting
 from . import proposals
 from .beam_proposal import on_beams
 from .grouping import check_max_layers
-from .interface import Decision, Feedback, SlotView, held_prbs
+from .interface import Decision, Feedback
+from .view import SlotView, held_prbs
 
 METHODS = {"full": proposals.searched, "quick": proposals.ranked}
 _EFFICIENCY_STEP, _EFFICIENCY_STEP_IF_REFUSED = 0.1, 0.5

@@ -1,5 +1,6 @@
 """What the baselines share: they trust an SNR, less an offset for each user."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,11 +9,14 @@ from jax import Array
 from ..._adaptation.margins import Margins, of_mcs
 from ..._allocation.problem import is_valid
 from ..._allocation.status import Status, first_fault
+from ..._channel.array_forecast import ArrayForecast
 from ..._channel.csi import zero_where_masked
 from ..._support.checks import check_number, check_option, is_traced
+from ..._xla.complexes import scale
 from . import ranking
-from .grouping import Grouping, baseline_beams, check_grouping
-from .interface import Decision, SlotView, held_prbs, highest_mcs, known_margins
+from .grouping import Beamed, Grouping, check_grouping, typical
+from .interface import Decision
+from .view import SlotView, held_prbs, highest_mcs, known_margins, slot_beams
 
 KNOWLEDGE = ("pilot", "estimate", "mean")
 _LARGEST_OFFSET_DB = 20.0
@@ -38,13 +42,30 @@ def check_settings(rule: Any, slot: SlotView) -> None:
         raise ValueError(f"{name} on the last pilot needs a Trace with `last_pilot`")
 
 
+def _beams(slot: SlotView, knows: str, grouping: Grouping, gain: Array) -> tuple[Beamed, Array]:
+    """A baseline's beams, and the SINRs `[M, K]` that it trusts, which include `gain` `[M]`."""
+    known = slot.forecast
+    if knows == "mean":
+        if grouping.correlation is None:
+            grouping = dataclasses.replace(grouping, regulariser=None)
+        found = slot_beams(slot, known, grouping, slot.weights, gain)
+        return found, gain[:, None] * typical(found.sinr_draws())
+    gains: Any = slot.last_pilot if knows == "pilot" else known.h_hat
+    no_error = jnp.zeros_like(gains[0, :, :1]), jnp.zeros_like(gains[0, 0, :, None])
+    known = ArrayForecast(gains, *no_error, known.noise_power, known.mask)
+    found = slot_beams(slot, known, grouping, slot.weights, gain)
+    problem = found.problem
+    signal, leak = found.layers.powers(scale(problem.mean, jnp.sqrt(problem.summed.power)))
+    return found, gain[:, None] * signal / (1 + leak)
+
+
 def decide(
     slot: SlotView, knows: str, offset_db: Array, target: Any, grouping: Grouping | None
 ) -> Decision:
     """Rank the users on the SNR that is trusted, and send the highest MCS that meets `target`."""
     gain, precoder = 10 ** (-offset_db / 10), None
     if slot.has_array:
-        found, snr = baseline_beams(slot, knows, grouping or Grouping(), gain)
+        found, snr = _beams(slot, knows, grouping or Grouping(), gain)
         user, precoder, status = found.served, found.precoder, found.problem.summed.status
         rate = ranking.rate(slot.link, snr)
     else:

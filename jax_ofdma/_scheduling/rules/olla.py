@@ -11,7 +11,8 @@ from jax import Array
 from ..._support.checks import check_number, is_traced
 from . import offsets
 from .grouping import Grouping
-from .interface import Decision, Feedback, SlotView
+from .interface import Decision, Feedback
+from .view import SlotView
 
 
 @functools.partial(

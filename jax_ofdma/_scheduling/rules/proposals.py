@@ -20,7 +20,7 @@ from ..._coding.link import tables_of
 from ..._xla.fusion import stored
 from ..._xla.reductions import total
 from . import ranking
-from .interface import SlotView
+from .view import SlotView
 
 _ERROR_WORTH = 0.4  # in the ranking, the power of a forecast's error counts for this much
 

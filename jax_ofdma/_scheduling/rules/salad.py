@@ -12,7 +12,8 @@ from ..._adaptation.margins import gaussian_tail
 from ..._support.checks import check_number, is_traced
 from . import offsets
 from .grouping import Grouping
-from .interface import Decision, Feedback, SlotView
+from .interface import Decision, Feedback
+from .view import SlotView
 
 _WINDOW = 15  # blocks
 _PROBING_SCORE, _PROBING_CHANCE, _PROBING_BLER = 1.0, 0.15, 0.99
