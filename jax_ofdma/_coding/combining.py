@@ -101,6 +101,7 @@ def combined_error_rate(
     tables = Tables(*(x.astype(snr.dtype) for x in tables))
     prbs, is_valid = used[..., 0, :].sum(-1, dtype=jnp.int32), jnp.array(True)
     received = nothing_received(combining, mcs.shape, snr.shape[-1], snr.dtype)
+    snr = jnp.where(used, snr, 0)
     for number in range(snr.shape[-2]):
         sent = {"mcs": mcs, "snr": snr[..., number, :], "used": used[..., number, :]}
         received = receive(

@@ -12,8 +12,11 @@ from .tables import Tables
 
 
 def mean_shortfall(snr: Array, used: Array, constants: Array) -> Array:
-    """The mean `information.shortfall` `[...]` of the PRBs `[..., K]` that are `used`."""
-    missing = information.shortfall(jnp.where(used, snr, 0), constants[..., None])
+    """The mean `information.shortfall` `[...]` of the PRBs `[..., K]` that are `used`.
+
+    For finite gradients, `snr` must be finite on the other PRBs too.
+    """
+    missing = information.shortfall(snr, constants[..., None])
     return total(jnp.where(used, missing, 0)) / jnp.maximum(used.sum(-1), 1).astype(snr.dtype)
 
 
@@ -38,6 +41,6 @@ def is_decodable(tables: Tables, mcs: Array, snr: Array, used: Array) -> Array:
 def block_error_rate(tables: Tables, mcs: Array, snr: Array, used: Array) -> Array:
     """Compute `CodedLink.bler` for `mcs` `[...]`, and `snr` and `used` `[..., K]`."""
     tables = Tables(*(x.astype(snr.dtype) for x in tables))
-    missing = mean_shortfall(snr, used, tables.constants[:, mcs])
+    missing = mean_shortfall(jnp.where(used, snr, 0), used, tables.constants[:, mcs])
     lost = error_rate_at(tables, mcs, used.sum(-1, dtype=jnp.int32), missing)
     return jnp.where(is_decodable(tables, mcs, snr, used), lost, jnp.nan)

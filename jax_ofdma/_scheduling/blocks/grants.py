@@ -59,7 +59,7 @@ def send(
     mcs = jnp.round(decision.mcs.astype(dtype))
     status = _status(decision, slot, mcs, has_group)
 
-    has_prbs = used.any(1) & (status == 0)
+    has_prbs = has_group.any(1) & (status == 0)
     is_repeated = has_prbs & (waiting.transmissions > 0)
     is_new = has_prbs & (slot.weights > 0) & (mcs >= 0)
     used &= (is_new | is_repeated)[:, None]

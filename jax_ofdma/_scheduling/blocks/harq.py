@@ -113,7 +113,7 @@ def _along(turn: Array, values: Array) -> Array:
 
 
 def transmit(harq: HARQ, link: CodedLink, block: Block, sinr: Array, used: Array) -> Block:
-    """Send each user's `block` once more, at `sinr` on the PRBs `used` `[M, K]`, and decode it."""
+    """Send each user's `block` at `sinr` `[M or 1, K]` on the PRBs `used`, and decode it."""
     tables, received = tables_of(link, sinr.dtype), block.received
     if harq.transmissions == 1:
         missing = decoding.mean_shortfall(sinr, used, tables.constants[:, block.mcs])

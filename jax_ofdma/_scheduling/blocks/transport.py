@@ -104,11 +104,14 @@ class BlockTransport(NamedTuple):
         interference, sinr = receiver.step(
             self.receiver, jax.random.fold_in(key, 2), before.interference, snr, leak
         )
-        block = transmit(self.harq, self.receiver.link or self.link, sent.block, sinr, sent.used)
+        own = jnp.where(sent.used, sinr, 0)
+        if not slot.has_array:  # a PRB has one owner, so one row serves all users
+            own = own.sum(0, keepdims=True)
+        block = transmit(self.harq, self.receiver.link or self.link, sent.block, own, sent.used)
 
         # Where a recording has no true channel, a block is as if it had not been sent.
-        status = first_fault({Status.BAD_CNR: sent.used & (sinr < 0)}, sent.grant.status)
-        is_unscored = (sent.used & jnp.isnan(sinr)).any(1)
+        status = first_fault({Status.BAD_CNR: own < 0}, sent.grant.status)
+        is_unscored = (sent.used & jnp.isnan(own)).any(1)
         is_sent = (block.mcs >= 0) & ~is_unscored & (status == 0)
         turn &= is_sent[None]
         block = block._replace(wait=jnp.full_like(block.wait, self.ack_delay))

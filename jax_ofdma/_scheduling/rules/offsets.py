@@ -13,6 +13,7 @@ from ..._channel.array_forecast import ArrayForecast
 from ..._channel.csi import zero_where_masked
 from ..._support.checks import check_number, check_option, is_traced
 from ..._xla.complexes import scale
+from ..._xla.reductions import total
 from . import ranking
 from .grouping import Beamed, Grouping, check_grouping, typical
 from .interface import Decision
@@ -85,7 +86,7 @@ def decide(
     bler = Margins(margin_db, deviation_db).bler()
     # A user who is too weak for the lowest MCS is credited with the rate that won it the PRBs.
     # With no credit, a fair policy would raise its weight until it had the whole band.
-    ranked = jnp.where(held_prbs(user, len(snr)), rate, 0).sum(1)
+    ranked = total(jnp.where(held_prbs(user, len(snr)), rate, 0))
     goodput = jnp.where((index == 0) & (margin_db < 0), jnp.minimum(size, ranked), size)
     if slot.waiting is not None:
         goodput = jnp.minimum(goodput, slot.waiting)
