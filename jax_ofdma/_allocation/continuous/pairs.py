@@ -54,7 +54,7 @@ class Pairs(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "Pairs":
         """Every pair of `problem`."""
-        gain, spread, weight = stored((problem.gain, problem.spread, problem.weights[:, None]))
+        gain, spread, weight = problem.gain, problem.spread, problem.weights[:, None]
         return cls(gain, spread, weight, jnp.maximum(largest(largest(weight * gain)), LEAST_GAIN))
 
     def assigned(self, user: Array) -> "Pairs":

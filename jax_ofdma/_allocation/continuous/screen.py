@@ -67,7 +67,7 @@ class _Unchecked(NamedTuple):
         if self.is_wide:
             sample = self.cnr[:, :: self.cnr.shape[1] // _SAMPLE]
             share = sample.shape[1] / self.cnr.shape[1]
-            gain = stored(sample * (self.budget * share))
+            gain = sample * (self.budget * share)
         user = equal_power_owners(gain, self.weight)
         return water_filling_price(pick(gain, user), pick(self.weight, user)) / share
 

@@ -34,7 +34,7 @@ class Layers(NamedTuple):
         layer = jnp.where(is_served, jnp.cumsum(is_served, 0, dtype=jnp.int32), 0)
         is_own = layer[None] == np.arange(1, layers + 1, dtype=np.int32)[:, None, None]
         picked = beams.map(lambda x: jnp.take_along_axis(x, is_own.argmax(1)[:, None], 0))
-        return stored(cls(picked.map(lambda x: jnp.where(is_own.any(1)[:, None], x, 0)), is_own))
+        return cls(picked.map(lambda x: jnp.where(is_own.any(1)[:, None], x, 0)), is_own)
 
     def heard(self, gains: Array) -> Parts:
         """The amplitudes `[L, M, K]` at which users with `gains` `[M, K, A]` receive the beams."""

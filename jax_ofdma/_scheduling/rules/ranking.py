@@ -17,7 +17,7 @@ _GAP = 1.5  # roughly the factor of SNR by which the MCSs fall short of Shannon'
 def rate(link: CodedLink, snr: Array) -> Array:
     """About the bits that a PRB carries at `snr`."""
     top = float((link.bits_per_symbol * link.code_rate).max())
-    return stored(jnp.minimum(jnp.log2(1 + snr / _GAP), top) * link.elements_per_prb)
+    return jnp.minimum(jnp.log2(1 + snr / _GAP), top) * link.elements_per_prb
 
 
 def retransmission_owners(group_rate: Array, needed: Array) -> Array:

@@ -19,7 +19,6 @@ from ..._channel.array_forecast import ArrayForecast
 from ..._channel.csi import CSI, zero_where_masked
 from ..._coding.link import CodedLink, tables_of
 from ..._xla.complexes import scale
-from ..._xla.fusion import stored
 from ..._xla.reductions import best_row
 from ..blocks.harq import HARQ
 from . import ranking
@@ -170,7 +169,7 @@ def highest_mcs(slot: SlotView, user: Array, margins: Margins, bler: Any) -> tup
     size = slot.block_sizes(user)
     needed = -ndtri(jnp.asarray(bler, size.dtype)).reshape(-1, 1)
     spare_db = margins.mean_db - needed * margins.deviation_db
-    size = stored(jnp.where(spare_db >= 0, size, 0))
+    size = jnp.where(spare_db >= 0, size, 0)
     mcs = unlimited = best_row(size.T)
     if slot.waiting is not None:
         mcs = best_row(jnp.minimum(size, slot.waiting[:, None]).T)

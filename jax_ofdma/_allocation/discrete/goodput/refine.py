@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...._xla.fusion import stored
 from ...._xla.loops import choose, repeat
 from ...._xla.ranking import nearly_smallest
 from ...._xla.reductions import best_entry, exact_total, largest, pick, total
@@ -91,7 +90,7 @@ def promising_rows(
     """
     base, price, subcarriers = options.choice(row, log_price), jnp.exp(log_price), len(row)
     surplus = jnp.where(options.top_value > 0, surplus, -jnp.inf).reshape(-1, subcarriers)
-    surplus = stored(jnp.pad(surplus, ((1, 0), (0, 0))))
+    surplus = jnp.pad(surplus, ((1, 0), (0, 0)))
     is_move = jnp.arange(len(surplus), dtype=jnp.int32)[:, None] != row[None]
     held = (base.value - price * base.power)[None]
     cost = jnp.where(is_move, jnp.maximum(held - surplus, 1e-20), jnp.inf)
