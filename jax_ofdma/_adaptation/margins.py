@@ -9,6 +9,7 @@ from jax.scipy.special import ndtri
 
 from .._coding import information
 from .._coding.link import CodedLink, modulations, tables_of
+from .._xla.reductions import count_true
 
 # A block's quality grows as SNR^0.4, so a small relative change of it is this many decibels.
 DB_PER_QUALITY = 10 / math.log(10) / information.QUALITY_EXPONENT
@@ -41,7 +42,7 @@ class Margins(NamedTuple):
     def of_snr(cls, link: CodedLink, snr: Array, used: Array) -> "Margins":
         """For an `snr` `[M or 1, K]` that is known exactly, on the PRBs `used` `[M, K]`."""
         constants = modulations(link).constants.astype(snr.dtype)
-        prbs = used.sum(1, dtype=jnp.int32)
+        prbs = count_true(used)
         missing = information.shortfall(snr[None], constants[..., None, None])
         share = used.astype(snr.dtype) / jnp.maximum(prbs, 1).astype(snr.dtype)[:, None]
         missing = jnp.einsum("qmk,mk->qm", missing, share, precision="highest")
@@ -63,5 +64,5 @@ class Margins(NamedTuple):
 
 def of_mcs(table: Array, mcs: Array) -> Array:
     """Each user's entry `[M]` of a `table` `[M, MCS]`, or 0 where its `mcs` is −1."""
-    is_chosen = jnp.arange(table.shape[1], dtype=mcs.dtype)[None] == mcs[:, None]
-    return jnp.where(is_chosen, table, 0).sum(1)
+    users = jnp.arange(len(table), dtype=mcs.dtype)
+    return table.at[users, mcs].get(mode="fill", fill_value=0, wrap_negative_indices=False)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._xla.reductions import total
+from .._xla.reductions import count_true, total
 from . import information
 from .tables import Tables
 
@@ -17,7 +17,7 @@ def mean_shortfall(snr: Array, used: Array, constants: Array) -> Array:
     For finite gradients, `snr` must be finite on the other PRBs too.
     """
     missing = information.shortfall(snr, constants[..., None])
-    return total(jnp.where(used, missing, 0)) / jnp.maximum(used.sum(-1), 1).astype(snr.dtype)
+    return total(jnp.where(used, missing, 0)) / jnp.maximum(count_true(used), 1).astype(snr.dtype)
 
 
 def error_rate(quality: Array, threshold: Array, width: Array, variance: Any = 0.0) -> Array:

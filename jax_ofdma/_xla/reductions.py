@@ -26,6 +26,11 @@ def total(values: Array) -> Array:
     return jnp.dot(values, jnp.ones(values.shape[-1], values.dtype), precision="highest")
 
 
+def count_true(mask: Array) -> Array:
+    """The number of True entries along the last axis, which is exact up to 2²⁴."""
+    return total(mask.astype(jnp.float32)).astype(jnp.int32)
+
+
 def total_by_group(values: Array, group: Array, groups: int) -> Array:
     """Sum `[..., K]` values into `[..., groups]`; those in group −1 count for none."""
 

@@ -8,13 +8,14 @@ from jax import Array
 
 from ..._channel.forecast import Forecast
 from ..._coding.link import CodedLink, tables_of
+from ..._xla.reductions import count_true
 from .. import driver
 from ..result import Grant
 from . import blocks
 from .owners import choose_owners
 from .problem import Inputs, Problem, gather_inputs, normalise
 from .refusals import without_refused
-from .resources import count_owned, ownership
+from .resources import ownership
 
 
 def _expected_figures(problem: Problem, size: Array, bler: Array) -> dict[str, Array]:
@@ -49,7 +50,7 @@ class _CodedSolver:
         else:
             user, mcs, bler = attempt(jnp.ones(users, bool))[0]
         user = jnp.where(mcs[user] >= 0, user, -1)
-        prbs = count_owned(ownership(user, len(mcs)))
+        prbs = count_true(ownership(user, len(mcs)))
         size = link.block_size(mcs, prbs)
         return Grant(
             user, mcs, size, status=problem.status, **_expected_figures(problem, size, bler)

@@ -7,10 +7,10 @@ from jax import Array
 from ..._adaptation.choice import LEAST_GOODPUT
 from ..._coding import decoding, information
 from ..._coding.link import CodedLink, Tables, modulations
-from ..._xla.reductions import best_row, pick, ratio, total
+from ..._xla.reductions import best_row, count_true, pick, ratio, total
 from .draws import fixed_draws, sampled_snr, tilted
 from .problem import Problem
-from .resources import count_owned, ownership
+from .resources import ownership
 
 _DRAWS, _DRAWS_UNDER_A_CAP = 128, 1024
 _SMOOTHING = 0.5  # the part of the quality's deviation that is taken as Gaussian
@@ -37,7 +37,7 @@ def expected_blers(
     orders, of_mcs, constants = modulations(link)
     mcs = lowest[None] + jnp.arange(count, dtype=jnp.int32)[:, None]
     modulation = jnp.asarray(of_mcs)[mcs]
-    prbs = count_owned(owned)
+    prbs = count_true(owned)
     shares = owned.astype(snr.dtype) / jnp.maximum(prbs, 1).astype(snr.dtype)[:, None]
     exact = information.ricean_moments(problem.known[0], problem.unknown[0], orders)[0]
     exact = jnp.dot(exact, shares.T, precision="highest")
@@ -89,7 +89,7 @@ def choose_mcs(
     if problem.cap is None:  # the guess is poor at the small BLERs of a cap
         count, lowest = len(_TRIED), jnp.clip(guess + _TRIED[0], 0, count - len(_TRIED))
     bler = expected_blers(problem.of_owners(user), link, tables, user, lowest, count)
-    prbs = count_owned(ownership(user, len(guess)))
+    prbs = count_true(ownership(user, len(guess)))
     mcs = lowest[None] + jnp.arange(count, dtype=jnp.int32)[:, None]
     goodput = carried(problem, tables.block_size[prbs[None], mcs]) * (1 - bler)
     if problem.cap is not None:

@@ -23,8 +23,3 @@ def by_prb(values: Array, link: CodedLink) -> Array:
 def ownership(owner: Array, users: int) -> Array:
     """Return `[M, N]` whether each user owns each of N PRBs or groups. An `owner` of -1 is none."""
     return jnp.arange(users, dtype=jnp.int32)[:, None] == owner[None]
-
-
-def count_owned(owned: Array) -> Array:
-    """Return `[M]` how many PRBs each user has in an `ownership`."""
-    return owned.sum(1, dtype=jnp.int32)

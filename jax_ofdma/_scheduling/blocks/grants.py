@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._allocation.coded.resources import by_group, count_owned, ownership
+from ..._allocation.coded.resources import by_group, ownership
 from ..._allocation.mimo.allocate import ArrayGrant
 from ..._allocation.mimo.reception import served
 from ..._allocation.problem import is_valid
 from ..._allocation.result import Grant
 from ..._allocation.status import Status, first_fault
 from ..._coding.link import tables_of
+from ..._xla.reductions import count_true
 from ..rules.interface import Decision
 from ..rules.view import SlotView
 from . import layers
@@ -65,7 +66,7 @@ def send(
     used &= (is_new | is_repeated)[:, None]
     block = waiting._replace(
         mcs=jnp.where(is_repeated, waiting.mcs, jnp.where(is_new, mcs, -1).astype(jnp.int32)),
-        prbs=jnp.where(is_repeated, waiting.prbs, count_owned(used)),
+        prbs=jnp.where(is_repeated, waiting.prbs, count_true(used)),
         groups=jnp.where(is_repeated, waiting.groups, has_group.sum(1, dtype=jnp.int32)),
         chance=jnp.where(is_repeated, waiting.chance, chance),
     )

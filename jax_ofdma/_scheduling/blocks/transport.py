@@ -10,6 +10,7 @@ from jax import Array
 from ..._allocation.status import Status, first_fault
 from ..._coding.link import CodedLink, check_link
 from ..._xla.loops import choose
+from ..._xla.reductions import count_true
 from ..loop import Service
 from ..measurements import BLOCK_COUNTS
 from ..queues import oldest_bits
@@ -111,7 +112,7 @@ class BlockTransport(NamedTuple):
 
         # Where a recording has no true channel, a block is as if it had not been sent.
         status = first_fault({Status.BAD_CNR: own < 0}, sent.grant.status)
-        is_unscored = (sent.used & jnp.isnan(own)).any(1)
+        is_unscored = count_true(sent.used & jnp.isnan(own)) > 0
         is_sent = (block.mcs >= 0) & ~is_unscored & (status == 0)
         turn &= is_sent[None]
         block = block._replace(wait=jnp.full_like(block.wait, self.ack_delay))

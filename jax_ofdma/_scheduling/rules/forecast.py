@@ -11,9 +11,9 @@ from jax import Array
 
 from ..._adaptation.choice import Adaptation, Choice, Terms
 from ..._allocation.coded.refusals import without_refused
-from ..._allocation.coded.resources import count_owned
 from ..._allocation.status import Status, first_fault
 from ..._support.checks import check_option, check_setting
+from ..._xla.reductions import count_true
 from . import proposals
 from .beam_proposal import on_beams
 from .grouping import check_max_layers
@@ -88,7 +88,7 @@ class ForecastRule:
         def attempt(takes_part: Array) -> tuple[tuple[Any, Decision], Array]:
             weights = jnp.where(takes_part, slot.weights, 0)
             offer = propose(slot, correction, weights, state.efficiency, terms.cap)
-            prbs = count_owned(held_prbs(offer.user, users))
+            prbs = count_true(held_prbs(offer.user, users))
             is_offered = (prbs > 0) & (weights > 0)
             size = jnp.where(is_offered[:, None], slot.block_sizes(offer.user), 0)
             adaptation, choice = state.adaptation.choose(

@@ -11,14 +11,14 @@ from ..._allocation.coded import blocks, estimate
 from ..._allocation.coded.estimate import Moments
 from ..._allocation.coded.owners import choose_owners
 from ..._allocation.coded.problem import Problem, gather_inputs, normalise
-from ..._allocation.coded.resources import by_group, count_owned, ownership
+from ..._allocation.coded.resources import by_group, ownership
 from ..._allocation.problem import is_valid
 from ..._allocation.status import Status, first_fault
 from ..._channel.csi import zero_where_masked
 from ..._channel.forecast import Compact, Forecast
 from ..._coding.link import tables_of
 from ..._xla.fusion import stored
-from ..._xla.reductions import total
+from ..._xla.reductions import count_true, total
 from . import ranking
 from .view import SlotView
 
@@ -123,7 +123,7 @@ def _margins(slot: SlotView, owners: Problem, user: Array, with_draws: bool) -> 
     share = (by_group(owned.astype(dtype), link.rbg_size) > 0).astype(dtype)
     moments = estimate.Groups.of(owners, link).together(share)[0]
     mean, variance = estimate.quality_moments(link, Moments(*(x[..., 0] for x in moments)))
-    margins = Margins.of_quality(link, count_owned(owned), mean, variance)
+    margins = Margins.of_quality(link, count_true(owned), mean, variance)
     if not with_draws:
         return margins
     lowest, tables = jnp.zeros(len(owned), jnp.int32), tables_of(link, dtype)

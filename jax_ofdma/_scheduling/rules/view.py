@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from ..._adaptation.margins import Margins
-from ..._allocation.coded.resources import count_owned, ownership
+from ..._allocation.coded.resources import ownership
 from ..._allocation.mimo.precoder import choose_precoder
 from ..._allocation.mimo.problem import gather_inputs, normalise
 from ..._allocation.mimo.reception import Layers
@@ -19,7 +19,7 @@ from ..._channel.array_forecast import ArrayForecast
 from ..._channel.csi import CSI, zero_where_masked
 from ..._coding.link import CodedLink, tables_of
 from ..._xla.complexes import scale
-from ..._xla.reductions import best_row
+from ..._xla.reductions import best_row, count_true
 from ..blocks.harq import HARQ
 from . import ranking
 from .grouping import Beamed, Grouping, group_search, most_layers, typical
@@ -126,7 +126,7 @@ class SlotView:
         Args:
             user: `[K]` the owner of each PRB.
         """
-        prbs = count_owned(held_prbs(user, len(self.weights)))
+        prbs = count_true(held_prbs(user, len(self.weights)))
         return tables_of(self.link, self.weights.dtype).block_size[prbs]
 
     def blers(self, user: Array, snr: Array) -> Array:
