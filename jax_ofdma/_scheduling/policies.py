@@ -23,9 +23,11 @@ def _from_logarithms(log_weights: Array, waiting: Array) -> Array:
     """
     top = jnp.where(waiting, log_weights, log_weights.min()).max()
     depth = jnp.where(waiting, top - log_weights, 0)
-    ranked = jnp.sort(depth)
-    excess = jnp.maximum(jnp.diff(ranked) - _WIDEST_GAP, 0)
-    depth -= jnp.where(ranked[None, 1:] <= depth[:, None], excess, 0).sum(1)
+    # Comparing all pairs is quicker than a sort. Of equal users, only the first has a gap above it.
+    own, others = depth[None], depth[:, None]
+    is_above = jnp.where(jnp.tri(len(depth), dtype=bool), others < own, others <= own)
+    excess = jnp.maximum(depth - jnp.where(is_above, others, 0).max(0) - _WIDEST_GAP, 0)
+    depth -= jnp.where(others <= own, excess[:, None], 0).sum(0)
     return jnp.where(waiting, jnp.exp(-jnp.minimum(depth, _WIDEST_RANGE)), 0)
 
 
