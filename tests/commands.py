@@ -6,15 +6,12 @@ import sys
 
 import jax
 
-# These tests are about commands and files, so their programs may be compiled in haste.
-_SETTINGS = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "JAX_NUMPY_RANK_PROMOTION": "raise"}
-
 
 def start(*words, **environment):
     command = [sys.executable, *([] if words[0] == "-c" else ["-m", "jax_ofdma"]), *map(str, words)]
     return subprocess.Popen(
         command,
-        env=os.environ | _SETTINGS | environment,
+        env=os.environ | {"JAX_NUMPY_RANK_PROMOTION": "raise"} | environment,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,

@@ -83,8 +83,7 @@ def test_masked_junk_changes_nothing(name):
 
 
 @pytest.mark.parametrize("name", ALLOCATORS)
-def test_lowers_for_cuda(name, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+def test_lowers_for_cuda(name):
     cnr = jax.ShapeDtypeStruct((5000, 4, 70), jnp.float32)
 
     def run(cnr):

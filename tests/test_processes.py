@@ -67,8 +67,7 @@ def test_two_processes_on_loopback(scenario):
 def test_a_killed_run_resumes(scenario, tmp_path):
     path = tmp_path / "run.ckpt"
     flags = ["--draws", 20_000, "--chunk", 200, "--checkpoint", path, "--checkpoint-seconds", 0]
-    # Compiled as in this process, or the last bits would differ.
-    process = start("simulate", scenario, *flags, JAX_DISABLE_MOST_OPTIMIZATIONS="0")
+    process = start("simulate", scenario, *flags)
     deadline = time.monotonic() + 200
     while not path.exists() and process.poll() is None and time.monotonic() < deadline:
         time.sleep(0.02)
