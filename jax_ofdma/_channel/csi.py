@@ -17,6 +17,7 @@ from .._support.checks import (
     float_type,
     is_traced,
 )
+from .._xla.ranks import aligned
 from .._xla.reductions import ratio
 
 
@@ -45,9 +46,10 @@ def _physical(
         noise = xp.where(mask, noise, 1)
     divide: Any = np.divide if on_host else ratio
     with np.errstate(all="ignore"):  # a bad value becomes a status
-        amplitude = xp.sqrt(noise)  # dividing before squaring avoids underflow
+        # Dividing before squaring avoids underflow.
+        real, imag, amplitude = aligned(real, imag, xp.sqrt(noise))
         cnr = divide(real, amplitude) ** 2 + divide(imag, amplitude) ** 2
-        return cnr, divide(error, noise), dtype
+        return cnr, divide(*aligned(error, noise)), dtype
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -149,11 +151,13 @@ class CSI:
             ]
         )
         check_per_pair("correlation", correlation.shape, cnr.shape)
+        pilot_error, mean, correlation = aligned(pilot_error, mean, correlation)
         observed = mean + pilot_error
         shrinkage = ratio(mean, jnp.where(observed == 0, 1, observed))
         error = shrinkage * pilot_error + shrinkage * mean * (1 - correlation**2)
         valid = (pilot_error >= 0) & (mean >= 0) & (jnp.abs(correlation) <= 1)
-        return cls((shrinkage * correlation) ** 2 * cnr, jnp.where(valid, error, jnp.nan), mask)
+        cnr = jnp.multiply(*aligned((shrinkage * correlation) ** 2, cnr))
+        return cls(cnr, jnp.where(valid, error, jnp.nan), mask)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("CSI is immutable: build a new one")

@@ -20,7 +20,8 @@ from .._support.checks import (
 )
 from .._support.memory import explains_memory
 from .._xla.loops import per_device
-from .._xla.tiling import map_in_tiles, with_rank
+from .._xla.ranks import aligned, with_rank
+from .._xla.tiling import map_in_tiles
 from . import user
 from .state import start
 
@@ -29,7 +30,7 @@ def _fill_masked_noise(noise: Array, mask: Any) -> Array:
     """Replace each impossible noise power on a masked tone by the largest valid one."""
     is_sound = (noise > 0) & (noise < jnp.inf)
     largest = jnp.where(is_sound, noise, 0).max()
-    return jnp.where(mask | is_sound, noise, largest)
+    return jnp.where(jnp.logical_or(*aligned(mask, is_sound)), noise, largest)
 
 
 def _checked(pilots: Any, noise_power: Any, pilot_noise: Any, mask: Any) -> tuple[Any, ...]:
