@@ -56,3 +56,10 @@ def test_the_csi_is_that_of_broadcast_arguments(function):
 def test_pilots_take_a_noise_power_and_a_mask_of_any_rank():
     for arguments in arguments_of(forecast_from_pilots):
         assert jax.eval_shape(forecast_from_pilots, *arguments).h_hat.shape == FULL
+
+
+def test_shapes_that_do_not_fit_are_named():
+    with pytest.raises(ValueError, match=r"do not broadcast: cnr \(2,\), backoff_db \(4,\)"):
+        jo.fading_inversion(np.ones(FULL), 1.0, backoff_db=np.ones(4))
+    with pytest.raises(ValueError, match=r"must be numbers, not of shape \(4,\): use vmap"):
+        jo.golden_section(jnp.square, -1.0, np.ones(4))

@@ -6,14 +6,12 @@ naive scheme that ignores its error.
 
 from typing import Any
 
-import jax.numpy as jnp
-
 from .._channel.csi import CSI
 from .._support.checks import as_real
-from .._xla.ranks import aligned
 from .continuous.allocate import allocate_continuous
 from .discrete.allocate import allocate_discrete
 from .discrete.table import RateTable
+from .problem import line_up
 from .result import Allocation, DiscreteAllocation
 
 
@@ -65,6 +63,7 @@ def fading_inversion(
         A `DiscreteAllocation`.
     """
     cnr = CSI(cnr, 0.0, mask).cnr
-    margin = 10 ** (as_real("backoff_db", backoff_db, cnr.dtype)[..., None, None] / 10)
-    csi = CSI(jnp.divide(*aligned(cnr, margin)), 0.0, mask)
+    backoff_db = as_real("backoff_db", backoff_db, cnr.dtype)
+    cnr, backoff_db = line_up(cnr=(cnr, 2), backoff_db=(backoff_db, 0))
+    csi = CSI(cnr / 10 ** (backoff_db[..., None, None] / 10), 0.0, mask)
     return allocate_discrete(csi, budget, weights, table=table, objective="nominal", method=method)

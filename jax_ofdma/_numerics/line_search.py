@@ -122,6 +122,8 @@ def golden_section(
     1.000
     """
     lower, upper = _interval(lower, upper)
+    if lower.ndim:
+        raise ValueError(f"lower and upper must be numbers, not of shape {lower.shape}: use vmap")
     low, high = lax.stop_gradient((lower, upper))
     first = high - _GOLDEN * (high - low)
     last, steps = _narrow(function, low, high, first, None, tolerance, max_steps)
