@@ -103,7 +103,13 @@ def equinox_network():
 
 
 def of_network(network, state):
-    return jax.nn.softmax(network(jnp.log1p(state.queue / 10)))
+    """Untrained, it serves the slower user first."""
+    return jax.nn.softmax(network(jnp.log1p(state.queue / 10)) + jnp.array([3.0, 0]))
+
+
+def mean_delay(policy):
+    keys = jax.random.split(jax.random.key(5), 32)
+    return jax.vmap(lambda key: CELL.run(key, policy, 300).mean_delay)(keys).mean()
 
 
 @pytest.mark.slow
@@ -113,9 +119,10 @@ def test_a_network_is_trained_and_keeps_its_type(make):
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         network = make()
         result = jo.train(CELL, of_network, network, **SMALL)
-        state = jo.SlotState(None, jnp.array([30.0, 30]), None, None, None)
         assert type(result.parameters) is type(network)
-        assert result.policy(state)[1] > of_network(network, state)[1]
+        untrained, trained = mean_delay(lambda x: of_network(network, x)), mean_delay(result.policy)
+    best = mean_delay(lambda _: jnp.array([0.1, 0.9]))
+    assert untrained > 1.5 * best and trained < 1.2 * best
 
 
 @pytest.mark.slow
