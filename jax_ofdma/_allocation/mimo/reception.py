@@ -64,7 +64,7 @@ def _added(beams: Parts, frequency_factor: Array, antenna_factor: Array, count: 
         beams.map(lambda x: lax.collapse(x.swapaxes(0, 1), 1)),
     )
     shape = (-1, columns, len(beams.real), frequency_factor.shape[1])
-    mixing = mixing.map(lambda x: lax.collapse(x.reshape(shape).transpose(1, 2, 0, 3), 2))
+    mixing = stored(mixing.map(lambda x: lax.collapse(x.reshape(shape).transpose(1, 2, 0, 3), 2)))
     errors = errors.map(lambda x: x.reshape(columns, count, -1))
     return stored((mixing[:, :, None] * errors[:, None]).sum(0))
 
