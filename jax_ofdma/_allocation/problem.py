@@ -8,8 +8,8 @@ from jax import Array, lax
 from .._channel.csi import CSI, compact_fields
 from .._support.checks import as_argument, as_real, check_positive
 from .._xla.fusion import stored
+from .._xla.ranks import with_rank
 from .._xla.reductions import fold, largest, pick, ratio, total, total_by_group
-from .._xla.tiling import with_rank
 from .status import Status
 
 LEAST_GAIN = 1e-30  # a pair whose SNR at full power is lower counts as having no channel

@@ -19,8 +19,9 @@ from .._support.checks import (
 )
 from .._support.memory import explains_memory
 from .._xla.complexes import normal_parts, scale, squared
+from .._xla.ranks import with_rank
 from .._xla.reductions import ratio, total
-from .._xla.tiling import map_in_tiles, with_rank
+from .._xla.tiling import map_in_tiles
 from .csi import CSI
 from .normals import draws_in_tiles, normal_run, run_numbers
 

@@ -14,8 +14,8 @@ from .._support.checks import as_complex, as_numbers, check_count
 from .._support.memory import explains_memory
 from .._xla.complexes import normal_parts, phasor, scale, squared
 from .._xla.loops import repeat
-from .._xla.ranks import aligned
-from .._xla.tiling import map_in_tiles, tiled_under_vmap, with_rank
+from .._xla.ranks import aligned, with_rank
+from .._xla.tiling import map_in_tiles, tiled_under_vmap
 from .csi import CSI
 from .fading import Fading
 from .forecast import Forecast

@@ -9,8 +9,8 @@ from ..._channel.array_forecast import ArrayForecast, over_noise
 from ..._channel.forecast import Forecast
 from ..._coding.link import CodedLink
 from ..._xla.complexes import scale, squared
+from ..._xla.ranks import with_rank
 from ..._xla.reductions import total
-from ..._xla.tiling import with_rank
 from ..coded import problem as coded
 
 

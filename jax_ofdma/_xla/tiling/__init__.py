@@ -1,6 +1,5 @@
 """Apply a function of one problem to a batch, in tiles that fit the limit on working memory."""
 
-from ..ranks import with_rank
 from .interface import map_in_tiles, tiled_under_vmap
 
-__all__ = ["map_in_tiles", "tiled_under_vmap", "with_rank"]
+__all__ = ["map_in_tiles", "tiled_under_vmap"]
