@@ -29,15 +29,6 @@ def own_cache_folder(tmp_path_factory):
         yield
 
 
-@pytest.fixture(autouse=True)
-def room_for_programs():
-    """Each compiled kernel is mapped into memory, and Linux allows a process 65,530 maps."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 48_000:
-        jax.clear_caches()
-        gc.collect()
-
-
 @pytest.fixture
 def no_jax_cache():
     """Set aside the folder that whoever runs the tests may have given to JAX."""

@@ -8,6 +8,8 @@ from scipy.io import savemat
 import jax_ofdma as jo
 from jax_ofdma._files.plots.beams import ANGLES_DEG, patterns
 
+pytestmark = pytest.mark.logic
+
 T, M, K, A = 5, 2, 3, 6
 H = np.random.default_rng(0).normal(size=(T, M, K, A, 2)) @ [1, 1j]
 AXES = ["time", "users", "subcarriers", "antennas"]

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import jax_ofdma as jo
 
+pytestmark = pytest.mark.logic
+
 FULL = (2, 3, 4)
 SHAPES = [(4,), (3, 1), FULL]
 GAINS = jnp.asarray(np.random.default_rng(0).normal(size=(*FULL, 2)) @ [1, 1j])

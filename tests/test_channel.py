@@ -61,6 +61,7 @@ def paths(channel, count, slots):
     return jax.vmap(lambda key: channel.sample_path(key, slots))(jax.random.split(KEY, count))
 
 
+@pytest.mark.logic
 @pytest.mark.parametrize("sampler", ["independent", "correlated"])
 def test_samples_have_the_predicted_statistics(sampler):
     channel = jo.Channel(snr_db=[5, 25], speed_kmh=[120, 370], pilots=jo.Pilots(feedback_delay=10))
@@ -75,6 +76,7 @@ def test_samples_have_the_predicted_statistics(sampler):
     assert_allclose(draw.true_cnr[:, 0], abs(h) ** 2 * 10 ** np.array([[0.5], [2.5]]), rtol=1e-5)
 
 
+@pytest.mark.logic
 def test_paths_follow_clarkes_correlation():
     h = np.asarray(paths(jo.Channel(1), 6000, 25).h[:, :, 0, 16])
     assert_allclose((h[:, :1].conj() * h).mean(0), correlation(120, 7 * np.arange(25)), atol=0.04)
@@ -124,17 +126,20 @@ def test_scores_average_to_what_the_allocators_promise():
         jo.score(discrete, draw.true_cnr[:, :1])
 
 
+@pytest.mark.logic
 def test_score_takes_any_allocation():
     own = types.SimpleNamespace(user=[1, -1, 0], power=[1.0, 0.0, 3.0])
     assert_allclose(jo.score(own, [[9, np.nan, 5], [7, 2, 1]]).user_rate, [4, 3], rtol=1e-6)
 
 
+@pytest.mark.logic
 def test_baselines():
     assert_allclose(jo.water_filling([[1, 0.5, 0.1]], 3).power, [2, 1, 0], rtol=1e-3)
     result = jo.fading_inversion([[100, 0.01]], 1.2, backoff_db=3)
     assert_allclose(result.power, [np.log(200) * 15 / 1.6 / 100 * 10**0.3, 0], rtol=1e-5)
 
 
+@pytest.mark.logic
 @pytest.mark.parametrize(
     ("build", "cause"),
     [

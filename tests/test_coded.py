@@ -131,6 +131,7 @@ def test_many_short_queues_are_all_served_and_an_absent_users_limit_is_ignored()
     assert_allclose(grant.goodput, 1000 * present, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_hard_gradient_holds_the_decision():
     h_hat, factor, _, budget, weights = arrays(0.1)
 

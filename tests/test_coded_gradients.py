@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 import jax_ofdma as jo
 from jax_ofdma._scheduling.loop import Service
 
+pytestmark = pytest.mark.logic
+
 LINK, DEADLINE, SLOTS = jo.CodedLink(11), 12, 150
 CHANNEL = jo.Channel(
     snr_db=[8, 14, 20],

@@ -5,6 +5,8 @@ from numpy.testing import assert_allclose
 
 import jax_ofdma as jo
 
+pytestmark = pytest.mark.logic
+
 KEY, LINK = jax.random.key(0), jo.CodedLink(11)
 CHANNEL = jo.Channel(
     snr_db=[5, 15, 25],

@@ -17,6 +17,8 @@ from jax_ofdma._support.host import atomic_write
 
 from .commands import output_of, start
 
+pytestmark = pytest.mark.logic
+
 CNR = np.random.default_rng(0).exponential(30, (4, 2, 18))
 
 

@@ -20,6 +20,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jax_ofdma as jo
 from jax_ofdma._files.containers import matlab, stored
 
+pytestmark = pytest.mark.logic
+
 with warnings.catch_warnings(action="ignore"):  # it sets a deprecated option of pandas
     import matio
     from matio.utils.matclass import MatlabOpaque

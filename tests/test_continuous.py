@@ -42,6 +42,7 @@ def test_many_unlike_users(budget):
     assert checked_gaps(csi, budget, weights).max() < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("users", "subcarriers"), [(3, 1), (3, 4)])
 def test_brute_force_agrees(users, subcarriers):
     # The problems with the largest duality gaps are the ones where the dual alone goes wrong.

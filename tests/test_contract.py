@@ -7,12 +7,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_ofdma as jo
 
-from .problems import ALLOCATORS, spent, wild_problems
+from .problems import ALLOCATORS, slow_but, spent, wild_problems
 
 COUNT, USERS, SUBCARRIERS = 12, 3, 20  # one shape, so that each allocator compiles once
+QUICK = ("continuous", "discrete", "goodput", "soft-continuous", "soft-discrete")
 
 
-@pytest.fixture(params=ALLOCATORS)
+@pytest.fixture(params=slow_but(QUICK, ALLOCATORS))
 def allocate(request):
     def run(cnr, error, budget, weights):
         return ALLOCATORS[request.param](jo.CSI(cnr, error), budget, weights)
@@ -120,7 +121,7 @@ def test_one_user_on_one_subcarrier(allocate):
 SOFT = [name for name in ALLOCATORS if name.startswith("soft")]
 
 
-@pytest.mark.parametrize("name", SOFT)
+@pytest.mark.parametrize("name", slow_but(QUICK, SOFT))
 def test_the_soft_rate_of_a_user_60_db_down_follows_its_weight(name):
     cnr, error, budget, weights = arguments()
     cnr[:, 0], error[:, 0] = 1e-6 * cnr[:, 0], 1e-6 * error[:, 0]
@@ -131,7 +132,7 @@ def test_the_soft_rate_of_a_user_60_db_down_follows_its_weight(name):
     assert (before > 0).all() and (after > 1.3 * before).all()
 
 
-@pytest.mark.parametrize("name", SOFT)
+@pytest.mark.parametrize("name", slow_but(QUICK, SOFT))
 @pytest.mark.parametrize(("weight", "gain"), [(0, 1), (1e-12, 1), (1e4, 0)])
 def test_users_without_weight_or_channel_take_no_soft_share(name, weight, gain):
     cnr, error, budget, weights = arguments()
@@ -147,7 +148,7 @@ def test_users_without_weight_or_channel_take_no_soft_share(name, weight, gain):
     assert weight * gain > 0 or (np.asarray(result.share)[:, 2] == 0).all()
 
 
-@pytest.mark.parametrize("name", SOFT)
+@pytest.mark.parametrize("name", slow_but(QUICK, SOFT))
 def test_soft_scores_average_to_what_was_expected(name):
     cnr, error, budget, weights = arguments()
     result = ALLOCATORS[name](jo.CSI(cnr, error), budget, weights)

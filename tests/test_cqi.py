@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jax_ofdma as jo
 from jax_ofdma._cli.main import main
 
+pytestmark = pytest.mark.logic
+
 LINK = jo.CodedLink(24)
 PERIOD, DELAY, SLOTS = 5, 3, 2000
 CQI = jo.CQI(LINK, PERIOD, DELAY)

@@ -13,6 +13,8 @@ import jax_ofdma as jo
 
 from .commands import output_of, start
 
+pytestmark = pytest.mark.logic
+
 SPLIT = PartitionSpec("b")
 CNR = np.random.default_rng(0).exponential(10, (4, 2, 20)).astype("float32")
 GAINS = (np.random.default_rng(1).normal(size=(4, 2, 4, 2)) @ [3, 3j]).astype("complex64")
@@ -126,6 +128,7 @@ def test_a_split_batch_gives_the_results_of_one_device(words):
     on_two_devices(f"check(*{words.split()})")
 
 
+@pytest.mark.slow
 def test_a_run_takes_split_keys():
     on_two_devices("check_that_a_run_traces_with_split_keys()")
 

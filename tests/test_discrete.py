@@ -118,6 +118,7 @@ def test_many_users_and_subcarriers():
     assert_allclose(result.bound, relaxed, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_slack_budget_goes_to_the_user_who_needs_least():
     csi, _ = paper_problems(10)
     result = jo.allocate_discrete(

@@ -19,6 +19,8 @@ from jax_ofdma._cli.main import _parse
 from .conftest import ROOT
 from .problems import slow_but
 
+pytestmark = pytest.mark.logic
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NUMBER = re.compile(r"-?\d+\.?\d*")
 

@@ -13,6 +13,8 @@ import jax_ofdma as jo
 
 from .commands import output_of, start
 
+pytestmark = pytest.mark.logic
+
 
 class Splitter(NamedTuple):
     """Splits `bits` between two users in proportion to their weights."""

@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_ofdma as jo
 
+pytestmark = pytest.mark.logic
+
 GAINS = np.random.default_rng(0).normal(size=(5, 2, 3, 2)) @ [1e-6, 1e-6j]
 VARIANCE, NOISE = np.array([[1e-14], [3e-14]]), 1e-13
 TABLE = [[1.5, 20, 3.25], [-4, 0.5, 6e-3]]

@@ -105,6 +105,7 @@ def test_users_and_tones_without_pilots_are_masked_and_stale_ones_uncertain(path
     assert_allclose(forecast.error_variance[-1, 2].mean(), (abs(h[:, 2]) ** 2).mean(), rtol=0.5)
 
 
+@pytest.mark.slow
 def test_jumps_in_phase_and_delay_with_an_unknown_noise_power(path):
     h, pilots = path
     phase, slope = np.random.default_rng(0).uniform(-1, 1, (2, SLOTS, 3, 1))
@@ -119,6 +120,7 @@ def test_jumps_in_phase_and_delay_with_an_unknown_noise_power(path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("others", ["absent", "masked"])
 def test_fewer_tones_than_modes_stay_stable(path, others):
     h, pilots = path
@@ -195,6 +197,7 @@ def test_any_mix_of_spikes_steps_gaps_and_outages_ends_in_a_sober_belief(path, s
     assert ((ratio > 0.5) & (ratio < 1.5)).all()
 
 
+@pytest.mark.logic
 def test_a_trace_keeps_an_unknown_truth_unknown(path):
     _, pilots = path
     pilots = pilots.copy()
@@ -203,6 +206,7 @@ def test_a_trace_keeps_an_unknown_truth_unknown(path):
     assert_array_equal(np.isnan(true_cnr).sum((1, 2)), (np.arange(1, SLOTS) == 100) * 3 * 32)
 
 
+@pytest.mark.logic
 def test_a_trace_pairs_each_slot_with_its_forecast(path):
     h, pilots = path
     trace = jo.trace_from_pilots(pilots, h, NOISE)
@@ -263,6 +267,7 @@ def replay(capsys, *words):
 
 
 @pytest.mark.slow
+@pytest.mark.logic
 def test_replay_scores_on_the_truth_if_there_is_one(path, tmp_path, capsys):
     h, pilots = (x * 1e-6 for x in path)
     np.savez(tmp_path / "both.npz", pilots=pilots, h_true=h, noise_power=NOISE * 1e-12)
@@ -278,7 +283,9 @@ def test_replay_scores_on_the_truth_if_there_is_one(path, tmp_path, capsys):
     assert 0.7e-3 < found["forecast"][1] < 1.15e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["--weights 1,5,0.2", "--snr-db 45"])
+@pytest.mark.logic
 def test_nothing_beats_perfect_csi(path, flags, tmp_path, capsys):
     h = path[0].copy()
     h[np.random.default_rng(0).random(h.shape[:2]) < 0.3] = np.nan
@@ -287,6 +294,8 @@ def test_nothing_beats_perfect_csi(path, flags, tmp_path, capsys):
     assert 70 < found["forecast"][0] <= 100 and found["last pilot"][0] <= 100
 
 
+@pytest.mark.slow
+@pytest.mark.logic
 def test_perfect_csi_bounds_the_most_goodput_that_a_search_finds(tmp_path, capsys):
     """Only one user is heard in a slot, and on one tone, so the best power is the whole budget."""
     amplitude = np.random.default_rng(0).uniform(6, 20, SLOTS)
@@ -302,6 +311,7 @@ def test_perfect_csi_bounds_the_most_goodput_that_a_search_finds(tmp_path, capsy
 
 
 @pytest.mark.slow
+@pytest.mark.logic
 def test_a_replay_sorts_tones_and_does_not_score_a_wrong_gain(path, tmp_path, capsys):
     phase, slope = np.random.default_rng(0).uniform(-1, 1, (2, SLOTS, 3, 1))
     pilots = np.concatenate([path[1][:, :2], path[1][::-1, :1]], 1)  # slow enough to align
@@ -329,6 +339,7 @@ def test_a_replay_sorts_tones_and_does_not_score_a_wrong_gain(path, tmp_path, ca
         (99, "--axes batch,users,subcarriers", "one axis as time"),
     ],
 )
+@pytest.mark.logic
 def test_a_replay_that_cannot_work_says_why(slots, flags, cause, tmp_path, capsys):
     np.savez(tmp_path / "a.npz", pilots=np.full((slots, 2, 5), 1j))
     code, text, _ = replay(capsys, tmp_path / "a.npz", *flags.split())

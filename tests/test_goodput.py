@@ -30,7 +30,10 @@ def loss(csi, budget, weights, table=None, method="fast", packet_bits=100):
     return 1 - np.asarray(result.objective) / optimum
 
 
-@pytest.mark.parametrize(("snr_db", "speed_kmh"), [(0, 120), (10, 360), (15, 3)])
+@pytest.mark.parametrize(
+    ("snr_db", "speed_kmh"),
+    [(0, 120), *(pytest.param(*x, marks=pytest.mark.slow) for x in [(10, 360), (15, 3)])],
+)
 def test_the_papers_channel_is_solved_to_a_tenth_of_a_percent(snr_db, speed_kmh):
     csi, weights = paper_problems(4, snr_db, speed_kmh)
     assert loss(csi, 33.0, weights).max() < 1e-3

@@ -85,6 +85,7 @@ def test_float32_gradients_at_the_edges_and_in_physical_units(name):
             assert_allclose(ours * unit, right, atol=5e-3 * np.abs(right).max() + 1e-6)
 
 
+@pytest.mark.slow
 def test_the_objectives_gradient_obeys_the_envelope_theorem():
     csi, weights = wild_problems(4, 3, 18)
     csi = jo.CSI(csi.cnr * 1e14, csi.error.at[0].set(0) * 1e14)

@@ -9,6 +9,8 @@ import jax_ofdma as jo
 from .problems import slow_but
 from .rules import Fixed, flat, halves
 
+pytestmark = pytest.mark.logic
+
 KEY, PRBS, MCS = jax.random.key(0), 8, 12
 LINK = jo.CodedLink(PRBS, rbg_size=2)
 RULE = Fixed(halves(PRBS), np.int32([MCS, MCS]))

@@ -13,6 +13,8 @@ from jax_ofdma._cli.main import _parse, main
 from .commands import output_of, start
 from .test_containers import cell_array
 
+pytestmark = pytest.mark.logic
+
 GAINS = np.random.default_rng(0).normal(size=(70, 3, 30, 2)) @ [1, 1j]
 
 

@@ -13,7 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jax_ofdma as jo
 from jax_ofdma._allocation import batching
 
-from .problems import ALLOCATORS, paper_problems, wild_problems
+from .problems import ALLOCATORS, paper_problems, slow_but, wild_problems
+
+pytestmark = pytest.mark.logic
 
 
 def test_batch_axes_broadcast_and_match_vmap_and_scan():
@@ -62,7 +64,7 @@ def test_new_values_do_not_recompile(caplog):
     assert "Compiling" not in caplog.text
 
 
-@pytest.mark.parametrize("name", ALLOCATORS)
+@pytest.mark.parametrize("name", slow_but(["continuous", "discrete"], ALLOCATORS))
 def test_dtype_follows_the_input(name, float64):
     for dtype in ("float32", "float64"):
         csi, _ = wild_problems(3, 2, 4, dtype=dtype)
@@ -82,7 +84,7 @@ def test_masked_junk_changes_nothing(name):
     assert_allclose(padded.power, np.pad(plain.power, ((0, 0), (1, 1))), atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ALLOCATORS)
+@pytest.mark.parametrize("name", slow_but(["continuous", "discrete"], ALLOCATORS))
 def test_lowers_for_cuda(name):
     cnr = jax.ShapeDtypeStruct((5000, 4, 70), jnp.float32)
 

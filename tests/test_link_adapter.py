@@ -8,6 +8,8 @@ import pytest
 import jax_ofdma as jo
 from jax_ofdma._reports import least_squares
 
+pytestmark = pytest.mark.logic
+
 LINK = jo.CodedLink(24, mcs_table=1)
 SLOTS, DELAY = 1500, 2
 MCS = np.arange(29)

@@ -10,6 +10,8 @@ from scipy import optimize, sparse, stats
 import jax_ofdma as jo
 from evaluation import reference
 
+from .problems import slow_but
+
 SLOTS, USERS, SUBCARRIERS, BUDGET = 250, 3, 8, 8.0
 CHANNEL = jo.Channel(
     snr_db=[5, 12, 22], profile="vehicular_b", numerology=jo.Numerology(SUBCARRIERS)
@@ -63,7 +65,7 @@ def draws(rates):
 
 
 @pytest.mark.parametrize("goal", GOALS)
-@pytest.mark.parametrize("rates", ["continuous", "discrete"])
+@pytest.mark.parametrize("rates", slow_but(["continuous"], ["continuous", "discrete"]))
 def test_against_cvxpy(rates, goal):
     plan = jo.plan_long_run(draws(rates), BUDGET, rates=rates, **GOALS[goal])
     assert plan.status == "met"
@@ -132,6 +134,7 @@ def test_users_who_saturate_the_table_share_its_bits(goal, parts):
     assert_allclose(plan.allocate(saturating_draws(1)).user_rate.mean(0), best, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_identical_users_split_their_ties_and_bad_values_keep_their_status():
     cnr = np.full((SLOTS, USERS, SUBCARRIERS), 1e4, "float32")
     csi = jo.CSI(cnr, 0 * cnr)

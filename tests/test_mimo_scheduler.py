@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jax_ofdma as jo
 from evaluation import mimo as reference
 
+pytestmark = pytest.mark.logic
+
 KEY, CARRIER = jax.random.key(0), jo.Numerology.nr(5, 30)
 M, K, A, SLOTS = 4, 11, 4, 600
 LINK, EVEN = jo.CodedLink(K), np.ones((SLOTS, M), np.float32)
@@ -95,6 +97,7 @@ def test_a_user_who_hears_nothing_does_not_starve_the_others(trace):
     assert weakened(1e3) > weakened(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("user", range(M))
 @pytest.mark.parametrize("low", [1e-2, 1e-4])
 def test_a_user_whose_weight_was_low_is_served_again(trace, user, low):

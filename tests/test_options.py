@@ -16,7 +16,9 @@ def random_options(seed=0):
     )
 
 
-@pytest.mark.parametrize(("method", "allowed"), [("fast", 3e-3), ("exact", 1e-5)])
+@pytest.mark.parametrize(
+    ("method", "allowed"), [("fast", 3e-3), pytest.param("exact", 1e-5, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("budget", [0.0, 0.4, 5.0, 1e3])
 def test_against_highs(method, allowed, budget):
     power, value = random_options()
@@ -51,6 +53,7 @@ def test_bad_values_spoil_only_their_own_problem_unless_masked():
     assert (masked.status[:7] == 0).all() and (masked.choice != 0).all()
 
 
+@pytest.mark.slow
 def test_the_gradient_marks_what_was_taken():
     power, value = random_options()
 

@@ -15,6 +15,8 @@ from scipy import stats
 import jax_ofdma as jo
 from jax_ofdma._simulation import checkpoint
 
+pytestmark = pytest.mark.logic
+
 SCENARIO = jo.Scenario(schemes=[], draws=256, snr_db=20, numerology=jo.Numerology(4))
 WIDE = jo.RateTable.qam([16, 64, 256])
 

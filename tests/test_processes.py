@@ -13,6 +13,8 @@ import jax_ofdma as jo
 
 from .commands import numbers_in, output_of, start
 
+pytestmark = pytest.mark.logic
+
 CPU = {"JAX_PLATFORMS": "cpu"}
 
 

@@ -12,6 +12,8 @@ import jax_ofdma as jo
 from .problems import slow_but
 from .rules import Fixed, flat
 
+pytestmark = pytest.mark.logic
+
 KEY, SLOTS, PACKET = jax.random.key(3), 3000, 300
 LINK = jo.CodedLink(4)
 BLOCK = int(LINK.block_size(8, 4))

@@ -16,6 +16,8 @@ from jax_ofdma._cli.tones import junk_warning
 from jax_ofdma._files.glitches import find_glitches
 from jax_ofdma._files.neighbours import is_fft_order
 
+pytestmark = pytest.mark.logic
+
 SEEDS = range(20)
 
 

@@ -12,6 +12,8 @@ import jax_ofdma as jo
 from .problems import slow_but
 from .rules import Fixed, flat, halves
 
+pytestmark = pytest.mark.logic
+
 KEY, PRBS = jax.random.key(0), 11
 LINK = jo.CodedLink(PRBS)
 
@@ -43,7 +45,12 @@ def best_olla(*world):
 
 
 @pytest.mark.parametrize("method", slow_but(["quick"], ["quick", "full"]))
-@pytest.mark.parametrize("world", [(-6.0, -200.0), (0.0, -200.0), (6.0, -200.0), (0.0, 10.0)])
+@pytest.mark.parametrize(
+    "world",
+    slow_but(
+        [(-6.0, -200.0), (0.0, 10.0)], [(-6.0, -200.0), (0.0, -200.0), (6.0, -200.0), (0.0, 10.0)]
+    ),
+)
 def test_our_rule_learns_the_real_link(method, world):
     found = measure(channel(), jo.ForecastRule(method=method), *world)
     assert goodput(found) > 0.99 * best_olla(*world)

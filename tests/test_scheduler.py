@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import jax_ofdma as jo
 
+pytestmark = pytest.mark.logic
+
 KEY = jax.random.key(0)
 POLICIES = [jo.round_robin, jo.best_cnr, jo.proportional_fair, jo.max_weight]
 CHANNEL = jo.Channel(snr_db=[3, 10, 20], numerology=jo.Numerology(18))

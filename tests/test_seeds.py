@@ -2,9 +2,12 @@
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_ofdma as jo
+
+pytestmark = pytest.mark.logic
 
 KEY, CARRIER, LINK = jax.random.key(0), jo.Numerology.nr(5, 30), jo.CodedLink(11)
 CHANNEL = jo.Channel(

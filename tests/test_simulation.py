@@ -15,6 +15,8 @@ from jax_ofdma._simulation import checkpoint, slots, statistics
 
 from .commands import numbers_in
 
+pytestmark = pytest.mark.logic
+
 OWN = jo.Scenario(schemes=[], draws=1000, seed=3, weights=[0.3, 0.7], sweep={"snr_db": [0, 10]})
 
 

@@ -13,6 +13,8 @@ import jax_ofdma as jo
 from .commands import numbers_in
 from .conftest import ROOT
 
+pytestmark = pytest.mark.logic
+
 VERSION_1 = ROOT / "tests" / "stored" / "v1"
 
 

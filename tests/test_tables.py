@@ -14,6 +14,8 @@ from jax_ofdma._files.tables.grid import read_grid
 
 from .test_files import read_csv
 
+pytestmark = pytest.mark.logic
+
 PACKETS = [[1 + 2j, 3 - 4j], [-5 + 6j, 7 + 8j]]
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 

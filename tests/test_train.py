@@ -17,6 +17,8 @@ from jax_ofdma._training.estimates import Outcome, perturbed
 from .test_coded_gradients import CELL as CODED_CELL
 from .test_coded_gradients import Backoff
 
+pytestmark = pytest.mark.logic
+
 # On a channel that is flat and fixed, serving the faster user first gives the least mean delay.
 CNR = np.broadcast_to(np.array([[3.0], [60.0]]), (1, 2, 4))
 CELL = jo.Scheduler(jo.Trace(jo.CSI(CNR), CNR), 4.0, jo.Traffic(np.array([3.0, 9.0]), 0.4))

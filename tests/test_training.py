@@ -12,6 +12,8 @@ from scipy import optimize
 
 import jax_ofdma as jo
 
+pytestmark = pytest.mark.logic
+
 NUMEROLOGY = jo.Numerology(8)
 
 

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_ofdma as jo
 
+pytestmark = pytest.mark.logic
+
 POWER = np.array([[1e-8, 6e-9, 8e-9], [1e-12, 2e-12, 3e-13]])
 DB = 10 * np.log10(POWER)
 
