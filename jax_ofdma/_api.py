@@ -48,6 +48,7 @@ from ._files.array_recording import read_array_recording
 from ._files.channel import ChannelFile, read_channel
 from ._files.plots.allocation import plot_allocation
 from ._files.plots.beams import plot_beams
+from ._files.plots.log import plot_log
 from ._files.plots.study import plot_study
 from ._files.recording import Recording, read_recording
 from ._files.study import load_study, read_scenario, save_study
@@ -61,6 +62,7 @@ from ._reports.cqi import CQI
 from ._scheduling.blocks.harq import HARQ
 from ._scheduling.blocks.receiver import Receiver
 from ._scheduling.coded import CodedScheduler
+from ._scheduling.log import SlotLog
 from ._scheduling.long_run import plan_long_run
 from ._scheduling.measurements import CodedReport, Measurements, ScheduleReport
 from ._scheduling.plan import LongRunPlan
@@ -136,6 +138,7 @@ __all__ = [
     "Score",
     "Site",
     "SlotInfo",
+    "SlotLog",
     "SlotState",
     "SlotView",
     "SoftAllocation",
@@ -173,6 +176,7 @@ __all__ = [
     "plan_long_run",
     "plot_allocation",
     "plot_beams",
+    "plot_log",
     "plot_study",
     "proportional_fair",
     "queue_over_rate",

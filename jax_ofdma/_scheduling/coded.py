@@ -12,12 +12,13 @@ from .._support.checks import check_count
 from .blocks.harq import HARQ
 from .blocks.receiver import Receiver
 from .blocks.transport import BlockTransport
+from .log import SlotLog
 from .loop import Loop
 from .measurements import CodedReport, Measurements, report
 from .rules.forecast import ForecastRule
 from .rules.interface import Rule, check_rule
 from .rules.olla import OLLA
-from .runs import follow_policy
+from .runs import follow_policy, log_policy
 from .slots import Policy, SlotInfo, SlotState
 from .traffic import Traffic
 
@@ -121,6 +122,17 @@ class CodedScheduler:
             `Measurements`.
         """
         return follow_policy(self, key, policy, slots, warm_up, delay_slots)
+
+    def log(self, key: Array, policy: Policy, slots: int, *, warm_up: int = 0) -> SlotLog:
+        """Do the same as `run`, and keep every slot in place of the averages.
+
+        Args:
+            key, policy, slots, warm_up: as in `run`. The warm-up is not in the log.
+
+        Returns:
+            A `SlotLog`, which takes 29 bytes for each slot and user.
+        """
+        return log_policy(self, key, policy, slots, warm_up)
 
     def _loop(self) -> Loop:
         check_count("ack_delay", self.ack_delay, most=_LONGEST_ACK_DELAY)

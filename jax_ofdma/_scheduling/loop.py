@@ -1,5 +1,6 @@
 """The slot loop of both schedulers: a channel, a transport that sends bits over it, and queues."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -22,6 +23,7 @@ class Service(NamedTuple):
     held: Array  # as in `Hidden`
     credited: Array  # [M] the bits that count towards the average rate
     counts: dict[str, Array]  # [M] each; a run averages them
+    blocks: Callable[[], dict[str, Array]] | None = None  # their fields of a `SlotLog`
 
     def with_gradient_of(
         self, bits: Array, queue: Array | None, risk: Array | None = None

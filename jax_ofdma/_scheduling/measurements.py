@@ -67,6 +67,8 @@ class Measurements:
         retransmissions, given_up: `[M]` the blocks per slot that were sent again, and those that
             were still lost after their last transmission.
         residual_bler: blocks given up over new blocks.
+        postponed: `[M]` the share of the slots in which a lost block waited for its retransmission,
+            and was not sent. Its user gets no new block until it is.
         unscored: `[M]` the blocks per slot that met a gap in a recording's true channel. They count
             for nothing else, and with full buffers `throughput` is that of the other slots.
         prb_share: `[M]` the part of the PRBs on which each user is sent something. With several
@@ -108,17 +110,14 @@ class Measurements:
     overloaded: Array
     early_throughput: Array
     early_bler: Array
+    postponed: Any = None
 
 
 Report = TypeVar("Report", ScheduleReport, CodedReport)
+BLOCK_AMOUNTS = ("expected_lost", "prb_share")  # the other counts are of events
 BLOCK_COUNTS = (
-    "blocks",
-    "lost",
-    "expected_lost",
-    "retransmissions",
-    "given_up",
-    "unscored",
-    "prb_share",
+    *("blocks", "lost", "retransmissions", "postponed", "given_up", "unscored"),
+    *BLOCK_AMOUNTS,
 )
 
 

@@ -1,28 +1,36 @@
-"""Run the slot loop under a policy, and average what happens."""
+"""Run the slot loop under a policy, and average or log what happens."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._support.checks import check_count, is_traced
 from .._support.memory import explains_memory
 from .._xla.loops import choose, per_device
 from .._xla.tiling import tiled_under_vmap
-from .loop import Loop, undelivered
-from .measurements import Measurements, summarise
-from .slots import Policy, SlotState
+from .log import SlotLog
+from .loop import Loop, Service, undelivered
+from .measurements import BLOCK_AMOUNTS, Measurements, summarise
+from .slots import Policy, SlotInfo, SlotState
+from .totals import Totals, per_slot
 from .traffic import LONGEST_DEADLINE
+
+Result = TypeVar("Result")
+
+_MOST_SLOTS = 2**31 - 1  # a slot's number is an int32
 
 
 class _Progress(NamedTuple):
     """A run so far."""
 
+    slot: Array
     state: SlotState
-    means: dict[str, Array]
-    early_means: dict[str, Array]  # over the first half of the slots that count
-    failed: Array
+    totals: Totals
+    early_sums: dict[str, Array]  # over the first half of the slots that count
     was_emptied: Array  # [M] in the second half
 
 
@@ -31,50 +39,101 @@ def follow_policy(
     scheduler: Any, key: Array, policy: Policy, slots: int, warm_up: int = 0, delay_slots: int = 1
 ) -> Measurements:
     """Measure `slots` slots of either scheduler, after `warm_up` slots that count for nothing."""
+    _check_length(slots, warm_up)
+    check_count("delay_slots", delay_slots, most=LONGEST_DEADLINE)
+
+    def run(loop: Loop, key: Array) -> Measurements:
+        return _measure(loop._replace(ages=delay_slots), key, policy, slots, warm_up)
+
+    return _on_loop(run, scheduler, key)
+
+
+@explains_memory
+def log_policy(scheduler: Any, key: Array, policy: Policy, slots: int, warm_up: int) -> SlotLog:
+    """The slots that `follow_policy` would measure in a coded cell, one by one."""
+    _check_length(slots, warm_up)
+    return _on_loop(lambda loop, key: _log(loop, key, policy, slots, warm_up), scheduler, key)
+
+
+def _check_length(slots: int, warm_up: int) -> None:
     check_count("slots", slots)
     check_count("warm_up", warm_up, least=0)
-    check_count("delay_slots", delay_slots, most=LONGEST_DEADLINE)
+    check_count("slots plus warm_up", int(slots) + int(warm_up), most=_MOST_SLOTS)
+
+
+def _on_loop(run: Callable[[Loop, Array], Result], scheduler: Any, key: Array) -> Result:
     scheduler._loop().check()
-
-    def run(scheduler: Any, key: Array) -> Measurements:
-        return _run(scheduler._loop()._replace(ages=delay_slots), key, policy, slots, warm_up)
-
     if is_traced(scheduler, key):  # if `vmap` maps over many cells, tiles of them save memory
-        return tiled_under_vmap(run, scheduler, key)
-    return run(scheduler, key)
+        return tiled_under_vmap(lambda cell, key: run(cell._loop(), key), scheduler, key)
+    return run(scheduler._loop(), key)
 
 
-def _run(loop: Loop, key: Array, policy: Policy, slots: int, warm_up: int) -> Measurements:
+def _begin(
+    loop: Loop, key: Array, policy: Policy
+) -> tuple[SlotState, Callable[[Array, SlotState], tuple[SlotState, SlotInfo, Service]]]:
+    """The first state, and a function that serves the slot of a given number."""
     start_key, slots_key = jax.random.split(key)
-    start = loop.init(start_key)
+
+    def serve(slot: Array, state: SlotState) -> tuple[SlotState, SlotInfo, Service]:
+        return loop.step(jax.random.fold_in(slots_key, slot), state, policy(state))
+
+    return loop.init(start_key), serve
+
+
+def _measure(loop: Loop, key: Array, policy: Policy, slots: int, warm_up: int) -> Measurements:
+    start, serve = _begin(loop, key, policy)
     dtype, early_slots = start.queue.dtype, (slots + 1) // 2
 
-    def advance(progress: _Progress, slot: Array) -> tuple[_Progress, None]:
-        slot_key, counted = jax.random.fold_in(slots_key, slot), slot + 1 - warm_up
-        state, info, service = loop.step(slot_key, progress.state, policy(progress.state))
+    def advance(progress: _Progress, _: None) -> tuple[_Progress, None]:
+        state, info, service = serve(progress.slot, progress.state)
         latest = {"served": service.served, "arrived": info.arrived, "queue": info.queue}
-        latest |= {"dropped": state.dropped, **service.counts}
-        # Up to the first slot that counts, each slot replaces the means.
-        count = jnp.maximum(counted, 1).astype(dtype)
-        means = {
-            name: x + (latest[name].astype(dtype) - x) / count for name, x in progress.means.items()
-        }
-        is_failed = (info.allocation.status != 0) & (counted > 0)
+        latest |= {"dropped": state.dropped, "failed": info.allocation.status != 0}
+        totals = progress.totals.add(latest | service.counts, progress.slot >= warm_up)
+        is_early = progress.slot < warm_up + early_slots
         is_emptied = info.served >= 0.999 * info.queue
         following = _Progress(
+            progress.slot + 1,
             state,
-            means,
-            choose(counted <= early_slots, means, progress.early_means),
-            progress.failed + is_failed.astype(jnp.int32),
-            (progress.was_emptied | is_emptied) & (counted > early_slots),
+            totals,
+            choose(is_early, totals.sums, progress.early_sums),
+            (progress.was_emptied | is_emptied) & ~is_early,
         )
         return per_device(following), None
 
-    nothing = jnp.zeros_like(start.queue)
-    zeros = dict.fromkeys(("arrived", "queue", "dropped", *loop.transport.counted), nothing)
-    zeros["served"] = jnp.zeros(start.hidden.held.shape[1:], dtype)
-    first = _Progress(start, zeros, zeros, jnp.zeros((), jnp.int32), nothing > 0)
-    last, _ = lax.scan(advance, per_device(first), jnp.arange(warm_up + slots, dtype=jnp.int32))
-    backlog = None if loop.traffic is None else undelivered(last.state)
-    has_deadline = loop.traffic is not None and loop.traffic.deadline_slots is not None
-    return summarise(*last[1:], backlog, has_deadline)
+    nothing, first_slot = jnp.zeros_like(start.queue), jnp.zeros((), jnp.int32)
+    counts = dict.fromkeys(loop.transport.counted, nothing)
+    amounts = {name: counts.pop(name) for name in BLOCK_AMOUNTS if name in counts}
+    amounts |= dict.fromkeys(("arrived", "queue", "dropped"), nothing)
+    amounts["served"] = jnp.zeros(start.hidden.held.shape[1:], dtype)
+    zeros = Totals.start(counts | {"failed": first_slot}, amounts)
+    first = _Progress(first_slot, start, zeros, zeros.sums, nothing > 0)
+    last, _ = lax.scan(advance, per_device(first), length=warm_up + slots)
+    return summarise(
+        per_slot(last.totals.sums, slots, dtype),
+        per_slot(last.early_sums, early_slots, dtype),
+        last.totals.sums["failed"],
+        last.was_emptied,
+        None if loop.traffic is None else undelivered(last.state),
+        loop.traffic is not None and loop.traffic.deadline_slots is not None,
+    )
+
+
+def _log(loop: Loop, key: Array, policy: Policy, slots: int, warm_up: int) -> SlotLog:
+    start, serve = _begin(loop, key, policy)
+
+    def row_of(slot: Array, state: SlotState) -> tuple[SlotState, SlotLog]:
+        state, info, service = serve(slot, state)
+        assert service.blocks is not None  # the cell is coded
+        own = {"queue": info.queue, "served": info.served, "status": info.allocation.status}
+        return state, SlotLog(**service.blocks(), **own)
+
+    def advance(slot: Array, carry: tuple[SlotState, SlotLog]) -> tuple[SlotState, SlotLog]:
+        state, row = row_of(slot, carry[0])
+        # The warm-up writes to the first row too. So it needs no memory, and no second program.
+        place = jnp.maximum(slot - warm_up, 0)
+        return per_device((state, jax.tree.map(lambda x, y: x.at[place].set(y), carry[1], row)))
+
+    first, end = np.int32(0), np.int32(warm_up + slots)
+    row = jax.eval_shape(row_of, first, start)[1]
+    empty = jax.tree.map(lambda x: jnp.zeros((slots, *x.shape), x.dtype), row)
+    return lax.fori_loop(first, end, advance, per_device((start, empty)))[1]

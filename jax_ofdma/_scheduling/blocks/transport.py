@@ -1,6 +1,7 @@
 """One coded slot: a rule decides, a receiver hears, HARQ decodes, and feedback returns."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -129,13 +130,15 @@ class BlockTransport(NamedTuple):
             *_move_bits(queue, state.hidden.held, grant.block_size, turn, fate, is_given_up),
             credited=grant.goodput,
             counts=_counts(self.harq, block, fate, grant.bler, is_unscored)
-            | {"prb_share": sent.used.mean(1, dtype=weights.dtype)},
+            | {"prb_share": sent.used.mean(1, dtype=weights.dtype)}
+            | {"postponed": is_lost & (block.mcs < 0)},
         )
         if self.temperature is not None:
             service = with_smooth_gradients(
                 service, queue, slot, decision, sent, sinr, self.temperature
             )
-        return _State(rule_state, processes, line, interference), service
+        logged = functools.partial(_logged, block, is_sent, grant.block_size, sent.used, own)
+        return _State(rule_state, processes, line, interference), service._replace(blocks=logged)
 
     def known_lost(self, transport_state: _State, held: Array) -> Array:
         """The bits `[M]` that wait for a retransmission."""
@@ -191,6 +194,22 @@ def _move_bits(
     served, returned = (jnp.where(x[..., None], held, 0).sum(0) for x in (is_served, is_given_up))
     held = jnp.where((is_served | is_given_up)[..., None], 0, held)
     return served, None if queue is None else queue - taken + returned, held
+
+
+def _logged(
+    block: Block, is_sent: Array, size: Array, used: Array, sinr: Array
+) -> dict[str, Array]:
+    """The fields `[M]` of a `SlotLog` that describe the blocks, sent at `sinr` `[M or 1, K]`."""
+    prbs = jnp.where(is_sent, count_true(used), 0)
+    nats = jnp.where(used, jnp.log1p(sinr), 0).sum(1) / jnp.maximum(prbs, 1).astype(sinr.dtype)
+    return {
+        "mcs": jnp.where(is_sent, block.mcs, -1),
+        "prbs": prbs,
+        "block_size": jnp.where(is_sent, size, 0),
+        "transmission": jnp.where(is_sent, block.transmissions, 0),
+        "decoded": is_sent & block.is_decoded,
+        "sinr_db": jnp.where(is_sent, 10 * jnp.log10(jnp.expm1(nats)), jnp.nan),
+    }
 
 
 def _counts(
