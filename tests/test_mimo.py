@@ -185,6 +185,15 @@ def test_a_fault_stays_in_its_own_problem():
         jo.raise_for_status(grant)
 
 
+def test_a_result_does_not_depend_on_the_other_problems_in_its_batch():
+    parts, alone = fields(11), np.zeros((B, M))
+    alone[0] = 1  # the others' searches end at once
+    mask = np.ones((B, M, K), bool)
+    mask[0, 2:] = False  # and with two users, this one ends before theirs would
+    found, expected = (allocate(*parts, weights=x, mask=mask) for x in (1.0, alone))
+    assert_allclose(found.precoder[0], expected.precoder[0], atol=1e-6)
+
+
 def test_bad_arguments_are_named():
     forecast = jo.ArrayForecast(*fields(), 1.0)
     for text, call in {

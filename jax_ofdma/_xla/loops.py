@@ -10,6 +10,8 @@ from jax.typing import ArrayLike
 
 State = TypeVar("State")
 
+_UNROLLED_TURNS = 16
+
 
 def choose(condition: ArrayLike, if_true: State, if_false: State) -> State:
     """`jnp.where` on every leaf of two pytrees."""
@@ -47,6 +49,38 @@ def repeat_while(
         lambda carry: unfinished(carry[0]) & (carry[1] < max_steps),
         lambda carry: (step(carry[0]), carry[1] + 1),
         per_device((state, jnp.zeros((), jnp.int32))),
+    )
+
+
+def repeat_until_done(
+    unfinished: Callable[[State], Array],
+    step: Callable[[State], State],
+    state: State,
+    max_steps: int,
+) -> State:
+    """`repeat_while`, for a `step` that leaves a finished state as it is.
+
+    A GPU takes all `max_steps`, since the host would have to wait for each result of `unfinished`.
+    """
+    step = jax.jit(step)  # traced once for both loops
+    return lax.platform_dependent(
+        state,
+        cpu=lambda first: repeat_while(unfinished, step, first, max_steps)[0],
+        default=lambda first: repeat(lambda _, x: step(x), first, max_steps),
+    )
+
+
+def fold(step: Callable[[State, Any], State], state: State, rows: Any) -> State:
+    """Apply `step(state, row)` to each of `rows` in turn, where a step is very little work.
+
+    On a GPU the loop is unrolled, which saves the launches that only count its turns.
+    """
+    turn = jax.jit(lambda state, row: (step(state, row), None))
+    return lax.platform_dependent(
+        per_device(state),
+        rows,
+        cpu=lambda first, rows: lax.scan(turn, first, rows)[0],
+        default=lambda first, rows: lax.scan(turn, first, rows, unroll=_UNROLLED_TURNS)[0],
     )
 
 

@@ -108,8 +108,11 @@ class Groups(NamedTuple):
         """
         held = self.deviation * share[None]
         if share.shape[1] <= _UNROLLED_GROUPS:  # such small products are slow as matrices
-            related = sum(
-                self.correlation[None, :, g] * held[..., g, None] for g in range(share.shape[1])
+            related = lax.platform_dependent(
+                self.correlation,
+                held,
+                cpu=lambda x, y: sum(x[None, :, g] * y[..., g, None] for g in range(x.shape[1])),
+                default=lambda x, y: (x[None] * y[..., None]).sum(2),  # one kernel, and not G
             )
         else:
             correlation = jnp.broadcast_to(self.correlation, (*share.shape, share.shape[1]))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._xla.loops import repeat_while
+from ..._xla.loops import repeat_until_done
 from .beams import Beams, alone, refine
 from .groups import Greedy, Groups
 from .probes import Probes
@@ -40,6 +40,6 @@ class FirstFit(NamedTuple):
             is_unlike = probes.by_group(jnp.sqrt(overlap)) <= most[None] * prbs
             return held, fits & (joins == 0) & is_unlike & is_open[None]
 
-        (held, _), _ = repeat_while(lambda x: x[1].any(), grow, (zeros, prbs > 0), len(zeros))
+        held, _ = repeat_until_done(lambda x: x[1].any(), grow, (zeros, prbs > 0), probes.rounds)
         beams = refine(probes.channels, solo, *self.prices(probes, solo, held))
         return Groups(beams, held, probes.rate(beams.sinr))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._xla.fusion import stored
-from ..._xla.loops import repeat_while
+from ..._xla.loops import repeat_until_done
 from .beams import Beams, alone, refine, shares
 from .probes import Probes
 from .vectors import TINY, add_up
@@ -56,6 +56,9 @@ class Greedy(NamedTuple):
             beams = refine(probes.channels, now.beams, *self.prices(probes, now.beams, held))
             trial = Groups(beams, held, probes.rate(beams.sinr))
             is_better = stored(add_up(held * trial.carried - now.weights * now.carried, 0) > 0)
+            # A trial also refines the beams of closed groups. That must end with their own cell's
+            # search, or a cell's result would depend on the others in its batch.
+            is_better &= probes.for_groups(untried.reshape(-1, len(self.layers)).any(0))
             now = jax.tree.map(lambda new, old: _where(is_better, new, old), trial, now)
             refusals += jnp.where(
                 is_better, 0, add_up(jnp.where(probes.is_new, jnp.sign(useful), 0), 0)
@@ -65,7 +68,7 @@ class Greedy(NamedTuple):
             return now, untried & (useful == 0) & is_open[None], refusals
 
         start = (Groups(solo, zeros, zeros), probes.by_group(1) > 0, zeros[0])
-        return repeat_while(lambda state: state[1].any(), grow, start, len(zeros))[0][0]
+        return repeat_until_done(lambda state: state[1].any(), grow, start, probes.rounds)[0]
 
 
 def _where(by_group: Array, new: Array, old: Array) -> Array:

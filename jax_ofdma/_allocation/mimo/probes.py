@@ -27,6 +27,15 @@ class Probes(NamedTuple):
     least_snr: float  # the SINR, less the gap, under which the rate falls away
     top_snr: float  # and that beyond which it no longer grows
 
+    @property
+    def rounds(self) -> int:
+        """The most users that a group is offered to.
+
+        At most A join, and few are refused: with 80 users, 8 antennas and HARQ, 16 were enough.
+        """
+        users, antennas, _ = self.channels.mean.real.shape
+        return min(users, 2 * antennas + 4)
+
     def by_group(self, values: Any) -> Array:
         """Sum `[M, P]` over each group's usable PRBs, into `[M, G]`."""
         users, groups = self.weights.shape

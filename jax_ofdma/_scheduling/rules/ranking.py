@@ -2,13 +2,13 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..._allocation.coded.owners import best_owners
 from ..._allocation.coded.resources import by_group, by_prb, ownership
 from ..._coding.link import CodedLink
 from ..._xla.fusion import stored
-from ..._xla.loops import per_device
+from ..._xla.loops import fold
 from ..._xla.reductions import pick
 
 _GAP = 1.5  # roughly the factor of SNR by which the MCSs fall short of Shannon's rate
@@ -29,14 +29,14 @@ def retransmission_owners(group_rate: Array, needed: Array) -> Array:
     groups = group_rate.shape[1]
     is_earlier = np.tri(groups, k=-1, dtype=bool)
 
-    def take(owner: Array, user: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    def take(owner: Array, user: tuple[Array, Array, Array]) -> Array:
         index, rate, count = user
         rate = jnp.where(owner < 0, rate, 0)
         is_better = jnp.where(is_earlier, rate[None] >= rate[:, None], rate[None] > rate[:, None])
-        return jnp.where((rate > 0) & (is_better.sum(1) < count), index, owner), None
+        return jnp.where((rate > 0) & (is_better.sum(1) < count), index, owner)
 
     users = (jnp.arange(len(needed), dtype=jnp.int32), group_rate, needed)
-    return lax.scan(take, per_device(jnp.full(groups, -1, jnp.int32)), users)[0]
+    return fold(take, jnp.full(groups, -1, jnp.int32), users)
 
 
 def owners(
