@@ -5,10 +5,13 @@ many of them away, so it usually needs less; `benchmarks/gpu.py` checks that aga
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
 from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
+
+_LOOPS = ("while", "scan")
 
 
 def bytes_of(arrays: Iterable[Any]) -> int:
@@ -20,11 +23,19 @@ def _during(equation: JaxprEqn, known: dict[Jaxpr, int]) -> int:
     """What one operation needs beside its operands."""
     results, name = bytes_of(x.aval for x in equation.outvars), equation.primitive.name
     inner = max((_peak(x, known) for x in jaxprs_in_params(equation.params)), default=0)
-    if name in ("while", "scan"):  # the old state and the new
+    if name in _LOOPS:  # the old state and the new
         return results + inner
     if name in ("sort", "top_k"):  # they work on copies, with indices
         return results + 3 * bytes_of(x.aval for x in equation.invars)
     return max(results, inner)
+
+
+def _updated_in_place(equation: JaxprEqn, last_read: set[Var]) -> int:
+    """A loop overwrites its first state, if nothing reads that afterwards."""
+    if equation.primitive.name not in _LOOPS:
+        return 0
+    first, last = (Counter(x.aval for x in each) for each in (last_read, equation.outvars))
+    return bytes_of((first & last).elements())
 
 
 def _peak(jaxpr: Jaxpr, known: dict[Jaxpr, int]) -> int:
@@ -38,7 +49,7 @@ def _peak(jaxpr: Jaxpr, known: dict[Jaxpr, int]) -> int:
             live -= made
             live |= read
             held += bytes_of(x.aval for x in read) - bytes_of(x.aval for x in made)
-            peak = max(peak, held + _during(equation, known))
+            peak = max(peak, held + _during(equation, known) - _updated_in_place(equation, read))
         known[jaxpr] = peak
     return known[jaxpr]
 

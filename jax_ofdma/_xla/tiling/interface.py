@@ -8,13 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import mapped_aval
+from jax.extend.core import mapped_aval, unmapped_aval
 
-from ..._support.memory import memory_limit
+from ..._support.memory import memory_limit, working_memory
 from ..devices import explicit_mesh, is_split, left_to_compiler, may_be_spread
-from .loop import Work, map_axes, map_tiles
+from .footprint import peak_bytes
+from .loop import MARGIN, Work, map_axes, map_tiles
 
 Result = TypeVar("Result")
+
+_TRIAL_TILE = 1024
 
 
 def map_in_tiles(
@@ -60,6 +63,19 @@ def tiled_under_vmap(compute: Callable[..., Result], *arguments: Any) -> Result:
     if explicit_mesh(arguments) and explicit_mesh(jax.make_jaxpr(compute)(*arguments).consts):
         return tiled(*arguments)  # it closes over arrays on that mesh, such as a policy's weights
     return left_to_compiler(tiled, *arguments)
+
+
+def problems_per_tile(problem_bytes: int) -> int:
+    """About the most problems of that size that `map_in_tiles` takes as one tile."""
+    return max(1, int(MARGIN * memory_limit() / problem_bytes))
+
+
+def bytes_per_problem(function: Callable[[Any, Any], Any], shared: Any, own: Any) -> int:
+    """Estimate the working memory of `function(shared, own)` for each problem in a tile."""
+    batch = jax.tree.map(lambda x: unmapped_aval(_TRIAL_TILE, 0, jax.typeof(x)), own)
+    with working_memory(2**62):  # or tiles inside `function` would hide its size
+        traced = jax.make_jaxpr(jax.vmap(function, (None, 0)))(shared, batch)
+    return -(-peak_bytes(traced.jaxpr) // _TRIAL_TILE)
 
 
 def _one_problem(value: Any, rank: int) -> Any:

@@ -17,7 +17,7 @@ from jax.extend.core import unmapped_aval
 from ..loops import zeros_of
 from .footprint import bytes_of, peak_bytes
 
-_MARGIN = 0.9  # a smaller tile aims this far under the limit, so that one more trial is enough
+MARGIN = 0.9  # a smaller tile aims this far under the limit, so that one more trial is enough
 _DERIVATIVE_COST = 3  # the working memory of a tile's gradient, over the estimate for its value
 
 
@@ -79,7 +79,7 @@ def _fit(work: Work, varies: Sequence[bool], size: int, most: int) -> int:
         if needed <= limit:
             break
         # Tiles within this one may already fill the limit, and then only halving makes headway.
-        most = max(1, min(int(_MARGIN * tile * limit / needed), -(-tile // 2)))
+        most = max(1, min(int(MARGIN * tile * limit / needed), -(-tile // 2)))
     return tile
 
 
