@@ -17,7 +17,7 @@ from .._files.allocation import save_allocation
 from .._files.channel import ChannelFile, as_channel
 from .._files.measurement import Measurement
 from .._files.plots.allocation import plot_allocation
-from .._support.host import progress_bar
+from .._support.progress import progress_bar
 from .cache import Cache
 from .compiler import compiling
 from .link import budget_and_weights, discrete_link

@@ -16,7 +16,7 @@ from .._forecasting.forecaster import Forecaster
 from .._forecasting.recording import hold_last
 from .._reports.cqi import Reading
 from .._reports.recording import forecast_reports
-from .._support.host import progress_bar
+from .._support.progress import progress_bar
 
 _CHUNK_SLOTS = 50
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from .._support.checks import check_count
-from .._support.host import progress_bar
 from .._support.memory import memory_limit
+from .._support.progress import progress_bar
 from . import checkpoint as checkpoints
 from .checkpoint import Progress
 from .devices import all_devices

@@ -1,4 +1,4 @@
-"""Optional packages, progress bars and atomic files."""
+"""Optional packages and atomic files."""
 
 import contextlib
 import functools
@@ -6,8 +6,7 @@ import importlib
 import os
 import secrets
 import stat
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,29 +20,6 @@ def optional_import(module: str, purpose: str, package: str | None = None) -> An
     except ImportError:
         package = package or module.partition(".")[0]
         raise ImportError(f"{purpose} needs {package}: python -m pip install {package}") from None
-
-
-@contextlib.contextmanager
-def progress_bar(
-    total: int, unit: str, done: int = 0, show: bool = True
-) -> Iterator[Callable[..., Any]]:
-    """Yield a function `(count, note="")` that advances a bar, if there is a terminal."""
-    tqdm = None
-    if show and sys.stderr.isatty():
-        try:
-            tqdm = optional_import("tqdm", "a progress bar").tqdm
-        except ImportError as error:
-            print(error, file=sys.stderr)
-    if tqdm is None:
-        yield lambda *_: None
-        return
-    with tqdm(total=total, initial=done, unit=f" {unit}", unit_scale=True, leave=False) as bar:
-
-        def advance(count: int, note: str = "") -> None:
-            bar.set_postfix_str(note, refresh=False)
-            bar.update(count)
-
-        yield advance
 
 
 def check_destination(path: PathLike, suffixes: tuple[str, ...] = ()) -> Path:

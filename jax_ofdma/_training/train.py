@@ -18,8 +18,8 @@ from .._scheduling.rules.interface import Rule
 from .._scheduling.slots import Policy, SlotState
 from .._simulation.own import OwnFunction
 from .._support.checks import check_count, check_number, check_option
-from .._support.host import progress_bar
 from .._support.memory import explains_memory
+from .._support.progress import progress_bar
 from .cells import cell_source
 from .losses import Loss
 from .parameters import take_apart
