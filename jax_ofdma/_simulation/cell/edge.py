@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 _SHARE = 0.05
+_RESAMPLES = 200  # they give an interval's width to about 5%
 
 
 def cell_edge(rates: np.ndarray) -> dict[str, Any]:
@@ -30,11 +31,28 @@ def cell_edge(rates: np.ndarray) -> dict[str, Any]:
     return {"mean": edge, "ci95": float(max(edge - low, high - edge))}
 
 
+def _resampled_edges(rates: np.ndarray) -> np.ndarray:
+    """The edge in each resample of the drops. The resamples depend only on the number of drops."""
+    order, rng = np.argsort(rates, None), np.random.default_rng(0)
+    ranked, drop_of_rank = rates.ravel()[order], order // rates.shape[1]
+    place = _SHARE * (rates.size - 1)  # as in `np.quantile`
+
+    def edge(drops: np.ndarray) -> float:
+        counts = np.cumsum(np.bincount(drops, minlength=len(rates))[drop_of_rank])
+        low, high = ranked[np.searchsorted(counts, [int(place) + 1, int(place) + 2])]
+        return low + place % 1 * (high - low)
+
+    return np.array([edge(rng.integers(len(rates), size=len(rates))) for _ in range(_RESAMPLES)])
+
+
 def edge_difference(first: np.ndarray, second: np.ndarray) -> dict[str, Any]:
-    """The same for a difference. Two schemes' edges rise together, so its interval is generous."""
+    """The same for a difference on the same drops, which are resampled in pairs (a bootstrap)."""
     one, other = cell_edge(first), cell_edge(second)
     if one["mean"] is None:
         return one
-    widths = [one["ci95"], other["ci95"]]
-    width = None if None in widths else float(np.hypot(*widths))
+    width = None
+    if len(first) > 1:
+        deviation = np.std(_resampled_edges(first) - _resampled_edges(second), ddof=1)
+        if deviation == 0 or None not in (one["ci95"], other["ci95"]):
+            width = float(special.stdtrit(len(first) - 1, 0.975) * deviation)
     return {"mean": one["mean"] - other["mean"], "ci95": width}
