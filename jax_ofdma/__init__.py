@@ -8,7 +8,7 @@ what this module exports; every submodule is private.
 import importlib as _importlib
 import typing as _typing
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 if _typing.TYPE_CHECKING:
     from ._api import *  # noqa: F403

@@ -8,11 +8,13 @@ from numpy.testing import assert_allclose
 
 import jax_ofdma as jo
 from jax_ofdma._cli import EXAMPLES
-from jax_ofdma._simulation.cell import drops
-from jax_ofdma._simulation.cell.edge import cell_edge
+from jax_ofdma._simulation.cell import batches
+from jax_ofdma._simulation.cell.edge import cell_edge, edge_difference
 
 from .commands import numbers_in
 from .conftest import ROOT
+
+pytestmark = pytest.mark.logic
 
 # OLLA alone, since it compiles quickly; the engine treats every scheme alike.
 SMALL = jo.CellScenario(
@@ -52,8 +54,9 @@ def test_a_light_load_is_carried_and_a_heavy_one_waits(study):
     assert paired["ci95"] < other["ci95"]
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes(study, tmp_path, monkeypatch):
-    calls, run = [], drops._drops
+    calls, run = [], batches._drops
 
     def interrupted(*arguments):
         calls.append(None)
@@ -61,7 +64,7 @@ def test_an_interrupted_run_resumes(study, tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return run(*arguments)
 
-    monkeypatch.setattr(drops, "_drops", interrupted)
+    monkeypatch.setattr(batches, "_drops", interrupted)
     with pytest.raises(KeyboardInterrupt):
         jo.simulate(SMALL, chunk=4, checkpoint=tmp_path / "a")
     assert jo.simulate(SMALL, chunk=4, checkpoint=tmp_path / "a").results == study.results
@@ -106,7 +109,7 @@ def test_the_stored_files_of_version_1_open_and_resume(tmp_path):  # never regen
     for name, figures in stored.results[0]["schemes"].items():
         assert resumed.results[0]["schemes"][name].keys() >= figures.keys()
     found = resumed.results[0]["schemes"]["olla_pilot"]
-    fresh = drops._Point(scenario, {}, 4, {}).run({}, len(earlier), 8)[0]["0/throughput"][-4:]
+    fresh = 500 * jo.simulate(scenario, chunk=4).user_rates("olla_pilot")[0, len(earlier) :]
     assert_allclose(found["mbit_per_s"]["mean"], np.vstack([earlier, fresh]).sum() / 8 / 500, 1e-5)
 
 
@@ -176,3 +179,16 @@ def test_no_losses_give_a_bound_and_a_slow_rule_is_flagged():
     assert clean["bler"]["mean"] == 0 and 3 / 7200 < clean["bler"]["ci95"] < 3 / 2000
     assert learning["unsettled"] and not clean["unsettled"]
     assert "0.000 ±0.000" not in str(study) and "not settled" in str(study)
+
+
+@pytest.mark.parametrize(("drops", "noise"), [(20, 0.02), (20, 0.3), (100, 0.05)])
+def test_the_interval_of_a_difference_of_edges_covers_and_is_paired(drops, noise):
+    rng = np.random.default_rng(0)
+    shared, own = rng.normal(size=(2, 100, drops, 8))
+    first, second = np.exp(shared), 1.05 * np.exp(shared + noise * own)
+    found = [edge_difference(*pair) for pair in zip(first, second, strict=True)]
+    found = np.array([(x["mean"], x["ci95"]) for x in found if x["ci95"] is not None])
+    truth = np.exp(-1.645) - 1.05 * np.exp(-1.645 * np.hypot(1, noise))
+    assert len(found) > 80 and np.mean(abs(found[:, 0] - truth) <= found[:, 1]) >= 0.9
+    assert np.median(found[:, 1]) < 1.5 * 1.96 * found[:, 0].std()
+    assert edge_difference(first[0], first[0]) == {"mean": 0, "ci95": 0}

@@ -119,7 +119,7 @@ class Site:
         check_count("users", users)
         model = _MODELS[self.model]
         place_key, sight_key, shadow_key = jax.random.split(key, 3)
-        radii = model.nearest_m, self.radius_m or model.radius_m
+        radii = model.nearest_m, model.radius_m if self.radius_m is None else self.radius_m
         distance = jnp.sqrt(jax.random.uniform(place_key, (users,), float, *(r**2 for r in radii)))
         near = jnp.minimum(18 / distance, 1)
         in_sight = jax.random.bernoulli(

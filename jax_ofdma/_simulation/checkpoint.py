@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support.host import atomic_write
+from .archive import join_points, read_archive, split_points, write_archive
 from .statistics import Tally
 from .study import current_versions
 
@@ -21,6 +21,18 @@ class Progress(NamedTuple):
     results: list[dict[str, Any]]
     draws: int
     tally: Tally
+    raw_results: list[Tally]  # of each finished point; empty where an older release finished it
+    devices: tuple[str, ...]  # those that have run any of the draws
+
+    @classmethod
+    def start(cls) -> "Progress":
+        """The progress before any draw."""
+        return cls([], 0, {}, [], ())
+
+    @property
+    def device(self) -> str | None:
+        """The devices as `Study.device` gives them."""
+        return ", then ".join(self.devices) or None
 
 
 class Stored(NamedTuple):
@@ -41,25 +53,25 @@ def save(path: Path, identity: dict[str, Any], progress: Progress) -> None:
         "results": progress.results,
         "draws": progress.draws,
         "tally": list(progress.tally),
+        "devices": progress.devices,
     }
-    arrays: Any = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **progress.tally}
-    with atomic_write(path) as file:
-        np.savez_compressed(file, **arrays)
+    write_archive(path, header, progress.tally | join_points(progress.raw_results))
 
 
 def load(path: Path) -> tuple[dict[str, Any], Progress]:
     """The identity of the stored run, and its progress. The file is never changed."""
     try:
-        # The archive's checksums catch damage to any array that is read.
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            header = json.loads(archive["header"].tobytes())
-            kind, version = header["format"], header["format_version"]
-            if (kind, version) == (_FORMAT, _VERSION):
-                tally = {name: archive[name] for name in header["tally"]}
-                stored, progress = (
-                    header["identity"],
-                    Progress(header["results"], header["draws"], tally),
-                )
+        header, arrays = read_archive(path)
+        kind, version = header["format"], header["format_version"]
+        if (kind, version) == (_FORMAT, _VERSION):
+            stored, results = header["identity"], header["results"]
+            progress = Progress(
+                results,
+                header["draws"],
+                {name: arrays[name] for name in header["tally"]},
+                split_points(arrays, len(results)),
+                tuple(header.get("devices", ["a device that was not recorded"])),
+            )
     except Exception as error:  # a damaged archive can raise nearly anything
         raise ValueError(
             f"{path} is damaged or is not a checkpoint: move it away, or name another file"

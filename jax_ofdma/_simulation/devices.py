@@ -1,5 +1,6 @@
 """Spread a chunk's draws over every device, and bring their results together."""
 
+import collections
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,12 @@ SPLIT, WHOLE = PartitionSpec("draws"), PartitionSpec()
 def all_devices() -> Mesh:
     """The devices of every process, along one axis of draws."""
     return Mesh(np.array(jax.devices()), ("draws",))
+
+
+def describe_devices() -> str:
+    """Such as "cpu", or "4 × NVIDIA H100 80GB HBM3"."""
+    kinds = collections.Counter(device.device_kind for device in jax.devices())
+    return " and ".join(f"{count} × " * (count > 1) + kind for kind, count in kinds.items())
 
 
 def on_each_device(

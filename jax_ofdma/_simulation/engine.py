@@ -23,7 +23,7 @@ from .study import Study
 def _load(path: Path | None, kind: str | None) -> Stored:
     """What a checkpoint holds, which is nothing if there is none yet."""
     if path is None or not path.exists():
-        return Stored(path, {}, Progress([], 0, {}))
+        return Stored(path, {}, Progress.start())
     identity, progress = checkpoints.load(path)
     if identity and identity.get("kind") != kind:
         raise ValueError(f"{path} is the checkpoint of another kind of scenario: name another file")
@@ -42,6 +42,7 @@ def simulate(
     progress: bool = True,
     rules: Mapping[str, Rule] | None = None,
     policies: Mapping[str, Policy] | None = None,
+    channel: Any = None,
 ) -> Study:
     """Compare schemes on the same random draws, on all of `jax.devices()`.
 
@@ -52,13 +53,16 @@ def simulate(
             batch `[draws, M, K]`, whose result `score` accepts. It may be a partial function, a
             dataclass or a pytree that holds parameters, and its own rate `table`.
         sampler: a JAX function `(key, channel)` that returns one `Draw`.
-        chunk: draws held at once, over all devices. It changes results by rounding only.
+        chunk: draws held at once, over all devices. It changes only how they are rounded.
         checkpoint: a file to save progress to, and to resume from if it exists.
         checkpoint_seconds: the time between saves.
         progress: whether to draw a bar when standard error is a terminal.
         rules: more schemes by name, each a `Rule` that runs under the scenario's policy.
         policies: more schemes by name, each a policy that runs with our rule, or with the one of
             `rules` that has its name.
+        channel: for a cell, in place of the scenario's channel: a JAX function from a key to a
+            drop's `Channel`, `Trace`, `ArrayChannel` or `ArrayTrace`; or one of those, for all
+            drops. It needs the scenario's users, PRBs and antennas. Each PRB has a power of 1.
 
     Returns:
         A `Study`, or a `CellStudy`.
@@ -69,11 +73,15 @@ def simulate(
     check_number("checkpoint_seconds", checkpoint_seconds, least=0)
     path = None if checkpoint is None else check_destination(checkpoint)
     if isinstance(scenario, Scenario):
+        if channel is not None:
+            raise ValueError("a study of single slots takes a channel of your own as `sampler`")
         if rules or policies:
             raise ValueError("rules and policies work over many slots: use a CellScenario")
         plan = slots.plan(scenario, allocators or {}, sampler, chunk, _load(path, None))
     else:
         if allocators or sampler:
-            raise ValueError("a cell's study takes no allocators or sampler: give it rules")
-        plan = drops.plan(scenario, rules or {}, policies or {}, chunk, _load(path, KIND))
+            raise ValueError(
+                "a cell's study takes no allocators or sampler: give it rules or a channel"
+            )
+        plan = drops.plan(scenario, rules or {}, policies or {}, channel, chunk, _load(path, KIND))
     return run_to_end(plan, Reporting(path, checkpoint_seconds, progress))

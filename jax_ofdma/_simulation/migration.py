@@ -69,5 +69,5 @@ def migrate_progress(
                 f"{path} scored {name!r} with the scenario's rate table, so its draws are redone",
                 stacklevel=_CALLER_OF_SIMULATE,
             )
-            return Progress([], 0, {})
+            return Progress.start()
     return progress

@@ -60,6 +60,14 @@ def _constants(jaxpr: Any) -> Iterator[Any]:
             yield from _constants(inner)
 
 
+def program_digest(traced: Any, text: str) -> bytes:
+    """A hash of a traced function, from the `text` that it was lowered to and its constants."""
+    digest = hashlib.sha256(text.encode())
+    for constant in _constants(traced.jaxpr):
+        digest.update(_bytes_of(constant))
+    return digest.digest()
+
+
 def _compile(function: Callable[..., Any], arguments: list[Any]) -> Any:
     """Trace `function` anew, but compile it only if it makes a program not seen before."""
     traced = jax.jit(function, keep_unused=True).trace(*arguments)
@@ -67,10 +75,7 @@ def _compile(function: Callable[..., Any], arguments: list[Any]) -> Any:
     text = lowered.as_text()
     if "callback" in text:  # it belongs to the program, but the text does not say what it does
         return lowered.compile()
-    digest = hashlib.sha256(text.encode())
-    for constant in _constants(traced.jaxpr):
-        digest.update(_bytes_of(constant))
-    key = (digest.digest(), lowered.out_tree)
+    key = (program_digest(traced, text), lowered.out_tree)
     _programs[key] = _programs.pop(key, None) or lowered.compile()
     if len(_programs) > _KEPT_PROGRAMS:
         _programs.popitem(last=False)

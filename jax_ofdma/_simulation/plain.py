@@ -70,10 +70,10 @@ def _read_rate_table(data: Any) -> RateTable:
     return RateTable(**data)
 
 
-def _read_profile(data: Any) -> Any:
+def read_profile(data: Any) -> Any:
     """A profile's name, taps or TDL model; or a list of those."""
     if isinstance(data, list):
-        return [_read_profile(entry) for entry in data]
+        return [read_profile(entry) for entry in data]
     if isinstance(data, Mapping) and "tdl" in data:
         check_keys("a TDL profile", data, ("tdl", "delay_spread_ns"), required=["delay_spread_ns"])
         return tdl(data["tdl"], data["delay_spread_ns"])
@@ -96,7 +96,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "site": lambda data: None if data is None else _read_fields("site", Site, data),
     "draws": _read_draws,
     "table": _read_rate_table,
-    "profile": _read_profile,
+    "profile": read_profile,
 }
 
 

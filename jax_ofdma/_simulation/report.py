@@ -50,23 +50,26 @@ def _values(scenario: Scenario, name: str, fixed: Any) -> np.ndarray:
     return np.hstack(scenario.sweep.get(name, [fixed]))
 
 
-def labels(scenario: Scenario, result: Result) -> dict[str, str]:
+def labels(scenario: Scenario, result: Result, gains_of: str | None) -> dict[str, str]:
     """Each scheme's name in plain words, in the order of the rows. A user's own keep theirs."""
     built_in = {name: label for name, label in _LABELS.items() if name in scenario.schemes}
     if "mfi" in built_in and _values(scenario, "backoff_db", scenario.backoff_db).any():
         built_in["mfi"] = "fixed back-off"
     found = built_in | {name: name for name in result["schemes"] if name not in built_in}
-    return {name: found[name] for name in sorted(found, key=lambda x: _uses_qam(result, x))}
+    order = sorted(found, key=lambda x: (_uses_qam(result, x), x != gains_of))
+    return {name: found[name] for name in order}
 
 
 def _uses_qam(result: Result, scheme: str) -> bool:
     return "ber" in result["schemes"][scheme]
 
 
-def leaders(scenario: Scenario, result: Result) -> dict[str, str]:
+def leaders(scenario: Scenario, result: Result, gains_of: str | None) -> dict[str, str]:
     """For each scheme, the first with its kind of rate: QAM is not compared with Shannon rates."""
     first: dict[bool, str] = {}
-    return {x: first.setdefault(_uses_qam(result, x), x) for x in labels(scenario, result)}
+    return {
+        x: first.setdefault(_uses_qam(result, x), x) for x in labels(scenario, result, gains_of)
+    }
 
 
 def _is_weighted(scenario: Scenario) -> bool:
@@ -125,9 +128,9 @@ def _ber(figures: dict[str, Any]) -> dict[str, Any] | None:
     return figures.get("pooled_ber", figures.get("ber"))  # the oldest files lack the first
 
 
-def format_answer(scenario: Scenario, results: list[Result]) -> str:
+def format_answer(scenario: Scenario, results: list[Result], gains_of: str | None) -> str:
     """The set-up, and one table with the gain of ours in the figure that the study is about."""
-    names, firsts = labels(scenario, results[0]), leaders(scenario, results[0])
+    names, firsts = (x(scenario, results[0], gains_of) for x in (labels, leaders))
     kinds = {_uses_qam(results[0], scheme) for scheme in names}
     main = main_figure(scenario, results[0])
 
@@ -152,9 +155,9 @@ def format_answer(scenario: Scenario, results: list[Result]) -> str:
     return tables.answer(set_up, header, results, rows, [legend, *_cautions(results, names)])
 
 
-def format_details(scenario: Scenario, results: list[Result]) -> str:
+def format_details(scenario: Scenario, results: list[Result], gains_of: str | None) -> str:
     """The figures of every scheme, and their paired differences from the first of its kind."""
-    names, firsts = labels(scenario, results[0]), leaders(scenario, results[0])
+    names, firsts = (x(scenario, results[0], gains_of) for x in (labels, leaders))
 
     def rows(result: Result) -> Iterator[list[str]]:
         yield ["", "", "lead of *"]

@@ -15,9 +15,9 @@ from .._support.memory import memory_limit
 from .._support.progress import progress_bar
 from . import checkpoint as checkpoints
 from .checkpoint import Progress
-from .devices import all_devices
+from .devices import all_devices, describe_devices
 from .statistics import Tally
-from .study import Study, current_versions
+from .study import Study
 from .sweep import count_points
 
 _MAX_CHUNK = 2**24  # float32 counts a chunk's draws exactly
@@ -36,6 +36,9 @@ class Point(Protocol):
     def summarise(self, tally: Tally, draws: int) -> dict[str, Any]:
         """Its entry of `Study.results`, from the first `draws`."""
 
+    def raw_results(self, tally: Tally, draws: int) -> Tally:
+        """What the study keeps of each of the first `draws`."""
+
 
 class Plan(NamedTuple):
     """What differs between the kinds of study."""
@@ -43,10 +46,10 @@ class Plan(NamedTuple):
     scenario: Any
     identity: dict[str, Any]  # see `identity`
     progress: Progress  # so far
-    set_up: Callable[[dict[str, Any]], Point]  # from a point's swept values
+    set_up: Callable[[int], Point]  # from a point's index
     first_stop: int  # the fewest draws after which a point may end
     unit: str  # what its draws are called
-    study: type[Study]
+    finish: Callable[[Progress], Study]
 
 
 class Reporting(NamedTuple):
@@ -114,18 +117,20 @@ def _saving(
 
 def _advance(plan: Plan) -> Iterator[Progress]:
     """Yield the progress after each chunk."""
-    scenario, (results, done, tally) = plan.scenario, plan.progress
+    scenario, (results, done, tally, raw_results, devices) = plan.scenario, plan.progress
+    devices = tuple(dict.fromkeys([*devices, describe_devices()]))
     stops = list(_stopping_counts(scenario, plan.first_stop))
-    for values in scenario.points()[len(results) :]:
-        point, end = plan.set_up(values), None
+    for number in range(len(results), count_points(scenario.sweep)):
+        point, end = plan.set_up(number), None
         while end is None:
             coming = [stop for stop in stops if stop > done]
             tally, done = point.run(tally, done, coming[0])
             due = (stop for stop in coming if stop <= done)
             end = next((x for x in due if x == scenario.draws or point.is_precise(tally, x)), None)
             if end is not None:
+                raw_results = [*raw_results, point.raw_results(tally, end)]
                 results, done, tally = [*results, point.summarise(tally, end)], 0, {}
-            yield Progress(results, done, tally)
+            yield Progress(results, done, tally, raw_results, devices)
 
 
 def run_to_end(plan: Plan, reporting: Reporting) -> Study:
@@ -148,4 +153,4 @@ def run_to_end(plan: Plan, reporting: Reporting) -> Study:
             note(following)
             update(position(following) - position(state))
             state = following
-    return plan.study(scenario, state.results, current_versions())
+    return plan.finish(state)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._allocation.discrete.table import resolve
-from .checkpoint import Stored, check_identity
+from .checkpoint import Progress, Stored, check_identity
 from .chunk import SAMPLERS, Sampler, run_chunk
 from .identity import describe_run
 from .migration import migrate_progress, migrate_scenario
@@ -15,7 +15,7 @@ from .running import Plan, chunk_size
 from .scenario import Scenario
 from .schemes import SCHEMES, Scheme, Setting, own_scheme
 from .statistics import Tally, estimate, is_within, merge
-from .study import Study
+from .study import Study, current_versions
 from .summary import summarise_point
 from .tuning import best_backoff_db
 
@@ -82,6 +82,9 @@ class _Point:
     def summarise(self, tally: Tally, draws: int) -> dict[str, Any]:
         return summarise_point(self.values, draws, list(self.schemes), tally, self.backoffs_db)
 
+    def raw_results(self, tally: Tally, draws: int) -> Tally:
+        return {}
+
 
 def plan(
     scenario: Scenario,
@@ -94,8 +97,8 @@ def plan(
     path, progress = stored.path, stored.progress
     if stored.identity:
         scenario = migrate_scenario(path, stored.identity, scenario)
-    first_values = scenario.points()[0]
-    first = _setting(scenario.at(first_values))
+    points = scenario.points()
+    first = _setting(scenario.at(points[0]))
     schemes = _gather_schemes(scenario, allocators)
     size = chunk_size(scenario.draws, first.pairs, chunk, **_CHUNK_PAIRS)
     sampler = SAMPLERS[scenario.sampler] if own_sampler is None else OwnFunction(own_sampler)
@@ -104,8 +107,11 @@ def plan(
         check_identity(path, stored.identity, identity)
         progress = migrate_progress(path, stored.identity, identity, schemes, progress)
 
-    def set_up(values: dict[str, Any]) -> _Point:
-        setting = first if values == first_values else _setting(scenario.at(values))
-        return _Point(setting, scenario.precision, schemes, sampler, size, values)
+    def set_up(number: int) -> _Point:
+        setting = _setting(scenario.at(points[number])) if number else first
+        return _Point(setting, scenario.precision, schemes, sampler, size, points[number])
 
-    return Plan(scenario, identity, progress, set_up, _FIRST_STOP, "draws", Study)
+    def finish(progress: Progress) -> Study:
+        return Study(scenario, progress.results, current_versions(), progress.device)
+
+    return Plan(scenario, identity, progress, set_up, _FIRST_STOP, "draws", finish)

@@ -23,6 +23,20 @@ def sweep_points(sweep: Mapping[str, Any]) -> list[dict[str, Any]]:
     return [dict(zip(swept, row, strict=True)) for row in itertools.product(*swept.values())]
 
 
+def dotted(sweep: Any) -> Any:
+    """Join nested keys with dots. TOML reads `site.radius_m` as {"site": {"radius_m": ...}}."""
+    if not isinstance(sweep, Mapping):
+        return sweep
+    flat: dict[str, Any] = {}
+    for key, values in sweep.items():
+        is_table = isinstance(values, Mapping) and len(values) > 0
+        inner = {f"{key}.{x}": y for x, y in dotted(values).items()} if is_table else {key: values}
+        if twice := [name for name in inner if name in flat]:
+            raise ValueError(f"sweep has the key {twice[0]} twice")
+        flat |= inner
+    return flat
+
+
 def check_sweep(sweep: Any, keys: Iterable[str]) -> None:
     """Raise unless `sweep` gives lists of values for some of `keys`."""
     check_keys("sweep", sweep, keys)

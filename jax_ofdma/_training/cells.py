@@ -5,13 +5,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._scheduling.coded import CodedScheduler
 from .._scheduling.scheduler import Scheduler
+from .._simulation.cell.batches import program_of, stack_values
+from .._simulation.cell.drop import drop_cell
+from .._simulation.cell.names import OURS
+from .._simulation.cell.parts import RULE_PREFIX
 from .._simulation.cell.scenario import CellScenario
-from .._simulation.cell.setting import drop_cell, set_up
+from .._simulation.cell.setting import set_up
 
 Cell = Scheduler | CodedScheduler
 DrawCell = Callable[[Array], Cell]
@@ -37,22 +40,19 @@ def cell_source(scheduler: Any) -> DrawCell:
 
 def _drops(scenario: CellScenario) -> DrawCell:
     """Drops with our rule, each at a random point of the sweep."""
-    layouts, values = zip(*(set_up(scenario.at(x), "") for x in scenario.points()), strict=True)
-    kinds = {(jax.tree.structure(x), *map(np.shape, jax.tree.leaves(x))) for x in values}
-    if len(kinds) > 1 or any(layout != layouts[0] for layout in layouts):
+    settings = [set_up(scenario.at(x), OURS) for x in scenario.points()]
+    sweeps_a_rule = any(key.startswith(RULE_PREFIX) for key in scenario.sweep)
+    if len(set(map(program_of, settings))) > 1 or sweeps_a_rule:
         raise ValueError(
             f"one program cannot train on this sweep of {', '.join(scenario.sweep)}: sweep only "
-            "quantities such as loads, SNRs and speeds, and not sizes or names"
+            "quantities such as loads, SNRs and speeds, and not sizes, names or a rule's parameters"
         )
+    stacked = stack_values([values for _, values in settings])
 
     def draw(key: Array) -> Cell:
         point_key, drop_key = jax.random.split(key)
-        point = jax.random.randint(point_key, (), 0, len(values))
-
-        def at_point(*each: Any) -> Array:
-            is_swept = any(not np.array_equal(x, each[0]) for x in each)
-            return jnp.asarray(np.stack(each))[point] if is_swept else jnp.asarray(each[0])
-
-        return drop_cell(layouts[0], jax.tree.map(at_point, *values), drop_key)[0]
+        point = jax.random.randint(point_key, (), 0, len(settings))
+        values = jax.tree.map(lambda x: jnp.asarray(x)[point if len(x) > 1 else 0, 0], stacked)
+        return drop_cell(settings[0][0], values, drop_key)[0]
 
     return draw

@@ -44,8 +44,8 @@ def _draw_panel(axes: Any, study: Study, name: str) -> None:
     """One figure: a colour and a marker for each scheme, and a kind of line for each curve."""
     key = next(iter(study.scenario.sweep), None)
     is_number = all(isinstance(x["point"].get(key), int | float) for x in study.results)
-    names = labels(study.scenario, study.results[0])
-    firsts = leaders(study.scenario, study.results[0])
+    names = labels(study.scenario, study.results[0], study.gains_of)
+    firsts = leaders(study.scenario, study.results[0], study.gains_of)
     main = main_figure(study.scenario, study.results[0])
 
     def figure_of(result: Result, scheme: str) -> Any:
@@ -111,7 +111,8 @@ def plot_study(path: PathLike, study: Study) -> None:
         return
     figure = new_figure(path, (12, 4.5))
     first = study.results[0]
-    names, firsts = labels(study.scenario, first), set(leaders(study.scenario, first).values())
+    names = labels(study.scenario, first, study.gains_of)
+    firsts = set(leaders(study.scenario, first, study.gains_of).values())
     panels = [main_figure(study.scenario, first)]
     panels += ["gain"] * (len(names) > len(firsts))
     panels += ["pooled_ber"] * any("pooled_ber" in x for x in first["schemes"].values())

@@ -1,101 +1,56 @@
-"""Run a cell's drops, a chunk at a time, on every device."""
+"""Set up a study of a cell: its schemes, its points, and the batches that they run in."""
 
+import collections
 import functools
-import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
-from jax.sharding import Mesh
-from jax.tree_util import Partial
 
-from ..._scheduling.rules.interface import Rule, check_rule
+from ..._scheduling.rules.interface import Rule
 from ..._scheduling.slots import Policy
-from ..._xla.tiling import map_in_tiles
-from ..checkpoint import Stored, check_identity
-from ..devices import SPLIT, WHOLE, all_devices, everywhere, on_each_device
-from ..identity import function_name, numerical_settings
-from ..own import OwnFunction
-from ..running import Plan, chunk_size
+from ..checkpoint import Progress, Stored
+from ..identity import function_name
+from ..running import Plan
 from ..statistics import Tally
-from . import summary
+from ..study import current_versions
+from . import figures, summary
+from .batches import Batches, Setting, program_of
+from .identity import check_resumable, describe_run
+from .names import OURS
+from .parts import RULE_PREFIX, Parts, checked_parts, has_parameter, with_swept_parameters
 from .scenario import CellScenario
-from .setting import Layout, Values, run_drop, set_up
-from .study import CellStudy
+from .setting import set_up
+from .sizes import check_room, chunk_sizes
+from .study import CellStudy, nested_drops
 
-_CHUNK_PAIRS = {"cpu": 2**13, "accelerator": 2**17}  # users × resource blocks, per device
 _FIRST_STOP = 16
-_OWN = "own rules and policies"
-_CALLER_OF_SIMULATE = 4  # as a warning's stacklevel
+_SET_BY_A_CHANNEL = (
+    *("site", "snr_db", "max_snr_db", "speed_kmh", "max_speed_kmh", "profile", "carrier_hz"),
+    *("pilot_history", "pilot_boost_db", "spread_deg"),
+)
+_SET_BY_ITS_PILOTS = ("pilot_period", "feedback_slots")  # but they also time CQI reports
 
 
-def _run_drops(mesh: Mesh, layout: Layout, indices: Array, values: Values) -> dict[str, Array]:
-    def run(indices: Array, values: Values) -> dict[str, Array]:
-        return map_in_tiles(lambda x: summary.kept(run_drop(layout, values, x)), indices, 1)
-
-    return everywhere(mesh, on_each_device(mesh, run, SPLIT, WHOLE)(indices, values))
-
-
-_drops = jax.jit(_run_drops, static_argnums=(0, 1))
-
-
-def _own_drops(own: Any, mesh: Mesh, layout: Layout, indices: Array, values: Values) -> Any:
-    """`own` returns a user's rule and policy. Where one is None, the scenario's stays."""
-    rule, policy = own()
-    layout = layout if policy is None else layout._replace(policy=policy)
-    return _run_drops(mesh, layout, indices, values if rule is None else values._replace(rule=rule))
-
-
-def _own_scheme(rule: Rule | None, policy: Any) -> OwnFunction:
-    if rule is not None:
-        check_rule(rule)
-    if not (policy is None or callable(policy)):
-        found = "pass its .policy" if hasattr(policy, "policy") else f"it is {policy!r}"
-        raise ValueError(f"a policy must be a function of a SlotState: {found}")
-    if type(policy) is functools.partial:  # as a pytree, so that its parameters are seen
-        policy = Partial(policy.func, *policy.args, **policy.keywords)
-    return OwnFunction(Partial(lambda *both: both, rule, policy))
-
-
-class _Point:
+class _Point(NamedTuple):
     """A `running.Point`. Its tally holds every drop's figures, by scheme and name."""
 
-    def __init__(
-        self,
-        scenario: CellScenario,
-        own: Mapping[str, OwnFunction],
-        chunk: int | None,
-        values: dict[str, Any],
-    ) -> None:
-        self.scenario, self.own, self.values = scenario.at(values), own, values
-        self.names = [*scenario.schemes, *own]
-        self.settings = [
-            set_up(self.scenario, name if name not in own else "") for name in self.names
-        ]
-        pairs = self.scenario.users * self.scenario.numerology().subcarriers
-        pairs *= -(-self.scenario.antenna_count // 4)
-        self.size = chunk_size(scenario.draws, pairs, chunk, **_CHUNK_PAIRS)
+    scenario: CellScenario
+    values: dict[str, Any]
+    names: list[str]
+    batches: Batches
+    number: int
 
     def run(self, tally: Tally, done: int, stop: int) -> tuple[Tally, int]:
-        mesh, indices = all_devices(), np.arange(done, done + self.size, dtype=np.uint32)
-        chunks = []
-        for name, (layout, values) in zip(self.names, self.settings, strict=True):
-            if name in self.own:
-                chunks.append(self.own[name].run(_own_drops, (mesh, layout), indices, values))
-            else:
-                chunks.append(_drops(mesh, layout, indices, values))
-            if mesh.size > 1:
-                jax.block_until_ready(chunks[-1])  # CPU collectives must not overtake each other
         tally = dict(tally)
-        for index, figures in enumerate(jax.device_get(chunks)):
-            for name, new in figures.items():
+        for index, found in enumerate(self.batches.figures(self.number, done)):
+            for name, new in found.items():
                 # An older release kept fewer figures of its drops.
                 unknown = np.full((done, *new.shape[1:]), np.nan, new.dtype)
                 key = f"{index}/{name}"
                 tally[key] = np.concatenate([tally.get(key, unknown), new])
-        return tally, done + self.size
+        return tally, done + self.batches.drops
 
     def is_precise(self, tally: Tally, draws: int) -> bool:
         return summary.is_precise(self.scenario, len(self.names), tally, draws)
@@ -103,33 +58,101 @@ class _Point:
     def summarise(self, tally: Tally, draws: int) -> dict[str, Any]:
         return summary.summarise_point(self.scenario, self.names, self.values, tally, draws)
 
+    def raw_results(self, tally: Tally, draws: int) -> Tally:
+        return {
+            f"{index}/{name}": x
+            for index in range(len(self.names))
+            for name, x in figures.of_users(
+                self.scenario, figures.of_scheme(tally, index, draws)
+            ).items()
+        }
+
+
+def _check_sweep(scenario: CellScenario, rules: Mapping[str, Rule], channel: Any) -> None:
+    """Raise if a swept key would change nothing."""
+    has_only_pilots = set(scenario.sweep.get("reports", [scenario.reports])) == {"pilots"}
+    replaced = _SET_BY_A_CHANNEL + _SET_BY_ITS_PILOTS * has_only_pilots
+    for key in scenario.sweep:
+        path = key.removeprefix(RULE_PREFIX)
+        if path != key and not any(has_parameter(rule, path) for rule in rules.values()):
+            raise ValueError(
+                f"the sweep has {key}, but no rule that was given to simulate as one of `rules` "
+                f"has the field {path!r}"
+            )
+        if channel is not None and key.partition(".")[0] in replaced:
+            raise ValueError(f"the sweep has {key}, which a channel of your own does not follow")
+
+
+def _settings(
+    scenario: CellScenario, schemes: Mapping[str, Parts], point: Mapping[str, Any]
+) -> list[Setting]:
+    at_point = scenario.at(point)
+    return [
+        with_swept_parameters(
+            *set_up(at_point, name if name in scenario.schemes else OURS), parts.rule, point
+        )
+        for name, parts in schemes.items()
+    ]
+
+
+def _is_own(parts: Parts) -> bool:
+    return any(part is not None for part in parts)
+
 
 def plan(
     scenario: CellScenario,
     rules: Mapping[str, Rule],
     policies: Mapping[str, Policy],
+    channel: Any,
     chunk: int | None,
     stored: Stored,
 ) -> Plan:
     """Set up a study of a cell, which goes on from what is `stored`."""
-    own = {name: _own_scheme(rules.get(name), policies.get(name)) for name in {**rules, **policies}}
+    own = {x: checked_parts(rules.get(x), policies.get(x), channel) for x in {**rules, **policies}}
     if taken := [name for name in own if name in scenario.schemes]:
         raise ValueError(f"the scenario already has a scheme called {taken[0]!r}")
-    if not (scenario.schemes or own):
+    schemes = dict.fromkeys(scenario.schemes, checked_parts(None, None, channel)) | own
+    if not schemes:
         raise ValueError("schemes is empty: there is nothing to simulate")
-    described = [
-        [name, *(function_name(x.get(name)) for x in (rules, policies)), scheme.digest()]
-        for name, scheme in own.items()
-    ]
-    identity = scenario.to_dict() | numerical_settings() | {_OWN: described}
+    _check_sweep(scenario, rules, channel)
+    points, parts = scenario.points(), list(schemes.values())
+    functions = [x.as_function() if _is_own(x) else None for x in parts]
+
+    alike: dict[Hashable, dict[int, list[Setting]]] = collections.defaultdict(dict)
+    for number, point in enumerate(points):
+        settings = _settings(scenario, schemes, point)
+        alike[tuple(map(program_of, settings))][number] = settings
+    batches: dict[int, Batches] = {}
+    own_programs = []
+    for group in alike.values():
+        first = next(iter(group.values()))
+        check_room(parts, first)
+        draws = scenario.draws, scenario.draws * len(group)
+        sizes = chunk_sizes(parts, first, draws, chunk, jax.default_backend())
+        batches |= dict.fromkeys(group, Batches(group, functions, *sizes))
+        own_programs += [each for each in zip(parts, first, strict=True) if _is_own(each[0])]
+
+    identity = {}
+    if stored.path is not None:
+        identity = describe_run(scenario, rules, policies, own, channel, own_programs)
     if stored.identity:
-        defaults: dict[str, Any] = CellScenario().to_dict() | {_OWN: []}
-        check_identity(stored.path, defaults | stored.identity, identity)
-        if _OWN not in stored.identity:
-            warnings.warn(
-                f"{stored.path} was begun before OLLA was mended and our rule learned from ACKs, "
-                "so its earlier drops had the old rules: name another file for the present ones",
-                stacklevel=_CALLER_OF_SIMULATE,
-            )
-    point = functools.partial(_Point, scenario, own, chunk)
-    return Plan(scenario, identity, stored.progress, point, _FIRST_STOP, "drops", CellStudy)
+        check_resumable(stored, identity)
+
+    def set_up_point(number: int) -> _Point:
+        point = points[number]
+        return _Point(scenario.at(point), point, list(schemes), batches[number], number)
+
+    finish = functools.partial(_finish, scenario, None if channel is None else _described(channel))
+    return Plan(scenario, identity, stored.progress, set_up_point, _FIRST_STOP, "drops", finish)
+
+
+def _described(channel: Any) -> str:
+    if callable(channel):
+        return f"the channels of {function_name(channel)}"
+    return f"the same {type(channel).__name__} in every drop"
+
+
+def _finish(scenario: CellScenario, channel: str | None, progress: Progress) -> CellStudy:
+    drops = nested_drops(progress.results, progress.raw_results)
+    versions = current_versions()
+    return CellStudy(scenario, progress.results, versions, progress.device, None, drops, channel)

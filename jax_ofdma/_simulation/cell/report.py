@@ -8,7 +8,8 @@ import numpy as np
 from .. import tables
 from ..summary import paired_difference
 from ..tables import Result, format_figure
-from .scenario import OURS, RIVALS, CellScenario
+from .names import OURS, RIVALS
+from .scenario import CellScenario
 
 _KNOWLEDGE = {"pilot": "last pilot", "estimate": "forecast", "mean": "forecast + error"}
 _SURPRISING_BLER = 0.3
@@ -31,6 +32,21 @@ _MEANINGS = {
     "delay_ms": "The gain is how much shorter the mean delay is",
     "dropped_share": "The gain is how many fewer bits are dropped",
 }
+_CAUTIONS = {  # what each count of drops means, and what to do about it
+    "overloaded": ("a queue keeps growing in {}", ""),
+    "unserved": ("a user was delivered no bits in {}", ""),
+    "stalled": (
+        "lost blocks were retransmitted very late or never in {}",
+        "Under HARQ, a user with a lost block gets no new one until the rule gives it PRBs for the "
+        "retransmission. Its slot.weights is then 0, and its slot.retransmission_groups is not. "
+        "SlotView.assign serves such users first.",
+    ),
+    "failed": (
+        "{} had a failed slot, and are left out",
+        "A slot fails if a weight is negative or NaN, an owner or MCS is out of range, or a group "
+        "of PRBs has two owners. SlotView.assign gives whole groups.",
+    ),
+}
 
 
 def label(scheme: str) -> str:
@@ -41,46 +57,50 @@ def label(scheme: str) -> str:
     return "ours" if scheme == OURS else scheme
 
 
+def _values(scenario: CellScenario, name: str) -> list[Any]:
+    """The values that a key is swept over, or its one value. None is left out."""
+    return [x for x in scenario.sweep.get(name, [getattr(scenario, name, None)]) if x is not None]
+
+
+def _numbers(scenario: CellScenario, name: str) -> np.ndarray:
+    """Every number that a key takes, for any user at any point, and the ends of its ranges."""
+    return np.hstack([[], *_values(scenario, name), *_values(scenario, f"max_{name}")])
+
+
 def _span(scenario: CellScenario, name: str) -> str:
-    """The range of a value that each user has, or the values that it is swept over."""
-    values = [*np.ravel(scenario.sweep.get(name, [getattr(scenario, name)]))]
-    if (high := getattr(scenario, f"max_{name}", None)) is not None:
-        values.append(high)
-    return tables.span(values)
+    return tables.span(_numbers(scenario, name))
 
 
-def describe(scenario: CellScenario) -> str:
+def describe(scenario: CellScenario, own_channel: str | None) -> str:
     """The set-up, in a few sentences. Swept values are left to the table."""
 
-    def has(name: str) -> bool:
-        values = scenario.sweep.get(name, [getattr(scenario, name)])
-        return any(x is not None and np.any(x) for x in values)
-
-    snr = f" and {_span(scenario, 'snr_db')} dB" if scenario.snr_db is not None else ""
+    snr = f" and {_span(scenario, 'snr_db')} dB" if _values(scenario, "snr_db") else ""
     cell = [
         f"A 5G cell of {_span(scenario, 'bandwidth_mhz')} MHz with {_span(scenario, 'users')} users"
-        f" at {_span(scenario, 'speed_kmh')} km/h{snr}",
+        + (
+            f" on {own_channel}" if own_channel else f" at {_span(scenario, 'speed_kmh')} km/h{snr}"
+        ),
         f"{_span(scenario, 'load_mbit_per_s')} Mbit/s offered to each"
-        if has("load_mbit_per_s")
+        if _values(scenario, "load_mbit_per_s")
         else "full buffers",
         f"HARQ with {_span(scenario, 'transmissions')} transmissions"
         if _span(scenario, "transmissions") != "1"
         else "no HARQ",
     ]
-    if scenario.antenna_count > 1 or "antennas" in scenario.sweep:
-        swept = "antennas" in scenario.sweep
-        cell.append(f"{_span(scenario, 'antennas') if swept else scenario.antenna_count} antennas")
+    antennas = [np.prod(x) for x in _values(scenario, "antennas")]
+    if max(antennas) > 1:
+        cell.append(f"{tables.span(antennas)} antennas")
     if scenario.reports != "pilots" and "reports" not in scenario.sweep:
         cell.append(f"{scenario.reports.removesuffix('_cqi')} CQI reports in place of pilots")
     faults = []
-    if has("sinr_offset_db") or has("max_sinr_offset_db"):
+    if _numbers(scenario, "sinr_offset_db").any():
         faults.append(f"the SINR is off by {_span(scenario, 'sinr_offset_db')} dB")
-    if has("interference_db"):
+    if _values(scenario, "interference_db"):
         faults.append(f"interference comes in bursts of {_span(scenario, 'interference_db')} dB")
-    if has("decoder_gap_db"):
+    if _values(scenario, "decoder_gap_db"):
         faults.append(f"the decoder's gap is {_span(scenario, 'decoder_gap_db')} dB")
     link = f"Unknown to the rules, {' and '.join(faults)}." if faults else "The model is right."
-    return f"{', '.join(cell)}. {link}"
+    return f"{', '.join(cell)}." + f" {link}" * bool(faults or not own_channel)
 
 
 def _is_withheld(name: str, *schemes: dict[str, Any]) -> bool:
@@ -99,25 +119,18 @@ def _gain(result: Result, first: str, second: str, name: str) -> str:
 
 
 def _cautions(results: list[dict[str, Any]]) -> list[str]:
-    lines = []
+    lines, advice = [], {}
     for result in results:
         for scheme, own in result["schemes"].items():
             who = tables.who(label(scheme), result["point"])
-            drops = f"of {result['draws']:,} drops"
-            if own.get("overloaded"):
-                lines.append(f"{who}: a queue keeps growing in {own['overloaded']:,} {drops}.")
             if own.get("unsettled"):
                 lines.append(f"{who}: not settled after the warm-up. Raise warm_up.")
-            if own["failed"]:
-                lines.append(
-                    f"{who}: {own['failed']:,} {drops} had a failed slot, and are left out."
-                )
-    if any(own["failed"] for result in results for own in result["schemes"].values()):
-        lines.append(
-            "A slot fails if a weight is negative or NaN, an owner or MCS is out of range, or a "
-            "group of PRBs has two owners. SlotView.assign gives whole groups."
-        )
-    return lines
+            for name, (caution, remedy) in _CAUTIONS.items():
+                if own.get(name):
+                    drops = f"{own[name]:,} of {result['draws']:,} drops"
+                    lines.append(f"{who}: {caution.format(drops)}.")
+                    advice[name] = remedy
+    return lines + [remedy for remedy in advice.values() if remedy]
 
 
 def _reminders(scenario: CellScenario, results: list[dict[str, Any]]) -> list[str]:
@@ -125,7 +138,7 @@ def _reminders(scenario: CellScenario, results: list[dict[str, Any]]) -> list[st
     if OURS in schemes[-1] and RIVALS.keys() & schemes[-1]:
         keys = (
             "olla_target and olla_step_db"
-            if scenario.antenna_count == 1
+            if all(np.prod(x) == 1 for x in _values(scenario, "antennas"))
             else "olla_ and rival_ keys"
         )
         lines.append(f"A study does not tune the rivals: sweep their {keys}.")
@@ -135,16 +148,23 @@ def _reminders(scenario: CellScenario, results: list[dict[str, Any]]) -> list[st
     return lines
 
 
-def format_answer(scenario: CellScenario, results: list[dict[str, Any]]) -> str:
-    """The set-up, and one table with the gain of ours in the figure that the study is about."""
-    schemes = results[-1]["schemes"]
-    first = OURS if OURS in schemes else next(iter(schemes))
-    main = next(name for name in reversed(_MEANINGS) if name in schemes[first])
+def _leader(results: list[Result], gains_of: str | None) -> str:
+    """The scheme that is compared with the others."""
+    schemes = results[0]["schemes"]
+    return gains_of or (OURS if OURS in schemes else next(iter(schemes)))
+
+
+def format_answer(
+    scenario: CellScenario, results: list[Result], gains_of: str | None, own_channel: str | None
+) -> str:
+    """The set-up, and one table with one scheme's gain in the figure that the study is about."""
+    first = _leader(results, gains_of)
+    main = next(x for x in reversed(_MEANINGS) if all(x in y["schemes"][first] for y in results))
     others = ["mbit_per_s", "bler"]
     if main != "geometric_mean_mbit_per_s":
         others = ["delay_p99_ms" if main == "delay_ms" else "delay_ms", "mbit_per_s"]
     others += ["layers"] * any("layers" in x["schemes"][first] for x in results)
-    gain = "our gain" if first == OURS else "gain of the first"
+    gain = "our gain" if first == OURS else f"gain of {label(first)}"
     header = [FIGURES[main], gain, *(FIGURES[name] for name in others)]
 
     def rows(result: Result) -> Iterator[list[str]]:
@@ -153,19 +173,20 @@ def format_answer(scenario: CellScenario, results: list[dict[str, Any]]) -> str:
             yield [label(scheme), _entry(own, main), lead, *(_entry(own, x) for x in others)]
 
     set_up = (
-        f"{describe(scenario)} Each scheme ran on the same {tables.count_draws(results)} drops of"
-        f" users, for {_span(scenario, 'slots')} slots."
+        f"{describe(scenario, own_channel)} Each scheme ran on the same"
+        f" {tables.count_draws(results)} drops of users, for {_span(scenario, 'slots')} slots."
     )
     legend = f"{_MEANINGS[main]}. ± is a 95% interval."
     notes = [legend, *_reminders(scenario, results), *_cautions(results)]
     return tables.answer(set_up, header, results, rows, notes)
 
 
-def format_details(results: list[Result]) -> str:
-    """Every figure of every scheme, and its paired difference from the first."""
+def format_details(results: list[Result], gains_of: str | None) -> str:
+    """Every figure of every scheme, and its paired difference from one scheme."""
+    first = _leader(results, gains_of)
 
     def rows(result: Result) -> Iterator[list[str]]:
-        (first, base), *_ = result["schemes"].items()
+        base = result["schemes"][first]
         yield ["", "", f"lead of {label(first)}"]
         for scheme, own in result["schemes"].items():
             yield [label(scheme)]

@@ -5,6 +5,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jax import Array
+
 from ..._channel.array_geometry import panel_shape
 from ..._channel.model import Channel
 from ..._channel.ofdm import Numerology, Pilots
@@ -13,43 +15,23 @@ from ..._channel.tdl import tdl
 from ..._coding.combining import COMBININGS
 from ..._coding.link import CodedLink
 from ..._reports.cqi import CQI
-from ..._scheduling import policies
+from ..._scheduling.coded import CodedScheduler
 from ..._scheduling.rules.forecast import METHODS
-from ..._scheduling.rules.offsets import KNOWLEDGE
-from ..._scheduling.rules.olla import OLLA
-from ..._scheduling.rules.salad import SALAD
+from ..._scheduling.rules.interface import Rule
 from ..._support.checks import check_count
 from ..._support.text import known_name
 from .. import plain
 from ..scenario import check_draws_and_seed, known_schemes
-from ..sweep import check_points, check_sweep, sweep_points
+from ..sweep import check_points, check_sweep, dotted, sweep_points
+from .names import OURS, POLICIES, REPORTS, RIVALS
+from .parts import RULE_PREFIX, checked_parts, rebuild, with_swept_parameters
 from .ranges import check_ranges
+from .setting import set_up
 
 KIND = "cell"
-OURS = "coded"
-RIVALS = {
-    f"{rule.__name__.lower()}_{knows}": (rule, knows)
-    for rule in (OLLA, SALAD)
-    for knows in KNOWLEDGE
-}
-POLICIES = {
-    policy.__name__: policy
-    for policy in (
-        policies.proportional_fair,
-        policies.max_weight,
-        policies.round_robin,
-        policies.best_cnr,
-    )
-}
-REPORTS = {  # the `subbands` of each `CQI`
-    "pilots": None,
-    "wideband_cqi": "none",
-    "differential_cqi": "differential",
-    "absolute_cqi": "absolute",
-}
 _SYMBOLS_PER_SLOT = 14
 _LINK_KEYS = ("mcs_table", "rbg_size", "symbols", "dmrs_per_prb", "gap_db")
-_NOT_SWEPT = ("site", "profile", "link", "schemes", "sweep", "draws", "precision", "seed")
+_NOT_SWEPT = ("site", "link", "schemes", "sweep", "draws", "precision", "seed")
 _MAX_RATES = 10**7  # every user's rate in every drop is kept
 
 
@@ -76,7 +58,9 @@ class CellScenario:
             `OLLA` with that value of `knows`, and "salad_pilot" and so on are `SALAD`.
         olla_target, olla_step_db: the `target` and `step_db` of `OLLA` and `SALAD`.
         warm_up, slots: the slots of a drop that are not counted, and those that are.
-        sweep: lists of values for any attribute that is a number or a name.
+        sweep: lists of values for any attribute that is a number, a name or a profile. Keys such
+            as "site.radius_m" and "link.mcs_table" reach into those two, and "rule.step_db" sets
+            that field in each of `simulate`'s `rules` that has it.
         draws: the drops of each point, or their upper limit if `precision` is given.
         precision: stop a point once each scheme's throughput is known to this fraction.
         seed: from 0 to 2³² − 1.
@@ -158,11 +142,12 @@ class CellScenario:
             combining=known_name("combining", self.combining, COMBININGS),
             reports=known_name("reports", self.reports, REPORTS),
             policy=known_name("policy", self.policy, POLICIES),
+            sweep=dotted(self.sweep),
         )
         check_count("users", self.users, most=4096)
         check_draws_and_seed(self.draws, self.seed, _MAX_RATES // self.users)
         check_ranges(vars(self))
-        check_sweep(self.sweep, [x for x in plain.field_names(self) if x not in _NOT_SWEPT])
+        check_sweep(self.sweep, self._sweepable_keys())
         has_load = self.load_mbit_per_s is not None or "load_mbit_per_s" in self.sweep
         for name in ("packet_bits", "buffer_bits", "deadline_slots"):
             if getattr(self, name) is not None and not has_load:
@@ -184,6 +169,16 @@ class CellScenario:
             numerology=self.numerology(),
         )
         check_points(self)
+
+    def _sweepable_keys(self) -> list[str]:
+        """The fields of a user's rules are not known yet, so `simulate` checks those."""
+        given = self.sweep if isinstance(self.sweep, Mapping) else ()
+        return [
+            *(name for name in plain.field_names(self) if name not in _NOT_SWEPT),
+            *(f"site.{name}" for name in plain.field_names(Site)),
+            *(f"link.{name}" for name in _LINK_KEYS),
+            *(key for key in given if str(key).startswith(RULE_PREFIX)),
+        ]
 
     @property
     def slot_ms(self) -> float:
@@ -230,7 +225,52 @@ class CellScenario:
         Args:
             point: one of `points()`.
         """
-        return dataclasses.replace(self, sweep={}, **point)
+        changes: dict[str, Any] = {}
+        for key, value in point.items():
+            table, _, name = key.partition(".")
+            if not name:
+                changes[key] = plain.read_profile(value) if key == "profile" else value
+            elif table == "link":
+                changes[table] = {**changes.get(table, self.link), name: value}
+            elif table == "site":
+                changes[table] = changes.get(table, vars(self.site or Site())) | {name: value}
+        if isinstance(changes.get("site"), dict):
+            changes["site"] = Site(**changes["site"])
+        return dataclasses.replace(self, sweep={}, **changes)
+
+    def scheduler(
+        self,
+        drop: int = 0,
+        *,
+        scheme: str | None = None,
+        rule: Rule | None = None,
+        point: int | None = None,
+        channel: Any = None,
+    ) -> tuple[CodedScheduler, Array]:
+        """Rebuild one drop of this scenario's study, to run by hand.
+
+        Args:
+            drop: its number, from 0.
+            scheme: the built-in scheme to run; by default "coded".
+            rule: a `Rule` of your own, in place of a scheme.
+            point: the point's index in `points()`. It is needed if the sweep has several.
+            channel: as in `simulate`.
+
+        Returns:
+            A `CodedScheduler` and a key. With the study's policy, `slots` and `warm_up`, its `run`,
+            `measure` and `log` repeat that drop.
+        """
+        points = self.points()
+        if point is None and len(points) > 1:
+            raise ValueError(f"the sweep has {len(points)} points: say which, as `point`")
+        check_count("point", 0 if point is None else point, least=0, most=len(points) - 1)
+        check_count("drop", drop, least=0, most=2**32 - 1)
+        if scheme is not None and rule is not None:
+            raise ValueError("give either scheme or rule: each says who decides")
+        name = known_name("scheme", OURS if scheme is None else scheme, [OURS, *RIVALS])
+        swept = points[point or 0]
+        setting = with_swept_parameters(*set_up(self.at(swept), name), rule, swept)
+        return rebuild(checked_parts(rule, None, channel), *setting, drop)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data with the keys of a scenario file."""

@@ -5,26 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jax import Array
 
-from ..._scheduling.measurements import Measurements
 from ..statistics import Tally, estimate, is_within
 from .edge import cell_edge, edge_difference
+from .figures import can_drop_bits, of_scheme, user_rates
 from .scenario import CellScenario
 
-_KEPT = (
-    *("throughput", "mean_delay", "fairness", "bler", "failed", "residual_bler", "dropped_share"),
-    *("delay_p95", "delay_p99", "early_bler"),
-)
-_SUMMED = ("blocks", "expected_lost", "overloaded", "early_throughput", "prb_share")
 _SETTLED_RATE, _SETTLED_BLER = 0.05, 0.03  # the most that may change from one half to the other
-
-
-def kept(measured: Measurements) -> dict[str, Array]:
-    """The figures of one drop that a study keeps, as floats."""
-    figures = {name: getattr(measured, name) for name in _KEPT}
-    figures |= {name: getattr(measured, name).sum() for name in _SUMMED}
-    return {name: x.astype(measured.bler.dtype) for name, x in figures.items()}
+_LONG_WAIT = 50  # slots from a NACK to the retransmission; the built-in rules take a few
 
 
 def _mean(values: np.ndarray) -> dict[str, Any]:
@@ -34,36 +22,25 @@ def _mean(values: np.ndarray) -> dict[str, Any]:
     return estimate(np.array([len(values), mean, ((values - mean) ** 2).sum()]))
 
 
-def _drops_of(tally: Tally, index: int, drops: int) -> dict[str, np.ndarray]:
-    """One scheme's part of the tally, which is NaN in a drop with a failed slot."""
-    own = {name: tally[f"{index}/{name}"][:drops].astype(float) for name in (*_KEPT, *_SUMMED)}
-    return {name: np.where(own["failed"] > 0, np.nan, x.T).T for name, x in own.items()}
-
-
-def _rates(scenario: CellScenario, own: dict[str, np.ndarray]) -> np.ndarray:
-    """`[drops, M]` in Mbit/s."""
-    return own["throughput"] / (1e3 * scenario.slot_ms)
-
-
 def _figures(scenario: CellScenario, own: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The figures `[drops]` that are averaged, and compared between schemes."""
-    rates = _rates(scenario, own)
+    rates = user_rates(scenario, own)
     with np.errstate(divide="ignore", invalid="ignore"):
         figures = {
             "mbit_per_s": rates.sum(1),
             "geometric_mean_mbit_per_s": np.exp(np.log(rates).mean(1)),
             "fairness": own["fairness"],
-            "bler": own["bler"],
+            "bler": np.where(own["blocks"] > 0, own["bler"], np.nan),
             "expected_bler": own["expected_lost"] / own["blocks"],
         }
     if scenario.antenna_count > 1:
         figures["layers"] = own["prb_share"]
     if scenario.transmissions > 1:
-        figures["residual_bler"] = own["residual_bler"]
+        figures["residual_bler"] = np.where(own["blocks"] > 0, own["residual_bler"], np.nan)
     if scenario.load_mbit_per_s is not None:
         names = {"delay_ms": "mean_delay", "delay_p95_ms": "delay_p95", "delay_p99_ms": "delay_p99"}
         figures |= {name: own[kept] * scenario.slot_ms for name, kept in names.items()}
-    if scenario.deadline_slots is not None or scenario.buffer_bits is not None:
+    if can_drop_bits(scenario):
         figures["dropped_share"] = own["dropped_share"]
     return figures
 
@@ -82,8 +59,14 @@ def _is_unsettled(own: dict[str, np.ndarray]) -> bool:
     return (_mean(own["bler"])["mean"] or 0) > 0.95
 
 
+def _count_stalled(own: dict[str, np.ndarray], slots: int) -> int:
+    """The drops in which some user's lost blocks waited very long to be sent again, on average."""
+    mean_wait = own["postponed"] * slots / np.maximum(own["retransmissions"] * slots, 1)
+    return int((mean_wait > min(_LONG_WAIT, slots / 2)).any(1).sum())
+
+
 def _scheme(scenario: CellScenario, own: dict[str, np.ndarray]) -> dict[str, Any]:
-    rates, fractions = _rates(scenario, own), np.arange(101) / 100
+    rates, fractions = user_rates(scenario, own), np.arange(101) / 100
     sound = rates[np.isfinite(rates).all(1)]
     quantiles = np.quantile(sound, fractions).tolist() if len(sound) else [None] * len(fractions)
     found: dict[str, Any] = {
@@ -92,7 +75,10 @@ def _scheme(scenario: CellScenario, own: dict[str, np.ndarray]) -> dict[str, Any
         "edge_mbit_per_s": cell_edge(sound),
         "user_mbit_per_s_quantiles": dict(zip(map(str, fractions), quantiles, strict=True)),
         "unsettled": _is_unsettled(own),
+        "unserved": int((sound == 0).any(1).sum()),
     }
+    if scenario.transmissions > 1:
+        found["stalled"] = _count_stalled(own, scenario.slots)
     if scenario.load_mbit_per_s is not None:
         found["overloaded"] = int((own["overloaded"] > 0).sum())
     blocks = np.nansum(own["blocks"]) * scenario.slots
@@ -104,7 +90,7 @@ def _scheme(scenario: CellScenario, own: dict[str, np.ndarray]) -> dict[str, Any
 
 def is_precise(scenario: CellScenario, schemes: int, tally: Tally, drops: int) -> bool:
     """Whether the first `drops` give every scheme's throughput to the scenario's precision."""
-    totals = (_drops_of(tally, index, drops)["throughput"].sum(1) for index in range(schemes))
+    totals = (of_scheme(tally, index, drops)["throughput"].sum(1) for index in range(schemes))
     precision = scenario.precision
     return precision is not None and all(is_within(_mean(x), precision) for x in totals)
 
@@ -112,7 +98,7 @@ def is_precise(scenario: CellScenario, schemes: int, tally: Tally, drops: int) -
 def _difference(
     scenario: CellScenario, first: dict[str, np.ndarray], second: dict[str, np.ndarray]
 ) -> dict[str, Any]:
-    rates = [_rates(scenario, own) for own in (first, second)]
+    rates = [user_rates(scenario, own) for own in (first, second)]
     is_sound = np.isfinite(rates).all((0, 2))
     found, subtracted = {}, _figures(scenario, second)
     for name, values in _figures(scenario, first).items():
@@ -127,7 +113,7 @@ def summarise_point(
     scenario: CellScenario, names: Sequence[str], point: dict[str, Any], tally: Tally, drops: int
 ) -> dict[str, Any]:
     """One entry of `CellStudy.results`, from the first `drops` of the tally."""
-    own = {name: _drops_of(tally, index, drops) for index, name in enumerate(names)}
+    own = {name: of_scheme(tally, index, drops) for index, name in enumerate(names)}
     differences = [
         {"first": first, "second": second} | _difference(scenario, own[first], own[second])
         for first, second in itertools.combinations(own, 2)
