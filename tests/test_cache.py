@@ -13,7 +13,15 @@ from numpy.testing import assert_array_equal
 from jax_ofdma._cli import cache
 from jax_ofdma._cli.compiler import _configure, compiling
 
+pytestmark = pytest.mark.logic
+
 X = np.arange(3, dtype="float32")
+TIMINGS = "xla_gpu_per_fusion_autotune_cache_dir"
+
+
+def programs(folder):
+    """On a GPU, JAX also keeps a folder of its kernels' timings."""
+    return [entry for entry in folder.iterdir() if entry.name != TIMINGS]
 
 
 @pytest.fixture
@@ -45,7 +53,7 @@ def test_a_program_is_kept_in_a_private_folder(is_found, folder):
     assert [is_found(factor) for factor in (2, 3, 2, 3)] == [False, False, True, True]
     assert folder.stat().st_mode & 0o777 == 0o700
     jax.jit(lambda x: 5 * x)(X)  # outside a command
-    assert len(os.listdir(folder)) == 2
+    assert len(programs(folder)) == 2
 
 
 @pytest.mark.parametrize(
@@ -59,7 +67,7 @@ def test_a_program_is_kept_in_a_private_folder(is_found, folder):
 def test_a_folder_that_is_shared_or_switched_off_is_not_used(is_found, folder, monkeypatch, spoil):
     is_found()
     spoil(folder, monkeypatch)
-    assert not is_found() and not is_found(3) and len(os.listdir(folder)) == 1
+    assert not is_found() and not is_found(3) and len(programs(folder)) == 1
 
 
 @pytest.mark.parametrize(
@@ -72,7 +80,7 @@ def test_a_folder_that_is_shared_or_switched_off_is_not_used(is_found, folder, m
 )
 def test_a_damaged_entry_is_replaced(is_found, folder, damage):
     is_found()
-    [entry] = folder.iterdir()
+    [entry] = programs(folder)
     entry.write_bytes(damage(entry.read_bytes()))
     assert not is_found() and is_found()
 
@@ -98,6 +106,14 @@ def test_a_full_folder_loses_its_entries_and_nothing_else(is_found, folder, monk
     assert {x.suffix for x in folder.iterdir()} == {"", ".txt"}
 
 
+def test_a_gpus_timings_of_kernels_count_and_are_dropped_too(is_found, folder, monkeypatch):
+    is_found()
+    (folder / TIMINGS).mkdir(exist_ok=True)
+    (folder / TIMINGS / "kernel.textproto").write_bytes(bytes(10**5))
+    monkeypatch.setattr(cache, "MOST_BYTES", 10**5)
+    assert not is_found() and not (folder / TIMINGS / "kernel.textproto").exists()
+
+
 def test_a_folder_that_the_user_gave_to_jax_is_used_instead(is_found, folder, tmp_path):
     theirs = {
         "jax_compilation_cache_dir": str(tmp_path / "jax"),
@@ -106,7 +122,7 @@ def test_a_folder_that_the_user_gave_to_jax_is_used_instead(is_found, folder, tm
     before = {name: jax.config.values[name] for name in theirs}
     _configure(theirs)
     try:
-        assert not is_found() and is_found() and not os.listdir(folder)
+        assert not is_found() and is_found() and not programs(folder)
     finally:
         _configure(before)
 

@@ -28,7 +28,9 @@ def _is_private(folder: Path) -> bool:
 
 
 def _entries(folder: Path) -> list[Path]:
-    return [*folder.glob("*-cache"), *folder.glob("*.program")]  # JAX's, and earlier releases'
+    """JAX's programs, its timings of kernels on a GPU, and the programs of earlier releases."""
+    patterns = ("*-cache", "xla_gpu_per_fusion_autotune_cache_dir/**/*", "*.program")
+    return [entry for pattern in patterns for entry in folder.glob(pattern) if entry.is_file()]
 
 
 def empty(folder: Path) -> None:
