@@ -16,6 +16,8 @@ from jax_ofdma._simulation.tables import format_figure, percent_gain
 
 from .conftest import ROOT
 
+pytestmark = pytest.mark.logic
+
 
 def made_up(goodputs, **settings):
     """A study whose schemes send 9 bits and deliver `goodputs`; every interval is 0.01."""
@@ -100,6 +102,19 @@ def test_every_scheme_has_a_label_that_fits_and_is_in_the_plot(tmp_path):
 
 def test_small_figures_have_exponents():
     assert format_figure({"mean": 0.0023, "ci95": 0.0001}) == "2.3e-03 ±1e-04"
+
+
+def test_any_scheme_can_be_the_one_whose_gains_are_printed(monkeypatch, capsys):
+    study = made_up({"mfi_tuned": 2.0, "discrete_goodput": 2.5})
+    first, second = rows(study.with_gains_of("mfi_tuned"))[1:]
+    assert (first[0], second[0]) == ("* tuned back-off", "ours, most goodput")
+    assert second[2].startswith("-20.0%")
+    monkeypatch.setattr(simulate, "simulate", lambda *_, **__: study)
+    assert main(["simulate", "--example", "goodput", "--gains-of", "MFI_tuned"]) == 0
+    assert capsys.readouterr().out == f"{study.with_gains_of('mfi_tuned')}\n"
+    assert main(["simulate", "--gains-of", "mine"]) == 1 and "'mfi'" in capsys.readouterr().err
+    with pytest.raises(ValueError, match="'discrete_goodput', not 'mine'"):
+        study.with_gains_of("mine")
 
 
 def test_details_are_printed_on_request_and_an_empty_scenario_warns(tmp_path, monkeypatch, capsys):

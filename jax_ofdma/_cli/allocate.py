@@ -20,6 +20,7 @@ from .._files.plots.allocation import plot_allocation
 from .._support.progress import progress_bar
 from .cache import Cache
 from .compiler import compiling
+from .device import warn_if_a_gpu_is_unused
 from .link import budget_and_weights, discrete_link
 from .summary import summarise
 
@@ -78,6 +79,7 @@ def run(arguments: argparse.Namespace, measurement: Measurement, cache: Cache | 
     allocate, description = _allocator(arguments)
     channel = as_channel(measurement)
     del measurement  # it may be most of the memory in use
+    warn_if_a_gpu_is_unused()
     with compiling(cache):
         result = _solve_in_chunks(allocate, channel)
     if result.status.size and result.status.all():

@@ -236,7 +236,8 @@ def add_simulate(parser: argparse.ArgumentParser) -> None:
     output = parser.add_mutually_exclusive_group().add_argument
     output("--details", action="store_true", help="also print the other figures of each scheme")
     output("--json", action="store_true", help="print JSON instead of a table")
-    add("--out", type=Path, metavar="FILE", help="write the results as .json or .csv")
+    add("--out", type=Path, metavar="FILE", help="write the results as .json, .npz or .csv")
+    add("--gains-of", metavar="SCHEME", help="print this scheme's gains in place of ours")
     _add_plot(add, "the results", "study.png")
     add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and resume from it")
     add(
@@ -261,3 +262,11 @@ def add_simulate(parser: argparse.ArgumentParser) -> None:
         metavar="I",
         help="the one GPU of its host that this process takes, from 0",
     )
+
+
+def add_check(parser: argparse.ArgumentParser) -> None:
+    """`jax-ofdma check`."""
+    add = parser.add_argument
+    add("--only", nargs="+", metavar="CASE", help="run only these rows, such as coded-loop")
+    add("--json", action="store_true", help="print JSON instead of a table")
+    _add_cache(add)

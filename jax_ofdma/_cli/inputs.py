@@ -132,3 +132,7 @@ def for_simulate(arguments: argparse.Namespace) -> ScenarioFile | None:
         check_destination(arguments.checkpoint)
     path = EXAMPLES / f"{arguments.example}.toml" if arguments.example else arguments.file
     return ScenarioFile(path, read_toml(path)) if path else None
+
+
+def for_check(arguments: argparse.Namespace) -> None:
+    """`jax-ofdma check` reads no file."""

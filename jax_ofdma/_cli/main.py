@@ -40,6 +40,7 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
         ("replay", "forecast, allocate and score a recorded channel", flags.add_replay),
         ("inspect", "list what a channel file holds, and suggest a command", flags.add_inspect),
         ("simulate", "compare allocators in a Monte Carlo study", flags.add_simulate),
+        ("check", "compare this device's results with the CPU's, and time it", flags.add_check),
     ):
         add_flags(commands.add_parser(name, help=summary, description=summary))
     joined: list[str] = []

@@ -19,6 +19,7 @@ from .._simulation.replay import (
 from .._support.text import counted, format_table
 from .cache import Cache
 from .compiler import compiling
+from .device import warn_if_a_gpu_is_unused
 from .experiment import prepare
 from .inputs import LEAST_PILOTS
 from .link import budget_and_weights, discrete_link
@@ -132,6 +133,7 @@ def run(arguments: argparse.Namespace, recording: Recording, cache: Cache | None
         else bool(arguments.align)
     )
     forecaster = Forecaster(arguments.horizon, align)
+    warn_if_a_gpu_is_unused()
     with compiling(cache):
         forecasts = (
             forecast_recording(forecaster, pilots, pilot_noise)

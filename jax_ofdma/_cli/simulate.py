@@ -15,8 +15,10 @@ from .._files.study import EMPTY_SCENARIO, as_scenario, is_empty, save_study, st
 from .._simulation.engine import simulate
 from .._simulation.scenario import table_two
 from .._support.host import naming
+from .._support.text import known_name
 from .cache import Cache
 from .compiler import compiling
+from .device import warn_if_a_gpu_is_unused
 from .inputs import ScenarioFile
 
 _ABOUT_TABLE_TWO = """\
@@ -63,7 +65,11 @@ def run(arguments: argparse.Namespace, file: ScenarioFile | None, cache: Cache |
     flags = {name: getattr(arguments, name) for name in ("draws", "seed", "precision")}
     if given := {name: x for name, x in flags.items() if x is not None}:
         scenario = dataclasses.replace(scenario, **given)
+    gains_of = arguments.gains_of
+    if gains_of is not None:
+        gains_of = known_name("--gains-of", gains_of, scenario.schemes)
     _join_cluster(arguments)
+    warn_if_a_gpu_is_unused()
     with _running(), compiling(cache):
         study = simulate(
             scenario,
@@ -71,6 +77,8 @@ def run(arguments: argparse.Namespace, file: ScenarioFile | None, cache: Cache |
             checkpoint=arguments.checkpoint,
             checkpoint_seconds=arguments.checkpoint_seconds,
         )
+    if gains_of is not None:
+        study = study.with_gains_of(gains_of)
     if jax.process_index() == 0:
         if arguments.out:
             save_study(arguments.out, study)

@@ -1,0 +1,1 @@
+"""Compare a device's results with the CPU's, and time it."""

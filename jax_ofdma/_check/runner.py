@@ -1,0 +1,115 @@
+"""Run the cases on a device and on the reference, compare them, and time the device."""
+
+import functools
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._simulation.study import current_versions
+from .._support.progress import progress_bar
+from .cases import CASES, Case
+
+_FORMAT, _VERSION = "jax-ofdma check", 1
+_TIMED_SECONDS = 0.5  # a quicker call is repeated for this long
+
+
+def _problems(case: Case, copies: int, is_wide: bool) -> list[np.ndarray]:
+    """The case's inputs. They have the same values in float64 as in float32."""
+
+    def typed(values: np.ndarray) -> np.ndarray:
+        for narrow, wide in ((np.float32, np.float64), (np.complex64, np.complex128)):
+            if values.dtype == wide:
+                return values.astype(narrow).astype(wide if is_wide else narrow)
+        return values
+
+    drawn = case.draw(np.random.default_rng(0), case.problems)
+    return [np.concatenate([typed(x)] * copies) for x in drawn]
+
+
+def _solve(case: Case, device: Any, copies: int, is_wide: bool) -> tuple[Any, Any]:
+    """Return the compiled program, and its figures."""
+    with jax.enable_x64(is_wide), jax.default_device(device):
+        inputs = jax.device_put(_problems(case, copies, is_wide), device)
+        program = jax.jit(case.solve).lower(*inputs).compile()
+        return program, jax.device_get(program(*inputs))
+
+
+def _seconds(call: Callable[[], Any]) -> float:
+    times: list[float] = []
+    while sum(times) < _TIMED_SECONDS:
+        start = time.perf_counter()
+        jax.block_until_ready(call())
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def _comparison(case: Case, found: dict[str, Any], expected: dict[str, Any]) -> dict[str, Any]:
+    """That of the figure which comes nearest to its limit."""
+    agreements = {
+        name: case.compare(found[name].reshape(-1, *x.shape), x) for name, x in expected.items()
+    }
+    figure, nearest = max(agreements.items(), key=lambda item: item[1].used)
+    numbers = {name: getattr(nearest, name) for name in ("difference", "allowed")}
+    return {
+        "agrees": nearest.used <= 1,
+        "figure": figure,
+        "measure": nearest.measure,
+        **{name: x if np.isfinite(x) else None for name, x in numbers.items()},
+    }
+
+
+def _speed(case: Case, program: Any, device: Any, copies: int) -> dict[str, Any]:
+    inputs = jax.block_until_ready(jax.device_put(_problems(case, copies, False), device))
+    batch, seconds = copies * case.problems, _seconds(functools.partial(program, *inputs))
+    unit = "slots" if case.slots else "problems"
+    return {"batch": batch, "per_second": batch * (case.slots or 1) / seconds, "unit": unit}
+
+
+def _reference_device() -> Any:
+    try:
+        return jax.devices("cpu")[0]
+    except RuntimeError as error:
+        raise RuntimeError(
+            "the check compares with the CPU, which JAX may not use: add cpu to JAX_PLATFORMS"
+        ) from error
+
+
+def run_cases(names: Sequence[str]) -> dict[str, Any]:
+    """Check JAX's first device in float32. Return plain data, as `--json` prints it."""
+    device, cpu = jax.local_devices()[0], _reference_device()
+    is_cpu = device.platform == "cpu"
+    cases = {name: CASES[name] for name in names}
+    copies = {name: case.copies[not is_cpu] for name, case in cases.items()}
+    # Most of the time goes into compiling, so the reference does that in a thread of its own.
+    pool = ThreadPoolExecutor(1)
+    with progress_bar(2 * len(cases), "steps") as advance:
+        try:
+            references = {name: pool.submit(_solve, x, cpu, 1, is_cpu) for name, x in cases.items()}
+            solved = {}
+            for name, case in cases.items():
+                solved[name] = _solve(case, device, copies[name], is_wide=False)
+                advance(1, name)
+            expected = {name: future.result()[1] for name, future in references.items()}
+        finally:
+            pool.shutdown(cancel_futures=True)
+        results = {}
+        for name, (program, found) in solved.items():
+            speed = _speed(cases[name], program, device, copies[name])
+            comparison = _comparison(cases[name], found, expected[name])
+            results[name] = {"size": cases[name].size, **speed, **comparison}
+            advance(1, name)
+    return {
+        "format": _FORMAT,
+        "format_version": _VERSION,
+        "device": device.device_kind,
+        "platform": device.platform,
+        "driver": " ".join(device.client.platform_version.split()),
+        "versions": current_versions(),
+        "reference": f"the CPU in {'float64' if is_cpu else 'float32'}",
+        "agrees": all(result["agrees"] for result in results.values()),
+        "cases": results,
+    }
