@@ -1,4 +1,4 @@
-"""Compile the library for an A100 without one, and fail if a case needs too much working memory.
+"""Compile the library for an H100 without one, and fail if a case would not suit the card.
 
 XLA's own GPU compiler is used, and nothing is run. docs/gpu.md says how to install it.
 """
@@ -22,33 +22,37 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from evaluation.report import print_table
 from jax_ofdma._support.memory import memory_limit
 
-from .gpu_cases import CASES, MORE_CASES
+from .gpu_cases import CASES, MORE_CASES, CellStudy
+from .launches import slot_of
 
-_A100 = {
-    "core_count": 108,
-    "fpus_per_core": 64,
-    "clock_rate_ghz": 1.41,
+_H100 = {
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
     "threads_per_warp": 32,
     "threads_per_block_limit": 1024,
     "threads_per_core_limit": 2048,
     "registers_per_block_limit": 2**16,
     "registers_per_core_limit": 2**16,
     "shared_memory_per_block": 48 * 1024,
-    "shared_memory_per_block_optin": 163 * 1024,
-    "shared_memory_per_core": 164 * 1024,
+    "shared_memory_per_block_optin": 227 * 1024,
+    "shared_memory_per_core": 228 * 1024,
     "block_dim_limit_x": 2**31 - 1,
     "block_dim_limit_y": 2**16 - 1,
     "block_dim_limit_z": 2**16 - 1,
-    "l2_cache_size": 40 * 2**20,
-    "device_memory_size": 85_024_112_640,
-    "memory_bandwidth": 2_039_040_000_000,
-    "cuda_compute_capability": "{ major: 8 }",
+    "l2_cache_size": 50 * 2**20,
+    "device_memory_size": 85_000_000_000,
+    "memory_bandwidth": 3_352_320_000_000,
+    "cuda_compute_capability": "{ major: 9 }",
 }
-_HEADER = ("Case", "Inputs and results, GiB", "Working memory, GiB", "Kernels", "Open loops")
+_HEADER = (
+    *("Case", "Inputs and results, GiB", "Working memory, GiB", "Kernels", "Open loops"),
+    *("Drops at once", "Launches a slot", "Waits a slot"),
+)
 
 
 @functools.cache
-def _a100(plugin: Path) -> Mesh:
+def _h100(plugin: Path) -> Mesh:
     """Load the plug-in, which must come before JAX's first use of a device in this process."""
     flags = (
         f"--xla_gpu_cuda_data_dir={plugin / 'nvidia' / 'cuda_nvcc'}",
@@ -60,36 +64,41 @@ def _a100(plugin: Path) -> Mesh:
     os.environ["XLA_FLAGS"] = " ".join(flags)
     jax.config.update("jax_platforms", "cpu")
     jax.devices()
-    card = " ".join(f"{name}: {value}" for name, value in _A100.items())
+    card = " ".join(f"{name}: {value}" for name, value in _H100.items())
     target = (
-        f'gpu_device_info {{ {card} }} device_description_str: "NVIDIA A100-SXM4-80GB" '
+        f'gpu_device_info {{ {card} }} device_description_str: "NVIDIA H100 80GB HBM3" '
         'platform_name: "CUDA" runtime_version { major: 12 minor: 9 } '
         "dnn_version_info { major: 9 minor: 8 }"
     )
-    topology = topologies.get_topology_desc("a100", "cuda", target_config=target, topology="1x1x1")
+    topology = topologies.get_topology_desc("h100", "cuda", target_config=target, topology="1x1x1")
     return Mesh(np.array(topology.devices), ("draws",))
 
 
-def _compile(plugin: Path, name: str) -> tuple[tuple[Any, ...], str | None]:
+def _compile(plugin: Path, name: str) -> tuple[tuple[Any, ...], list[str]]:
     """A case's row of the table, and what is wrong with it."""
-    mesh, start = _a100(plugin), time.process_time()
+    mesh, start, case = _h100(plugin), time.process_time(), (CASES | MORE_CASES)[name]
     try:
-        function, *arguments = (CASES | MORE_CASES)[name](mesh)
+        function, *arguments = case(mesh)
         there = NamedSharding(mesh, PartitionSpec())
         arguments = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), arguments
         )
         program = jax.jit(function).lower(*arguments).compile()
     except Exception as error:
-        return (name, *"----"), f"does not compile: {type(error).__name__}: {error}"
+        return (name, *"-------"), [f"does not compile: {type(error).__name__}: {error}"]
     memory, text = program.memory_analysis(), program.as_text()
     working = memory.temp_size_in_bytes
     held = memory.argument_size_in_bytes + memory.output_size_in_bytes
     kernels = len(re.findall(r" (?:fusion|custom-call|sort)\(", text))
     open_loops = sum("known_trip_count" not in x for x in re.findall(r" while\(.*", text))
-    row = (name, f"{held / 2**30:.1f}", f"{working / 2**30:.2f}", kernels, open_loops)
+    faults, of_study = [f"needs {working:,} bytes"] * (working > memory_limit()), ("", "", "")
+    if isinstance(case, CellStudy):
+        slot = slot_of(text, case.scenario.warm_up + case.scenario.slots)
+        of_study = (len(arguments[0]) // slot.runs, slot.launches, slot.waits)
+        faults += case.faults(*of_study)
+    row = (name, f"{held / 2**30:.1f}", f"{working / 2**30:.2f}", kernels, open_loops, *of_study)
     print(*row, f"{time.process_time() - start:.0f} s", sep=", ", file=sys.stderr)
-    return row, f"needs {working:,} bytes" if working > memory_limit() else None
+    return row, faults
 
 
 def main() -> None:
@@ -111,9 +120,9 @@ def main() -> None:
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(options.processes, context) as pool:
         found = list(pool.map(functools.partial(_compile, options.plugin.resolve()), names))
-    title = f"Compiled for an A100 by JAX {jax.__version__}, within {memory_limit():,} bytes"
+    title = f"Compiled for an H100 by JAX {jax.__version__}, within {memory_limit():,} bytes"
     print_table(title, _HEADER, (row for row, _ in found))
-    sys.exit("\n".join(f"{row[0]} {fault}" for row, fault in found if fault) or None)
+    sys.exit("\n".join(f"{row[0]} {fault}" for row, faults in found for fault in faults) or None)
 
 
 if __name__ == "__main__":

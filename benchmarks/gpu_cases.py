@@ -3,9 +3,10 @@
 Each batch is large enough to need several tiles.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +16,14 @@ from jax.sharding import Mesh
 import jax_ofdma as jo
 from jax_ofdma._allocation.discrete.objective import resolve_levels
 from jax_ofdma._allocation.problem import gather_inputs
+from jax_ofdma._cli import EXAMPLES
 from jax_ofdma._scheduling.response import smooth_dual
 from jax_ofdma._scheduling.ties import mask_losers
 from jax_ofdma._simulation import chunk, slots
-from jax_ofdma._simulation.cell import drops
+from jax_ofdma._simulation.cell import batches
+from jax_ofdma._simulation.cell.parts import Parts
 from jax_ofdma._simulation.cell.setting import set_up
+from jax_ofdma._simulation.cell.sizes import chunk_sizes
 from jax_ofdma._simulation.running import chunk_size
 from jax_ofdma._simulation.schemes import SCHEMES
 
@@ -204,12 +208,34 @@ def _slot_stage(stage: str, users: int, subcarriers: int, **options: Any) -> Cas
     return build
 
 
-def _cell_study(scheme: str, **options: Any) -> Case:
-    def build(mesh: Mesh) -> tuple[Any, ...]:
-        layout, values = set_up(jo.CellScenario(**options), scheme)
-        return lambda x: drops._drops(mesh, layout, x, values), _array(2**15, dtype=jnp.uint32)
+class CellStudy(NamedTuple):
+    """A case: one scheme of a long study, at an accelerator's default chunk."""
 
-    return build
+    scenario: jo.CellScenario
+    scheme: str = "coded"
+    least_drops: int = 1
+    most_launches: float = np.inf  # in a slot
+
+    def __call__(self, mesh: Mesh) -> tuple[Any, ...]:
+        names = dict.fromkeys([self.scheme, *self.scenario.schemes])
+        settings = [set_up(self.scenario, name) for name in names]
+        (size,) = chunk_sizes([Parts()] * len(names), settings, [2**30], None, "gpu")
+        layout, values = settings[0]
+        run = partial(batches._drops, mesh, layout)
+        return run, _array(size, dtype=jnp.uint32), jax.device_put(batches.stack_values([values]))
+
+    def faults(self, drops: int, launches: int, waits: int) -> list[str]:
+        """What is wrong with the compiled program."""
+        checks = {
+            f"runs only {drops} drops at once": drops >= self.least_drops,
+            f"launches {launches} kernels a slot": launches <= self.most_launches,
+            f"waits for the host in {waits} places of a slot": waits == 0,
+        }
+        return [fault for fault, is_sound in checks.items() if not is_sound]
+
+
+def _example(name: str, **changes: Any) -> jo.CellScenario:
+    return dataclasses.replace(jo.read_scenario(EXAMPLES / f"{name}.toml"), **changes)
 
 
 def _discrete(objective: str, method: str, users: int, subcarriers: int) -> dict[str, Case]:
@@ -252,7 +278,8 @@ CASES: dict[str, Case] = {
     ),
     "slot study, statistics, 1×1": _slot_stage("measure", 1, 1),
     "coded loop, quick, HARQ and deadlines, 8×51": _coded_loop,
-    "cell study, coded, HARQ, 8×51": _cell_study("coded", transmissions=4, interference_db=3),
+    "cell example": CellStudy(_example("cell"), least_drops=4000, most_launches=141),
+    "array example": CellStudy(_example("mimo"), least_drops=1000),
 }
 
 MORE_CASES: dict[str, Case] = {
@@ -283,8 +310,12 @@ MORE_CASES: dict[str, Case] = {
     "slot study, independent draws, 2×33": _slot_stage("draw", 2, 33),
     "slot study, allocation, 2×33": _slot_stage("allocate", 2, 33),
     "slot study, statistics, 2×33": _slot_stage("measure", 2, 33),
-    "cell study, 64 antennas, HARQ, 32×273": _cell_study(
-        "coded", antennas=64, users=32, bandwidth_mhz=100, transmissions=4
+    "cell example, full method": CellStudy(_example("cell", method="full")),
+    "cell example, on CQIs": CellStudy(_example("cell", reports="differential_cqi")),
+    "cell example, OLLA with traffic": CellStudy(_example("cell", load_mbit_per_s=5), "olla_pilot"),
+    "array example, zero-forcing": CellStudy(_example("mimo"), "olla_pilot"),
+    "array example, first fit": CellStudy(_example("mimo", rival_correlation=0.7), "olla_pilot"),
+    "array example, 64 antennas, 32×273": CellStudy(
+        _example("mimo", antennas=64, users=32, bandwidth_mhz=100)
     ),
-    "cell study, OLLA with traffic, 8×51": _cell_study("olla_pilot", load_mbit_per_s=5),
 }

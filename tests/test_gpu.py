@@ -18,6 +18,8 @@ from jax_ofdma._xla.tiling import map_in_tiles, tiled_under_vmap
 
 from .problems import wild_problems
 
+pytestmark = pytest.mark.logic
+
 KEY = functools.partial(jax.random.key, 3)
 
 
@@ -79,8 +81,8 @@ def test_the_platform_compiled_for_and_the_limit_choose_the_tile():
         return jo.allocate_at_price(jo.CSI(cnr, 0.1), 1.0).power
 
     def tiles():
-        modules = (solve.lower(cnr).as_text(), for_cuda(solve, cnr).mlir_module())
-        return [max(sizes_of_tiles(module)) for module in modules]
+        exported = (jax.export.export(solve, platforms=[x])(cnr) for x in ("cpu", "cuda"))
+        return [max(sizes_of_tiles(each.mlir_module())) for each in exported]
 
     cpu, gpu = tiles()
     assert 2**12 < cpu < 2**14 and 2**17 < gpu < 2**22
@@ -97,9 +99,6 @@ def test_a_limit_bounds_what_the_compiler_reserves_under_vmap():
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(
-    jax.__version_info__ >= (0, 11), reason="the CPU compiler aborts on the cumsum made for CUDA"
-)
 @pytest.mark.parametrize(
     "allocate",
     [
@@ -109,16 +108,22 @@ def test_a_limit_bounds_what_the_compiler_reserves_under_vmap():
     ],
     ids=["continuous", "exact", "goodput"],
 )
-def test_the_program_for_a_gpu_gives_the_cpus_numbers(allocate):
+def test_the_program_for_a_gpu_gives_the_cpus_numbers(allocate, monkeypatch):
     csi, weights = wild_problems(400, 3, 6)
+
+    def cumsum(values, axis=0, dtype=None):
+        return jax.lax.associative_scan(jnp.add, values.astype(dtype or values.dtype), axis=axis)
 
     def solve(cnr):
         result = allocate(jo.CSI(cnr, csi.error), 6.0, weights)
         return result.objective, result.bound
 
-    with jo.working_memory("1MiB"):
+    with jo.working_memory("1MiB"), monkeypatch.context() as patch:
+        if jax.default_backend() == "cpu":  # from JAX 0.11 it aborts on the cumsum made for CUDA
+            patch.setattr(jnp, "cumsum", cumsum)
         found = for_cuda(solve, csi.cnr).call(csi.cnr)
-    assert_trees_close(found, jax.jit(solve)(csi.cnr), rtol=1e-4)
+    on_the_cpu = jax.device_put(np.asarray(csi.cnr), jax.devices("cpu")[0])
+    assert_trees_close(found, jax.jit(solve)(on_the_cpu), rtol=1e-4)
 
 
 @pytest.mark.slow
