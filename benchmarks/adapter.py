@@ -1,5 +1,6 @@
 """A slot of bare `LinkAdapter` calls, against one of Sionna's OLLA."""
 
+import functools
 import importlib.util
 from collections.abc import Callable
 
@@ -8,6 +9,8 @@ import numpy as np
 import jax_ofdma as jo
 from evaluation.report import print_table
 from evaluation.timing import race
+
+from .peers import place_sionna
 
 _REPORTS_DB = (12 + 4 * np.sin(np.arange(200) / 5)).tolist()
 _PRBS, _SYMBOLS = 52, 12
@@ -30,13 +33,14 @@ def _sionna() -> Callable[[], int]:
     import torch
     from sionna.sys import OuterLoopLinkAdaptation, PHYAbstraction
 
+    tensor = functools.partial(torch.tensor, device=place_sionna())
     olla = OuterLoopLinkAdaptation(PHYAbstraction(), num_ut=1)
-    elements = torch.tensor([12 * _PRBS * _SYMBOLS])
+    elements = tensor([12 * _PRBS * _SYMBOLS])
 
     @torch.inference_mode()
     def follow() -> int:
         for slot, sinr_db in enumerate(_REPORTS_DB):
-            ack, sinr = torch.tensor([int(slot % 10 > 0)]), torch.tensor([10 ** (sinr_db / 10)])
+            ack, sinr = tensor([int(slot % 10 > 0)]), tensor([10 ** (sinr_db / 10)])
             mcs = int(olla(elements, ack, sinr, mcs_table_index=1, mcs_category=1)[0])
         return mcs
 

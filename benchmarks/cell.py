@@ -9,7 +9,9 @@ import numpy as np
 
 import jax_ofdma as jo
 from evaluation.report import print_table
-from evaluation.timing import race
+from evaluation.timing import filling, race
+
+from .peers import place_sionna, wait_for
 
 _SLOTS = 300
 _RULES = {
@@ -52,6 +54,7 @@ def sionna_loop(cells: int, slots: int, whole_grid: bool) -> Callable[[], Any]:
     import torch
     from sionna import sys as system
 
+    device = place_sionna()
     users, prbs, downlink = 8, 51, {"mcs_table_index": 2, "mcs_category": 1}
     symbols = 12 if whole_grid else 1
     phy, effective = system.PHYAbstraction(), system.EESM()
@@ -59,14 +62,13 @@ def sionna_loop(cells: int, slots: int, whole_grid: bool) -> Callable[[], Any]:
     olla = system.OuterLoopLinkAdaptation(phy, users, batch_size=[cells])
     rng = np.random.default_rng(0)
     means = 10 ** rng.uniform(0, 2.5, (cells, 1, 1, users))
-    snrs = torch.tensor(
-        means * rng.exponential(size=(slots, cells, 1, prbs, users)), dtype=torch.float32
-    )
+    snrs = means * rng.exponential(size=(slots, cells, 1, prbs, users))
+    snrs = torch.tensor(snrs, dtype=torch.float32, device=device)
 
     @torch.inference_mode()
     def loop() -> None:
-        bits, block_snr = torch.zeros(cells, users), torch.ones(cells, users)
-        feedback = -torch.ones(cells, users, dtype=torch.int32)
+        block_snr = torch.ones(cells, users, device=device)
+        bits, feedback = 0 * block_snr, -block_snr.int()
         for snr in snrs.expand(-1, -1, symbols, -1, -1):
             owned = scheduler(bits.float(), torch.log2(1 + snr))
             elements = (owned.sum((1, 2, 4)) * (144 // symbols)).int()
@@ -76,24 +78,24 @@ def sionna_loop(cells: int, slots: int, whole_grid: bool) -> Callable[[], Any]:
             else:
                 given = {"sinr_eff": effective(sinr, mcs, **downlink), "num_allocated_re": elements}
             bits, feedback, block_snr, *_ = phy(mcs, **given, **downlink)
+        wait_for(bits)
 
     return loop
 
 
 def run() -> None:
     """Print slots per second at each loop's best batch, and the growth of the time per slot."""
-    cores = jax.device_count()
+    few, many = (x * jax.device_count() for x in (filling(8, 1024), filling(32, 4096)))
     calls = {
         (name, cells, _SLOTS): _ours(rule, cells)
         for name, rule in _RULES.items()
-        for cells in ((8 * cores,) if "full" in name else (8 * cores, 32 * cores))
+        for cells in ((few,) if "full" in name else (few, many))
     }
     peers = {"Sionna SYS, one SNR per PRB": (256, 512, 2048), "Sionna SYS, whole grid": (32, 128)}
     try:
         for whole_grid, (name, batches) in enumerate(peers.items()):
-            calls |= {
-                (name, cells, 4): sionna_loop(cells, 4, bool(whole_grid)) for cells in batches
-            }
+            for cells in map(filling, batches):
+                calls[name, cells, 4] = sionna_loop(cells, 4, bool(whole_grid))
     except ImportError:
         print('Sionna is left out: python -m pip install ".[benchmark]"')
     best: dict[str, tuple[float, int]] = {}
@@ -106,7 +108,7 @@ def run() -> None:
     header = ["loop", "cells", "slots per second", *(f"over {x}" for x in peers)]
     print_table("8 users, 51 PRBs", header, rows)
 
-    rule, cells = _RULES["ours, quick"], 8 * cores
+    rule, cells = _RULES["ours, quick"], few
     sizes = {1: calls["ours, quick", cells, _SLOTS], 10: _ours(rule, cells, users=80)}
     times = race(sizes | {273 / 51: _ours(rule, cells, bandwidth_mhz=100)}, rounds=3)
     row = ["ours, quick", *(f"{times[size] / times[1] / size:.2f}" for size in (10, 273 / 51))]

@@ -6,9 +6,8 @@ import jax
 
 import jax_ofdma as jo
 from evaluation.report import print_table
-from evaluation.timing import in_new_process, race, timed
+from evaluation.timing import filling, in_new_process, race, timed
 
-_DRAWS = 160_000
 _PEAK_MEMORY = """
 import resource, jax_ofdma as jo
 jo.simulate(jo.Scenario(schemes=["continuous"], draws={draws}), progress=False)
@@ -25,22 +24,23 @@ print(time.perf_counter() - start)
 
 def run() -> None:
     """Print the overhead, the growth of peak memory, and the default run's time."""
-    draw, weights = jo.Channel().sample(jax.random.key(0), _DRAWS), [0.5, 0.5]
+    draws = filling(160_000)
+    draw, weights = jo.Channel().sample(jax.random.key(0), draws), [0.5, 0.5]
     alone = {
         "continuous": functools.partial(jo.allocate_continuous, draw.csi, 33.0, weights),
         "discrete": functools.partial(jo.allocate_discrete, draw.csi, 33.0, weights),
     }
     rows = []
     for schemes in (["continuous"], ["discrete"], ["continuous", "discrete"]):
-        scenario = jo.Scenario(schemes=schemes, draws=_DRAWS)
+        scenario = jo.Scenario(schemes=schemes, draws=draws)
         whole = functools.partial(jo.simulate, scenario, progress=False)
         times = race({name: alone[name] for name in schemes} | {"engine": whole}, rounds=3)
         engine, allocations = times.pop("engine"), sum(times.values())
         rows.append(
-            [" and ".join(schemes), f"{engine / _DRAWS * 1e6:.2f}", f"{engine / allocations:.2f}"]
+            [" and ".join(schemes), f"{engine / draws * 1e6:.3g}", f"{engine / allocations:.2f}"]
         )
     print_table("Engine at 2×33", ["schemes", "µs per draw", "over the allocations alone"], rows)
-    few, many = (in_new_process(_PEAK_MEMORY.format(draws=draws)) for draws in (200_000, 2_000_000))
+    few, many = (in_new_process(_PEAK_MEMORY.format(draws=x)) for x in (200_000, 2_000_000))
     print(f"Peak memory at 2e6 draws over that at 2e5: {many / few:.2f}")
     print(f"`jax-ofdma simulate`, start to end: {in_new_process(_DEFAULT_RUN):.0f} s")
 

@@ -7,22 +7,22 @@ import jax
 
 import jax_ofdma as jo
 from evaluation.report import print_table
-from evaluation.timing import race, timed
+from evaluation.timing import filling, race, timed
 
 from .cell import over_devices, sionna_loop
 
-_SLOTS, _LARGE_SLOTS, _CELLS = 100, 20, 8  # the cells of each device
+_SLOTS, _LARGE_SLOTS = 100, 20
 _SIONNA_SLOTS, _SIONNA_CELLS = 4, (256, 512, 2048)
 
 
 def _ours(
+    cells: int,
     antennas: int = 8,
     users: int = 8,
     bandwidth_mhz: int = 20,
-    cells: int = _CELLS,
     slots: int = _SLOTS,
 ) -> Callable[[], Any]:
-    """Proportional fairness with HARQ. The fading is made on the way."""
+    """Proportional fairness with HARQ, in `cells` on each device. Fading is made on the way."""
     carrier = jo.Numerology.nr(bandwidth_mhz, 30)
     link, pilots = jo.CodedLink(carrier.subcarriers), jo.Pilots(14, feedback_delay=56, period=10)
     fading = {"profile": jo.tdl("C", 250), "numerology": carrier, "pilots": pilots}
@@ -41,10 +41,11 @@ def _ours(
 
 def run() -> None:
     """Print slots per second, and the growth of the time per slot."""
-    usual, slots = _ours(), _SLOTS * _CELLS * jax.device_count()
+    many = filling(8, 1024)
+    usual, slots = _ours(many), _SLOTS * many * jax.device_count()
     calls: dict[Any, Callable[[], Any]] = {"ours": usual}
     try:
-        calls |= {cells: sionna_loop(cells, _SIONNA_SLOTS, False) for cells in _SIONNA_CELLS}
+        calls |= {x: sionna_loop(x, _SIONNA_SLOTS, False) for x in map(filling, _SIONNA_CELLS)}
     except ImportError:
         print('Sionna is left out: python -m pip install ".[benchmark]"')
     times = race(calls, rounds=3)
@@ -57,20 +58,20 @@ def run() -> None:
     )
     # A larger cell fills the cache sooner, so it is also tried in a smaller batch.
     sizes: dict[float, dict[str, int]] = {10: {"users": 80}, 273 / 51: {"bandwidth_mhz": 100}}
-    batches = (2, _CELLS)
-    calls = {(size, x): _ours(cells=x, **sizes[size]) for size in sizes for x in batches}
+    batches = (many // 4, many)
+    calls = {(size, x): _ours(x, **sizes[size]) for size in sizes for x in batches}
     times = race(calls | {1: usual}, rounds=1)
     least = {size: min(times[size, x] / x for x in batches) for size in sizes}
     print_table(
         "Time per slot, user and PRB, over that at 8×51",
         ["80 users", "273 PRBs"],
-        [[f"{least[size] * _CELLS / times[1] / size:.2f}" for size in sizes]],
+        [[f"{least[size] * many / times[1] / size:.2f}" for size in sizes]],
     )
 
 
 def large() -> None:
     """Print the time of a slot with 64 antennas, 32 users and 273 PRBs."""
-    call = _ours(64, 32, 100, cells=1, slots=_LARGE_SLOTS)
+    call = _ours(1, 64, 32, 100, slots=_LARGE_SLOTS)
     timed(call)
     seconds, report = timed(call)
     figures = seconds / _LARGE_SLOTS, report.throughput.sum(1).mean() / 500, report.failed.sum()

@@ -42,13 +42,32 @@ def plain_jax(cnr: Array, budget: float, weights: Array) -> Decision:
     return jax.vmap(solve)(cnr, weights)
 
 
+def place_sionna() -> str:
+    """Put Sionna on the kind of device that JAX uses, and return PyTorch's name for that."""
+    import sionna.phy
+    import torch
+
+    is_cpu = jax.default_backend() == "cpu"
+    if not (is_cpu or torch.cuda.is_available()):
+        raise RuntimeError("JAX has a GPU, but PyTorch was built without CUDA: install one with it")
+    sionna.phy.config.device = "cpu" if is_cpu else "cuda:0"
+    return sionna.phy.config.device
+
+
+def wait_for(tensor: Any) -> None:
+    """PyTorch returns before a GPU has finished."""
+    import torch
+
+    if tensor.is_cuda:
+        torch.cuda.synchronize()
+
+
 def sionna(cnr: np.ndarray, budget: float) -> Callable[[], Decision]:
     """The best user on each subcarrier, then Sionna's water-filling. It takes no weights."""
-    import sionna.phy
     import torch
     from sionna.sys import downlink_fair_power_control
 
-    tensor = torch.tensor(cnr, device=sionna.phy.config.device)
+    tensor = torch.tensor(cnr, device=place_sionna())
 
     @torch.inference_mode()
     def call() -> Decision:
@@ -60,8 +79,7 @@ def sionna(cnr: np.ndarray, budget: float) -> Callable[[], Decision]:
             bs_max_power_dbm=float(10 * np.log10(budget) + 30),
             guaranteed_power_ratio=0.0,
         )
-        if power.is_cuda:
-            torch.cuda.synchronize()
+        wait_for(power)
         return Decision(user, power)
 
     return call

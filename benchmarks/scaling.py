@@ -9,7 +9,7 @@ import numpy as np
 
 import jax_ofdma as jo
 from evaluation.report import print_table
-from evaluation.timing import in_new_process, problems, race
+from evaluation.timing import filling, in_new_process, problems, race
 
 _BASE = (1000, 8, 120)
 _TENFOLD = {"users": (1000, 80, 120), "subcarriers": (1000, 8, 1200), "batch": (10_000, 8, 120)}
@@ -20,6 +20,10 @@ start = time.perf_counter()
 jax.block_until_ready(jo.allocate_{rates}(csi, {shape}[-1] * 1.0, method="{method}"))
 print(time.perf_counter() - start)
 """
+
+
+def _problems(count: int, users: int, subcarriers: int) -> tuple[Any, ...]:
+    return problems(filling(count), users, subcarriers)
 
 
 def _working_mebibytes(allocate: Callable[..., Any], count: int) -> str:
@@ -37,7 +41,7 @@ def run() -> None:
     for allocate in (jo.allocate_continuous, jo.allocate_discrete):
         sizes = [_BASE, *_TENFOLD.values()]
         times = race(
-            {size: functools.partial(allocate, *problems(*size)) for size in sizes}, rounds=5
+            {size: functools.partial(allocate, *_problems(*size)) for size in sizes}, rounds=5
         )
         growth.append(
             [allocate.__name__, *(f"{times[size] / times[_BASE] / 10:.2f}" for size in sizes[1:])]
@@ -75,12 +79,14 @@ def _gradient_cost(allocate: Callable[..., Any], size: tuple[int, int, int]) -> 
         result = allocate(*arguments)
         return result.objective.sum() + jax.numpy.log1p(result.user_rate).sum()
 
-    arguments = problems(*size)
+    arguments = _problems(*size)
     programs = {"value": jax.jit(loss), "both": jax.jit(jax.value_and_grad(loss, (0, 1, 2)))}
     times = race(
         {name: functools.partial(program, *arguments) for name, program in programs.items()}
     )
-    return f"{times['both'] / times['value']:.2f} ({times['value'] / np.prod(size) * 1e9:.0f})"
+    return (
+        f"{times['both'] / times['value']:.2f} ({times['value'] / arguments[0].cnr.size * 1e9:.3g})"
+    )
 
 
 def gradients() -> None:

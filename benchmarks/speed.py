@@ -9,7 +9,7 @@ import numpy as np
 import jax_ofdma as jo
 from evaluation import reference
 from evaluation.report import figure, print_table, save
-from evaluation.timing import problems, race, timed
+from evaluation.timing import filling, problems, race, timed
 
 from . import peers
 
@@ -70,7 +70,7 @@ def _measure(count: int, users: int, subcarriers: int) -> dict[str, tuple[float,
 def run() -> None:
     """Print the table, and draw it."""
     columns = {
-        f"{users}×{subcarriers}": _measure(count, users, subcarriers)
+        f"{users}×{subcarriers}": _measure(filling(count), users, subcarriers)
         for count, users, subcarriers in SIZES
     }
     names = list(next(iter(columns.values())))
@@ -122,7 +122,8 @@ def against_sionna() -> None:
     for name, lowest, highest in (("all at 10 dB", 10, 10), ("0 to 30 dB", 0, 30)):
         rows.append([name])
         for count, users, subcarriers in SIZES:
-            arguments = problems(count, users, subcarriers, np.linspace(lowest, highest, users))
+            snr_db = np.linspace(lowest, highest, users)
+            arguments = problems(filling(count), users, subcarriers, snr_db)
             try:
                 sionna = peers.sionna(np.asarray(arguments[0].cnr), arguments[1])
             except ImportError:
@@ -154,7 +155,7 @@ def goodput() -> None:
     cases = [(*SIZES[0], snr_db) for snr_db in (5, 10, 15)] + [(*size, 10) for size in SIZES[1:]]
     rows = []
     for case in cases:
-        allocate = functools.partial(jo.allocate_discrete, *problems(*case))
+        allocate = functools.partial(jo.allocate_discrete, *problems(filling(case[0]), *case[1:]))
         times = race({x: functools.partial(allocate, objective=x) for x in ("goodput", "nominal")})
         rows.append(
             [f"{case[1]}×{case[2]}, {case[3]} dB", f"{times['goodput'] / times['nominal']:.2f}"]

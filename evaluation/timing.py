@@ -12,6 +12,11 @@ import numpy as np
 import jax_ofdma as jo
 
 
+def filling(on_a_cpu: int, on_a_gpu: int | None = None) -> int:
+    """A batch that fills one device. By default a GPU's is 16 times the CPU's."""
+    return on_a_cpu if jax.default_backend() == "cpu" else on_a_gpu or 16 * on_a_cpu
+
+
 def problems(
     count: int, users: int, subcarriers: int, snr_db: Any = 10
 ) -> tuple[jo.CSI, float, jax.Array]:
