@@ -7,7 +7,6 @@ each row the rivals are tuned on two other drops, and the best few settings run 
 import argparse
 import functools
 import itertools
-import operator
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -142,10 +141,10 @@ def stacked(indices: np.ndarray, traces: list[jo.Trace]) -> Drops:
     return Drops(indices, whole, {x: jo.Trace(csi, whole.true_cnr, trusted[x]) for x in trusted})
 
 
-def run_drop(transmissions: int, link: Link, rule: Any, trace: jo.Trace, index: Array) -> Array:
+def run_drop(transmissions: int, link: Link, rule: Any, trace: Any, index: Array) -> Array:
     """A drop's geometric mean of the bits per slot, and its blocks sent, lost and expected lost."""
-    key, prbs = jax.random.fold_in(jax.random.key(1), index), trace.true_cnr.shape[-1]
-    spread = jax.random.uniform(jax.random.fold_in(key, 1), trace.true_cnr.shape[1:2], minval=-1)
+    key, (users, prbs) = jax.random.fold_in(jax.random.key(1), index), trace.true_cnr.shape[1:]
+    spread = jax.random.uniform(jax.random.fold_in(key, 1), (users,), minval=-1)
     offset_db = link.offset_db + link.offset_spread_db * spread
     receiver = jo.Receiver(offset_db, link.interference_db, link=link.decoder)
     harq, code = jo.HARQ(transmissions), jo.CodedLink(prbs)
@@ -156,20 +155,56 @@ def run_drop(transmissions: int, link: Link, rule: Any, trace: jo.Trace, index: 
 
 
 run = jax.jit(jax.vmap(run_drop, in_axes=(None, None, None, 0, 0)), static_argnums=0)
-run_rules = jax.jit(jax.vmap(run_drop, in_axes=(None, None, 0, None, None)), static_argnums=0)
+
+
+class Stacked(NamedTuple):
+    """A channel that replays one of several traces, each `slots` long, which are laid end to end.
+
+    Runs in one batch can so have different traces, without a copy for each run.
+    """
+
+    traces: jo.Trace
+    slots: int
+    index: Any
+
+    @property
+    def true_cnr(self) -> Array:
+        return self.traces.true_cnr
+
+    def init(self, key: Array) -> Array:
+        return self.index * self.slots
+
+    def _observe_slot(self, key: Array, state: Array) -> Any:
+        return self.traces._observe_slot(key, state)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def run_trials(
+    transmissions: int, link: Link, rules: Any, traces: list[jo.Trace], trace: Array, drop: Array
+) -> Array:
+    """`run_drop` for a batch of `rules`, each on the `drop` of the `trace` that it names."""
+    drops, slots = traces[0].true_cnr.shape[:2]
+    joined = jax.tree.map(lambda *x: jax.lax.collapse(jnp.stack(x), 0, 3), *traces)
+
+    def trial(rule: Any, trace: Array, drop: Array) -> Array:
+        channel = Stacked(joined, slots, trace * drops + drop)
+        return run_drop(transmissions, link, rule, channel, drop)
+
+    return jax.vmap(trial)(rules, trace, drop)
 
 
 def tuning(row: Row, drops: Drops) -> dict[tuple, np.ndarray]:
     """The figures of `run_drop` for every rival and setting, summed over the tuning drops."""
     grid, found = list(itertools.product(TARGETS, STEPS_DB)), {}
-    link = LINKS[row.link].on(drops.whole)
-    for kind, knows in itertools.product((jo.OLLA, jo.SALAD), ("pilot", "estimate", "mean")):
-        rules = jax.vmap(kind)(*np.float32(grid).T)
-        traces, sums = drops.knowing[knows], 0
-        for index in range(TUNING_DROPS):
-            trace = jax.tree.map(operator.itemgetter(index), traces)
-            sums += np.asarray(run_rules(row.transmissions, link, rules, trace, index))
-        found |= {(kind, knows, *x): own for x, own in zip(grid, sums, strict=True)}
+    link, traces = LINKS[row.link].on(drops.whole), list(drops.knowing.values())
+    shape = (len(traces), len(grid), TUNING_DROPS)
+    trace, setting, drop = np.indices(shape, np.int32).reshape(3, -1)
+    for kind in (jo.OLLA, jo.SALAD):
+        rules = jax.vmap(kind)(*np.float32(grid)[setting].T)
+        trials = run_trials(row.transmissions, link, rules, traces, trace, drop)
+        sums = np.asarray(trials).reshape(-1, TUNING_DROPS, trials.shape[1]).sum(1)
+        keys = ((kind, knows, *x) for knows in drops.knowing for x in grid)
+        found |= dict(zip(keys, sums, strict=True))
     return found
 
 
