@@ -185,12 +185,16 @@ def test_a_fault_stays_in_its_own_problem():
         jo.raise_for_status(grant)
 
 
+@pytest.mark.slow
 def test_a_result_does_not_depend_on_the_other_problems_in_its_batch():
-    parts, alone = fields(11), np.zeros((B, M))
-    alone[0] = 1  # the others' searches end at once
-    mask = np.ones((B, M, K), bool)
-    mask[0, 2:] = False  # and with two users, this one ends before theirs would
-    found, expected = (allocate(*parts, weights=x, mask=mask) for x in (1.0, alone))
+    forecast = jo.ArrayForecast(
+        *fields(11, snr_db=(20, 30), unknown=1e-3, shape=(4, 16, K, 12)), 1.0
+    )
+    weights = np.ones((2, 4, 16))
+    weights[:, 0, 3:] = 0  # this problem's search ends early
+    weights[1, 1:] = 0  # and now the others' do too
+    found, expected = (jo.allocate_mimo(forecast, K, x, link=LINK) for x in weights)
+    assert found.served[1:].sum(1).max() > 8
     assert_allclose(found.precoder[0], expected.precoder[0], atol=1e-6)
 
 

@@ -13,6 +13,7 @@ from .probes import Probes
 from .vectors import TINY, add_up
 
 _REFUSALS = 2  # a group is closed once this many users have failed to improve it
+_REFINING_ROUNDS = 8
 _TURN_COST, _LEAK_COST = 0.5, 0.7  # the parts of two estimates of a newcomer's harm that count
 
 
@@ -22,6 +23,13 @@ class Groups(NamedTuple):
     beams: Beams
     weights: Array  # [M, G] what a member's bit is worth; 0 for other users
     carried: Array  # [M, G] the members' rates
+
+
+class _Search(NamedTuple):
+    groups: Groups
+    untried: Array  # [M, G] the users whom each open group has not been offered to
+    refusals: Array  # [G]
+    round: Array
 
 
 class Greedy(NamedTuple):
@@ -48,27 +56,37 @@ class Greedy(NamedTuple):
         solo, zeros = alone(probes.channels), jnp.zeros_like(probes.weights)
         layers = probes.for_groups(self.layers)
 
-        def grow(state: tuple[Groups, Array, Array]) -> tuple[Groups, Array, Array]:
-            now, untried, refusals = state
+        # Each round also refines the beams of closed groups, which is worth about 1%. So a cell
+        # takes some rounds in any case, and then stops with its own last group, whatever the other
+        # cells in its batch do.
+        users, antennas, _ = solo.direction.real.shape
+        least_rounds = min(users, antennas + _REFUSALS, _REFINING_ROUNDS)
+
+        def is_searching(state: _Search) -> Array:
+            """`[cells]`."""
+            has_offers = state.untried.reshape(-1, len(self.layers)).any(0)
+            return has_offers | (state.round < least_rounds)
+
+        def grow(state: _Search) -> _Search:
+            now, untried, refusals, _ = state
             worth, harm = _prospects(probes, now, solo)
             useful = probes.offer(jnp.where(untried, worth, 0), harm, now.weights, now.carried)
             held = now.weights + probes.weights * useful
             beams = refine(probes.channels, now.beams, *self.prices(probes, now.beams, held))
             trial = Groups(beams, held, probes.rate(beams.sinr))
-            is_better = stored(add_up(held * trial.carried - now.weights * now.carried, 0) > 0)
-            # A trial also refines the beams of closed groups. That must end with their own cell's
-            # search, or a cell's result would depend on the others in its batch.
-            is_better &= probes.for_groups(untried.reshape(-1, len(self.layers)).any(0))
+            rise = add_up(held * trial.carried - now.weights * now.carried, 0)
+            is_better = stored((rise > 0) & probes.for_groups(is_searching(state)))
             now = jax.tree.map(lambda new, old: _where(is_better, new, old), trial, now)
             refusals += jnp.where(
                 is_better, 0, add_up(jnp.where(probes.is_new, jnp.sign(useful), 0), 0)
             )
             is_open = (refusals < _REFUSALS) & (add_up(useful, 0) > 0)
             is_open &= add_up(jnp.sign(now.weights), 0) < layers
-            return now, untried & (useful == 0) & is_open[None], refusals
+            return _Search(now, untried & (useful == 0) & is_open[None], refusals, state.round + 1)
 
-        start = (Groups(solo, zeros, zeros), probes.by_group(1) > 0, zeros[0])
-        return repeat_until_done(lambda state: state[1].any(), grow, start, probes.rounds)[0]
+        first_round = jnp.zeros((), jnp.int32)
+        start = _Search(Groups(solo, zeros, zeros), probes.by_group(1) > 0, zeros[0], first_round)
+        return repeat_until_done(lambda x: is_searching(x).any(), grow, start, probes.rounds).groups
 
 
 def _where(by_group: Array, new: Array, old: Array) -> Array:
