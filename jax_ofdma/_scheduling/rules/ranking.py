@@ -33,7 +33,7 @@ def retransmission_owners(group_rate: Array, needed: Array) -> Array:
         index, rate, count = user
         rate = jnp.where(owner < 0, rate, 0)
         is_better = jnp.where(is_earlier, rate[None] >= rate[:, None], rate[None] > rate[:, None])
-        return jnp.where((rate > 0) & (is_better.sum(1) < count), index, owner)
+        return jnp.where((rate > 0) & (is_better.sum(1, dtype=count.dtype) < count), index, owner)
 
     users = (jnp.arange(len(needed), dtype=jnp.int32), group_rate, needed)
     return fold(take, jnp.full(groups, -1, jnp.int32), users)
