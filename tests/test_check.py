@@ -52,6 +52,7 @@ def test_a_sound_device_passes_and_a_planted_error_fails(check, monkeypatch):
     assert code == 1 and "DIFFERS" in output and "disagrees" in errors and "continuous" in errors
 
 
+@pytest.mark.logic(optimise=True)
 @pytest.mark.slow
 def test_a_loop_that_loses_a_decibel_fails(check, monkeypatch):
     def step(settings, key, is_on, snr, leak, sound=receiver.step):
@@ -59,8 +60,9 @@ def test_a_loop_that_loses_a_decibel_fails(check, monkeypatch):
         return sound(dataclasses.replace(settings, offset_db=offset_db), key, is_on, snr, leak)
 
     monkeypatch.setattr(receiver, "step", step)
-    code, output, _ = check("--json", "--only", "coded-loop")
-    assert code == 1 and json.loads(output)["cases"]["coded-loop"]["figure"] == "goodput"
+    code, output, errors = check("--json", "--only", "coded-loop")
+    assert code == 1 and "disagrees" in errors, errors
+    assert json.loads(output)["cases"]["coded-loop"]["figure"] == "goodput"
 
 
 def test_an_unknown_case_is_named(check):

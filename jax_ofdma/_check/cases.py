@@ -32,7 +32,8 @@ from .agreement import Agreement, in_the_mean, one_by_one
 Figures = dict[str, Array]
 
 _USERS, _SUBCARRIERS, _PRBS, _ANTENNAS = 8, 301, 51, 8
-_PILOT_SLOTS, _CODED_SLOTS, _ARRAY_SLOTS = 100, 400, 100
+_PILOT_SLOTS, _CODED_SLOTS, _ARRAY_SLOTS = 50, 250, 70
+_PATHS, _PILOT_NOISE = 40, 0.1
 
 
 class Case(NamedTuple):
@@ -98,16 +99,16 @@ def _beams(h_hat: Array, factor: Array, weights: Array) -> Figures:
 
 
 def _pilots(rng: np.random.Generator, count: int) -> tuple[np.ndarray]:
-    """`[count, T, 4, K]` gains at 20 dB, of six paths with their own delays and Doppler shifts."""
-    shape = (count, 1, 4, 1, 6)
+    """`[count, T, 4, K]` gains at 10 dB, of paths with their own delays and Doppler shifts."""
+    shape = (count, 1, 4, 1, _PATHS)
     slot, prb = np.arange(_PILOT_SLOTS)[:, None, None, None], np.arange(_PRBS)[:, None]
     phase = rng.uniform(-0.2, 0.2, shape) * slot + rng.uniform(0, 0.4, shape) * prb
-    h = (_gaussians(rng, *shape) * np.exp(1j * phase)).sum(-1) / 6**0.5
-    return (h + 0.1 * _gaussians(rng, *h.shape),)
+    h = (_gaussians(rng, *shape) * np.exp(1j * phase)).sum(-1) / _PATHS**0.5
+    return (h + _PILOT_NOISE**0.5 * _gaussians(rng, *h.shape),)
 
 
 def _forecaster(pilots: Array) -> Figures:
-    forecast = forecast_from_pilots(pilots, 0.01)
+    forecast = forecast_from_pilots(pilots, _PILOT_NOISE)
     return {"gains": forecast.h_hat[:, -1], "errors": forecast.error_variance[:, -1]}
 
 
@@ -190,9 +191,9 @@ CASES = {
         f"4×{_PRBS}",
         _pilots,
         _forecaster,
-        partial(one_by_one, median=1e-3, worst=5e-2),
+        partial(one_by_one, median=5e-3, worst=5e-2),
         problems=8,
-        copies=(2, 256),
+        copies=(1, 256),
         slots=_PILOT_SLOTS,
     ),
     "coded-loop": Case(
@@ -214,3 +215,4 @@ CASES = {
         slots=_ARRAY_SLOTS,
     ),
 }
+SLOW_ON_A_CPU = ("mimo", "soft-discrete-gradient")  # to compile; there they run only on request

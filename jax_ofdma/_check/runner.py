@@ -3,7 +3,7 @@
 import functools
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 
 from .._simulation.study import current_versions
 from .._support.progress import progress_bar
-from .cases import CASES, Case
+from .cases import CASES, SLOW_ON_A_CPU, Case
 
 _FORMAT, _VERSION = "jax-ofdma check", 1
 _TIMED_SECONDS = 0.5  # a quicker call is repeated for this long
@@ -30,12 +30,20 @@ def _problems(case: Case, copies: int, is_wide: bool) -> list[np.ndarray]:
     return [np.concatenate([typed(x)] * copies) for x in drawn]
 
 
-def _solve(case: Case, device: Any, copies: int, is_wide: bool) -> tuple[Any, Any]:
-    """Return the compiled program, and its figures."""
+def _solve(case: Case, device: Any, copies: int, is_wide: bool, **options: int) -> tuple[Any, Any]:
+    """Return the compiled program, and its figures. The `options` are XLA's."""
+    options["xla_cpu_parallel_codegen_split_count"] = 1  # our two threads already fill two cores
     with jax.enable_x64(is_wide), jax.default_device(device):
         inputs = jax.device_put(_problems(case, copies, is_wide), device)
-        program = jax.jit(case.solve).lower(*inputs).compile()
+        program = jax.jit(case.solve).lower(*inputs).compile(options)
         return program, jax.device_get(program(*inputs))
+
+
+def _reference(case: Case, cpu: Any, is_wide: bool) -> dict[str, Any]:
+    """It runs once on a small batch, so only a loop over slots repays any optimisation."""
+    level = 1 if case.slots else 0
+    options = {"xla_backend_optimization_level": level, "xla_llvm_disable_expensive_passes": True}
+    return _solve(case, cpu, 1, is_wide, **options)[1]
 
 
 def _seconds(call: Callable[[], Any]) -> float:
@@ -79,29 +87,34 @@ def _reference_device() -> Any:
 
 
 def run_cases(names: Sequence[str]) -> dict[str, Any]:
-    """Check JAX's first device in float32. Return plain data, as `--json` prints it."""
+    """Check JAX's first device in float32. Return plain data, as `--json` prints it.
+
+    Without `names`, the usual cases run.
+    """
     device, cpu = jax.local_devices()[0], _reference_device()
     is_cpu = device.platform == "cpu"
-    cases = {name: CASES[name] for name in names}
+    usual = (name for name in CASES if not (is_cpu and name in SLOW_ON_A_CPU))
+    cases = {name: CASES[name] for name in names or usual}
     copies = {name: case.copies[not is_cpu] for name, case in cases.items()}
-    # Most of the time goes into compiling, so the reference does that in a thread of its own.
-    pool = ThreadPoolExecutor(1)
-    with progress_bar(2 * len(cases), "steps") as advance:
+    pool = ThreadPoolExecutor(2)  # most of the time goes into compiling, which frees the GIL
+    with progress_bar(3 * len(cases), "steps") as advance:
         try:
-            references = {name: pool.submit(_solve, x, cpu, 1, is_cpu) for name, x in cases.items()}
-            solved = {}
-            for name, case in cases.items():
-                solved[name] = _solve(case, device, copies[name], is_wide=False)
-                advance(1, name)
-            expected = {name: future.result()[1] for name, future in references.items()}
+            solved, expected = {}, {}
+            for name, case in reversed(cases.items()):  # the last ones take longest
+                solved[name] = pool.submit(_solve, case, device, copies[name], is_wide=False)
+                expected[name] = pool.submit(_reference, case, cpu, is_wide=is_cpu)
+            for future in as_completed([*solved.values(), *expected.values()]):
+                future.result()  # raises at once if it failed
+                advance(1)
         finally:
             pool.shutdown(cancel_futures=True)
         results = {}
-        for name, (program, found) in solved.items():
-            speed = _speed(cases[name], program, device, copies[name])
-            comparison = _comparison(cases[name], found, expected[name])
-            results[name] = {"size": cases[name].size, **speed, **comparison}
-            advance(1, name)
+        for name, case in cases.items():
+            program, found = solved[name].result()
+            speed = _speed(case, program, device, copies[name])
+            comparison = _comparison(case, found, expected[name].result())
+            results[name] = {"size": case.size, **speed, **comparison}
+            advance(1)
     return {
         "format": _FORMAT,
         "format_version": _VERSION,

@@ -37,7 +37,7 @@ def _as_text(report: dict[str, Any]) -> str:
 
 def run(arguments: argparse.Namespace, _: None, cache: Cache | None) -> None:
     """Print the comparison. A mismatch fails the command."""
-    names = [known_name("each of --only", name, CASES) for name in arguments.only or CASES]
+    names = [known_name("each of --only", name, CASES) for name in arguments.only or ()]
     warn_if_a_gpu_is_unused()
     with compiling(cache):
         report = run_cases(names)
