@@ -40,8 +40,10 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
-def _is_logic(item):
-    return isinstance(item, pytest.DoctestItem) or item.get_closest_marker("logic") is not None
+def _is_unoptimised(item):
+    if mark := item.get_closest_marker("logic"):
+        return not mark.kwargs.get("optimise")
+    return isinstance(item, pytest.DoctestItem)
 
 
 @pytest.hookimpl(trylast=True)
@@ -49,8 +51,8 @@ def pytest_collection_modifyitems(items):
     """Tests of logic go last, since each change between the two kinds forgets all programs."""
     kinds = {}
     for item in items:
-        kinds.setdefault(item.path, set()).add(_is_logic(item))
-    items.sort(key=lambda x: (sorted(kinds[x.path]), x.path, _is_logic(x)))
+        kinds.setdefault(item.path, set()).add(_is_unoptimised(item))
+    items.sort(key=lambda x: (sorted(kinds[x.path]), x.path, _is_unoptimised(x)))
 
 
 @jax.monitoring.register_event_duration_secs_listener
@@ -72,7 +74,7 @@ def _is_out_of_maps():
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     global _is_optimising
-    optimise = not _is_logic(item)
+    optimise = not _is_unoptimised(item)
     # `jit` does not know with which flags it compiled, and would reuse the other kind's programs.
     if optimise != _is_optimising or _is_out_of_maps():
         jax.clear_caches()

@@ -60,6 +60,7 @@ def figures(settings, key, temperature=None):
     return jnp.stack([measured.mean_delay, 100 * measured.dropped_share])
 
 
+@pytest.mark.logic(optimise=True)
 @pytest.mark.slow
 def test_values_are_the_hard_loops_and_slopes_are_near_its_finite_differences():
     keys = jax.random.split(jax.random.key(0), 24)

@@ -187,6 +187,7 @@ def reports_on_two_devices():
     assert jo.simulate(scenario).results[0]["schemes"]["coded"]["mbit_per_s"]["mean"] > 10
 
 
+@pytest.mark.logic(optimise=True)
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["forecasts", "gradients_of_forecasts", "reports"])
 def test_forecasts_are_made_on_as_many_devices_as_cores(name):

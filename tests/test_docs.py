@@ -17,7 +17,6 @@ from docs import redraw
 from jax_ofdma._cli.main import _parse
 
 from .conftest import ROOT
-from .problems import slow_but
 
 pytestmark = pytest.mark.logic
 
@@ -36,8 +35,14 @@ def assert_same_output(found, shown):
     assert_allclose(found, shown, rtol=0.02)
 
 
+def with_marks(page):
+    marks = [pytest.mark.slow] * (page.name != "README.md")
+    marks += [pytest.mark.logic(optimise=True)] * (page.name == "training.md")
+    return pytest.param(page, marks=marks)
+
+
 @pytest.mark.parametrize(
-    "page", slow_but(PAGES[:1], PAGES), ids=lambda page: str(page.relative_to(ROOT))
+    "page", [with_marks(x) for x in PAGES], ids=lambda page: str(page.relative_to(ROOT))
 )
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -57,6 +57,7 @@ def test_our_rule_learns_the_real_link(method, world):
     assert_allclose(found.lost.sum(), found.expected_lost.sum(), rtol=0.2)
 
 
+@pytest.mark.logic(optimise=True)
 @pytest.mark.slow
 @pytest.mark.parametrize("offset_db", [-3.0, 0.0, 3.0])
 def test_a_cap_and_a_target_hold_on_the_real_link(offset_db):
@@ -156,6 +157,7 @@ def test_own_rules_and_policies_are_paired_in_a_study(tmp_path):
         jo.simulate(scenario, rules=other, **options)
 
 
+@pytest.mark.logic(optimise=True)
 @pytest.mark.slow
 def test_with_harq_our_rule_foresees_its_losses_and_beats_a_search_for_first_transmissions():
     stale = jo.Pilots(14, feedback_delay=56, period=10)

@@ -42,6 +42,7 @@ def study():
     return simulate()
 
 
+@pytest.mark.logic(optimise=True)
 @pytest.mark.slow
 def test_table_two_has_the_known_bits_and_bers():
     results = jo.simulate().results

@@ -129,6 +129,7 @@ def test_details_are_printed_on_request_and_an_empty_scenario_warns(tmp_path, mo
         jo.read_scenario(path)
 
 
+@pytest.mark.logic(optimise=True)
 @pytest.mark.slow
 def test_the_readme_shows_what_its_first_command_prints(capsys):
     readme = (ROOT / "README.md").read_text(encoding="utf-8")

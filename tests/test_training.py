@@ -34,6 +34,7 @@ def train(csi, steps, is_max_min):
     return jax.nn.softmax(jax.lax.fori_loop(0, steps, update, (start, optimiser.init(start)))[0])
 
 
+@pytest.mark.logic(optimise=True)
 @pytest.mark.slow
 @pytest.mark.parametrize("is_max_min", [False, True])
 def test_fair_weights_are_learned_from_equal_ones(is_max_min):
