@@ -87,6 +87,13 @@ def test_a_drop_run_by_hand_is_the_studys(study):
     assert_allclose(log.served.mean(0) / 500, rates[drop], rtol=1e-5)
 
 
+def test_a_built_in_scheme_is_rebuilt_with_settings_that_pass_its_checks():
+    scenario = dataclasses.replace(CELL, olla_target=0.25)
+    cell, key = scenario.scheduler(scheme="OLLA_mean", channel=flat([1, 2], PRBS))
+    assert (cell.rule.knows, cell.rule.target) == ("mean", 0.25)
+    assert jax.eval_shape(lambda: cell.log(key, jo.proportional_fair, 7)).mcs.shape == (7, 2)
+
+
 @pytest.mark.parametrize("name", ["s.json", "s.npz"])
 def test_a_saved_study_keeps_its_drops_and_device(study, name, tmp_path):
     jo.save_study(tmp_path / name, study.with_gains_of("twin"))

@@ -46,7 +46,8 @@ class Grouping:
 def check_max_layers(max_layers: Any) -> None:
     """Raise unless it is None, traced, or a count."""
     if max_layers is not None and not is_traced(max_layers):
-        check_count("max_layers", max_layers)
+        is_array = isinstance(max_layers, Array) and not max_layers.ndim  # as `jit` returns it
+        check_count("max_layers", max_layers.item() if is_array else max_layers)
 
 
 def check_grouping(grouping: Grouping) -> None:
