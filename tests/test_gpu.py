@@ -98,6 +98,24 @@ def test_a_limit_bounds_what_the_compiler_reserves_under_vmap():
         assert paths.lower(keys).compile().memory_analysis().temp_size_in_bytes < 2**22
 
 
+@pytest.fixture
+def assert_the_same_for_cuda(monkeypatch):
+    """Run a function's program for a GPU, on whatever device there is, and that for the CPU."""
+
+    def cumsum(values, axis=0, dtype=None):
+        return jax.lax.associative_scan(jnp.add, values.astype(dtype or values.dtype), axis=axis)
+
+    def compare(function, argument, rtol):
+        with jo.working_memory("1MiB"), monkeypatch.context() as patch:
+            if jax.default_backend() == "cpu":  # from JAX 0.11 it aborts on the cumsum for CUDA
+                patch.setattr(jnp, "cumsum", cumsum)
+            found = for_cuda(function, argument).call(argument)
+        on_the_cpu = jax.device_put(np.asarray(argument), jax.devices("cpu")[0])
+        assert_trees_close(found, jax.jit(function)(on_the_cpu), rtol=rtol)
+
+    return compare
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "allocate",
@@ -108,22 +126,37 @@ def test_a_limit_bounds_what_the_compiler_reserves_under_vmap():
     ],
     ids=["continuous", "exact", "goodput"],
 )
-def test_the_program_for_a_gpu_gives_the_cpus_numbers(allocate, monkeypatch):
+def test_the_program_for_a_gpu_gives_the_cpus_numbers(allocate, assert_the_same_for_cuda):
     csi, weights = wild_problems(400, 3, 6)
-
-    def cumsum(values, axis=0, dtype=None):
-        return jax.lax.associative_scan(jnp.add, values.astype(dtype or values.dtype), axis=axis)
 
     def solve(cnr):
         result = allocate(jo.CSI(cnr, csi.error), 6.0, weights)
         return result.objective, result.bound
 
-    with jo.working_memory("1MiB"), monkeypatch.context() as patch:
-        if jax.default_backend() == "cpu":  # from JAX 0.11 it aborts on the cumsum made for CUDA
-            patch.setattr(jnp, "cumsum", cumsum)
-        found = for_cuda(solve, csi.cnr).call(csi.cnr)
-    on_the_cpu = jax.device_put(np.asarray(csi.cnr), jax.devices("cpu")[0])
-    assert_trees_close(found, jax.jit(solve)(on_the_cpu), rtol=1e-4)
+    assert_the_same_for_cuda(solve, csi.cnr, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_gpus_fixed_rounds_find_the_cpus_groups(assert_the_same_for_cuda):
+    h = (np.random.default_rng(0).normal(size=(2, 14, 4, 2, 2)) @ [9, 9j]).astype("complex64")
+
+    def solve(h):
+        return jo.allocate_mimo(jo.ArrayForecast(h, np.ones((4, 1)), np.eye(2), 1.0), 4.0).objective
+
+    assert_the_same_for_cuda(solve, h, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_gpus_unrolled_slot_sends_the_cpus_blocks(assert_the_same_for_cuda):
+    cnr, true_cnr = np.random.default_rng(0).exponential(30, (2, 20, 3, 8)).astype("float32")
+
+    def run(true_cnr):
+        trace, link = jo.Trace(jo.CSI(cnr, 5.0), true_cnr), jo.CodedLink(8)
+        cell = jo.CodedScheduler(trace, 8.0, link, harq=jo.HARQ(), method="quick")
+        found = cell.measure(KEY(), jo.proportional_fair, 20)
+        return found.throughput, found.expected_lost, found.retransmissions
+
+    assert_the_same_for_cuda(run, true_cnr, rtol=1e-3)
 
 
 @pytest.mark.slow

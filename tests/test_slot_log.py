@@ -79,7 +79,8 @@ def test_float32_sums_stay_exact_over_thirty_million_slots():  # compiled with e
         return totals.add({"bits": bits, "lost": bits < 500}, slot >= len(pattern))
 
     zeros = Totals.start({"lost": jnp.zeros(())}, {"bits": jnp.zeros((), "float32")})
-    sums = jax.jit(lambda: jax.lax.fori_loop(0, slots + len(pattern), add, zeros))().sums
+    zeros = jax.device_put(zeros, jax.devices("cpu")[0])  # a GPU would launch a kernel a slot
+    sums = jax.jit(lambda x: jax.lax.fori_loop(0, slots + len(pattern), add, x))(zeros).sums
     assert_allclose(sums["bits"], slots * pattern.mean(dtype=float), rtol=1e-6)
     assert sums["lost"] == slots // len(pattern) * (pattern < 500).sum()
 

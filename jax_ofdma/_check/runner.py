@@ -3,7 +3,7 @@
 import functools
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from typing import Any
 
 import jax
@@ -30,7 +30,7 @@ def _problems(case: Case, copies: int, is_wide: bool) -> list[np.ndarray]:
     return [np.concatenate([typed(x)] * copies) for x in drawn]
 
 
-def _solve(case: Case, device: Any, copies: int, is_wide: bool, **options: int) -> tuple[Any, Any]:
+def _solve(case: Case, device: Any, copies: int, is_wide: bool, **options: Any) -> tuple[Any, Any]:
     """Return the compiled program, and its figures. The `options` are XLA's."""
     options["xla_cpu_parallel_codegen_split_count"] = 1  # our two threads already fill two cores
     with jax.enable_x64(is_wide), jax.default_device(device):
@@ -99,7 +99,8 @@ def run_cases(names: Sequence[str]) -> dict[str, Any]:
     pool = ThreadPoolExecutor(2)  # most of the time goes into compiling, which frees the GIL
     with progress_bar(3 * len(cases), "steps") as advance:
         try:
-            solved, expected = {}, {}
+            solved: dict[str, Future[Any]] = {}
+            expected: dict[str, Future[Any]] = {}
             for name, case in reversed(cases.items()):  # the last ones take longest
                 solved[name] = pool.submit(_solve, case, device, copies[name], is_wide=False)
                 expected[name] = pool.submit(_reference, case, cpu, is_wide=is_cpu)
