@@ -37,6 +37,7 @@ def study():
     return jo.simulate(SMALL, chunk=4)
 
 
+@pytest.mark.slow
 def test_a_light_load_is_carried_and_a_heavy_one_waits(study):
     light, heavy = (result["schemes"]["olla_pilot"] for result in study.results)
     assert_allclose(light["mbit_per_s"]["mean"], 3 * 0.2, rtol=0.15)
@@ -74,6 +75,7 @@ def test_an_interrupted_run_resumes(study, tmp_path, monkeypatch):
             jo.simulate(other, checkpoint=tmp_path / "a")
 
 
+@pytest.mark.slow
 def test_a_saved_study_is_whole(study, tmp_path):
     for name in ("s.json", "s.csv"):
         jo.save_study(tmp_path / name, study)

@@ -34,6 +34,7 @@ def only_on_the_device(values, factor):
     return jax.lax.platform_dependent(values, cpu=lambda x: x, default=lambda x: x * factor)
 
 
+@pytest.mark.slow
 def test_a_sound_device_passes_and_a_planted_error_fails(check, monkeypatch):
     code, output, errors = check("--json", "--only", "Continuous")
     report = json.loads(output)

@@ -9,6 +9,8 @@ from scipy import stats
 
 import jax_ofdma as jo
 
+from .problems import slow_but
+
 COUNT, USERS, PRBS = 24, 3, 7  # one shape, so that each allocator compiles once
 LINK = jo.CodedLink(PRBS, rbg_size=2)
 KEY = jax.random.key(0)
@@ -49,7 +51,7 @@ def owned(grant):
     return grant.user[:, None] == np.arange(USERS)[:, None]
 
 
-@pytest.mark.parametrize("cap", [None, 0.1, 0.01])
+@pytest.mark.parametrize("cap", slow_but([None], [None, 0.1, 0.01]))
 @pytest.mark.parametrize("unknown", [1e-3, 0.1, 1.0])
 def test_the_bler_holds_on_fresh_draws(unknown, cap):
     problems = arrays(unknown)
@@ -124,6 +126,7 @@ def test_short_queues_leave_groups_to_others():
     assert short.objective.sum() > 1.2 * (np.minimum(full.goodput, 300) * problems[-1]).sum()
 
 
+@pytest.mark.slow
 def test_many_short_queues_are_all_served_and_an_absent_users_limit_is_ignored():
     present = np.arange(9) < 8
     forecast = jo.Forecast(np.full((9, 24), 18.0), [[[0.0]]], 1.0, present[:, None])

@@ -37,6 +37,8 @@ def run(tmp_path, monkeypatch, capsys):
     return command
 
 
+@pytest.mark.slow
+@pytest.mark.logic(optimise=True)  # two programs must round alike
 @pytest.mark.parametrize("rates", ["continuous", "discrete"])
 def test_results_equal_the_librarys_in_every_format(run, rates):
     expected = getattr(jo, f"allocate_{rates}")(jo.CSI(CNR, 0.1), 10.0)

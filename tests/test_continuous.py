@@ -30,6 +30,7 @@ def test_mean_gap_to_the_dual_optimum(snr_db, speed_kmh):
     assert checked_gaps(csi, 33.0, weights).mean() < 1e-6
 
 
+@pytest.mark.slow
 def test_paper_method_has_the_papers_gap():
     csi, weights = paper_problems(100)
     assert checked_gaps(csi, 33.0, weights, "paper").mean() < 1e-5

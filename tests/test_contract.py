@@ -10,7 +10,7 @@ import jax_ofdma as jo
 from .problems import ALLOCATORS, slow_but, spent, wild_problems
 
 COUNT, USERS, SUBCARRIERS = 12, 3, 20  # one shape, so that each allocator compiles once
-QUICK = ("continuous", "discrete", "goodput", "soft-continuous", "soft-discrete")
+QUICK = ("continuous", "discrete", "soft-continuous", "soft-discrete")
 
 
 @pytest.fixture(params=slow_but(QUICK, ALLOCATORS))

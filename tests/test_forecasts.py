@@ -197,6 +197,7 @@ def test_any_mix_of_spikes_steps_gaps_and_outages_ends_in_a_sober_belief(path, s
     assert ((ratio > 0.5) & (ratio < 1.5)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.logic
 def test_a_trace_keeps_an_unknown_truth_unknown(path):
     _, pilots = path
@@ -206,6 +207,7 @@ def test_a_trace_keeps_an_unknown_truth_unknown(path):
     assert_array_equal(np.isnan(true_cnr).sum((1, 2)), (np.arange(1, SLOTS) == 100) * 3 * 32)
 
 
+@pytest.mark.slow
 @pytest.mark.logic
 def test_a_trace_pairs_each_slot_with_its_forecast(path):
     h, pilots = path

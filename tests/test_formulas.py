@@ -155,6 +155,7 @@ def test_a_golden_section_from_a_poor_guess_widens_its_bracket():
     assert steps[0] < 20 < steps[1:].min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "gamma"])
 def test_the_optimal_power_has_a_gradient(method):
     point = np.array([2.0, 1.0, 0.5])

@@ -48,7 +48,7 @@ def arguments():
     ]
 
 
-@pytest.mark.parametrize("name", slow_but(["continuous", "soft-continuous"], NAMES))
+@pytest.mark.parametrize("name", slow_but(["continuous"], NAMES))
 def test_gradients_match_finite_differences(name, float64):
     function, gradient = outputs(name)
     point, rng = arguments(), np.random.default_rng(0)

@@ -75,7 +75,7 @@ def test_against_cvxpy(rates, goal):
     )
 
 
-@pytest.mark.parametrize("rates", ["continuous", "discrete"])
+@pytest.mark.parametrize("rates", slow_but(["continuous"], ["continuous", "discrete"]))
 def test_an_unreachable_demand_says_how_much_can_be_had(rates):
     demand = np.array([10.0, 30, 20])
     plan = jo.plan_long_run(draws(rates), BUDGET, min_rates=demand, rates=rates)
@@ -144,6 +144,7 @@ def test_identical_users_split_their_ties_and_bad_values_keep_their_status():
     assert np.flatnonzero(plan.allocate(jo.CSI(cnr, np.zeros_like(cnr))).status).tolist() == [3]
 
 
+@pytest.mark.slow
 def test_max_min_bits_of_users_60_db_apart():
     channel = jo.Channel(snr_db=[0, 30, 60], numerology=jo.Numerology(SUBCARRIERS))
     csi = channel.sample(jax.random.key(0), SLOTS).csi
@@ -159,6 +160,7 @@ def test_a_user_without_a_channel():
     assert jo.plan_long_run(csi, BUDGET, min_rates=1).status == "unreachable"
 
 
+@pytest.mark.slow
 def test_a_saturated_table_leaves_power_unspent():
     plan = jo.plan_long_run(draws("discrete"), 1e9, alpha=1, rates="discrete")
     assert plan.status == "met" and plan.power < 1e9

@@ -12,7 +12,7 @@ from .figures import can_drop_bits, of_scheme, user_rates
 from .scenario import CellScenario
 
 _SETTLED_RATE, _SETTLED_BLER = 0.05, 0.03  # the most that may change from one half to the other
-_LONG_WAIT = 50  # slots from a NACK to the retransmission; the built-in rules take a few
+_LONG_WAIT = 50  # slots from a NACK to its retransmission
 
 
 def _mean(values: np.ndarray) -> dict[str, Any]:
