@@ -37,7 +37,7 @@ def assert_same_output(found, shown):
 
 def with_marks(page):
     marks = [pytest.mark.slow] * (page.name != "README.md")
-    marks += [pytest.mark.logic(optimise=True)] * (page.name == "training.md")
+    marks += [pytest.mark.logic(optimise=True)] * (page.name in ("training.md", "array.md"))
     return pytest.param(page, marks=marks)
 
 

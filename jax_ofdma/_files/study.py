@@ -162,7 +162,7 @@ def _read(path: Path) -> tuple[Any, dict[str, np.ndarray]]:
             raise
         except Exception as error:  # a damaged archive can raise nearly anything
             raise ValueError("this is damaged, or is not a saved study") from error
-    try:
+    try:  # whatever `save_study` wrote must open, however large
         return json.loads(read_text(path, max(path.stat().st_size, 2**31))), {}
     except json.JSONDecodeError as error:
         raise ValueError(f"not valid JSON: {error}") from None
