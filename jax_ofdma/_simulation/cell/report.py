@@ -164,7 +164,7 @@ def format_answer(
     if main != "geometric_mean_mbit_per_s":
         others = ["delay_p99_ms" if main == "delay_ms" else "delay_ms", "mbit_per_s"]
     others += ["layers"] * any("layers" in x["schemes"][first] for x in results)
-    gain = "our gain" if first == OURS else f"gain of {label(first)}"
+    gain = "our gain" if first == OURS else f"gain of {first}"
     header = [FIGURES[main], gain, *(FIGURES[name] for name in others)]
 
     def rows(result: Result) -> Iterator[list[str]]:
