@@ -23,10 +23,14 @@ def describe_devices() -> str:
 
 
 def on_each_device(
-    mesh: Mesh, function: Callable[..., Any], *specs: PartitionSpec
+    mesh: Mesh, function: Callable[..., Any], *specs: PartitionSpec, draws_axis: int = 0
 ) -> Callable[..., Any]:
-    """Run `function` on each device's own draws. `specs` says which arguments are split."""
-    return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=SPLIT, check_vma=False)
+    """Run `function` on each device's own draws. `specs` says which arguments are split.
+
+    The results have their draws along `draws_axis`.
+    """
+    results = PartitionSpec(*[None] * draws_axis, *SPLIT)
+    return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=results, check_vma=False)
 
 
 def everywhere(mesh: Mesh, values: Any) -> Any:

@@ -29,6 +29,12 @@ class Moments(NamedTuple):
     squares: Any  # the sum of squared deviations from the mean
 
 
+def scheme_entries(tally: Tally, index: int) -> Tally:
+    """The entries of the scheme `index`, whose keys are "index/name", by their names."""
+    prefix = f"{index}/"
+    return {key.removeprefix(prefix): x for key, x in tally.items() if key.startswith(prefix)}
+
+
 def chunk_sums(values: Array, valid: Array) -> Array:
     """`[4, ...]`: count, rough mean, and the sums of deviations from it and of their squares."""
     valid = jnp.broadcast_to(valid, values.shape)

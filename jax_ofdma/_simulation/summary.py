@@ -15,6 +15,7 @@ from .statistics import (
     estimate_ber,
     estimate_pooled_ber,
     quantiles,
+    scheme_entries,
 )
 
 
@@ -28,8 +29,7 @@ def summarise_point(
     """One entry of `Study.results`."""
     schemes = {}
     for index, name in enumerate(names):
-        prefix = f"{index}/"
-        own = {key.removeprefix(prefix): x for key, x in tally.items() if key.startswith(prefix)}
+        own = scheme_entries(tally, index)
         *per_user, summed = own.pop("histogram")
         pooled = own.pop(BIT_COUNTS, None)
         schemes[name] = {

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
 from ..._xla.tiling import map_in_tiles
-from ..devices import SPLIT, WHOLE, all_devices, everywhere
+from ..devices import SPLIT, WHOLE, all_devices, everywhere, on_each_device
 from ..own import OwnFunction
 from . import figures
 from .drop import Layout, Values, key_of_drop, place_users
@@ -40,10 +40,7 @@ def _run_drops(
     def run(indices: Array, values: Values) -> dict[str, Array]:
         return map_in_tiles(lambda x: run_drop(own(), layout, *x), (values, indices[None]), 2)
 
-    by_drop = PartitionSpec(None, *SPLIT)
-    each = jax.shard_map(
-        run, mesh=mesh, in_specs=(SPLIT, WHOLE), out_specs=by_drop, check_vma=False
-    )
+    each = on_each_device(mesh, run, SPLIT, WHOLE, draws_axis=1)
     return everywhere(mesh, each(indices, values))
 
 

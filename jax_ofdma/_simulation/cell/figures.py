@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..._scheduling.measurements import Measurements
-from ..statistics import Tally
+from ..statistics import Tally, scheme_entries
 
 _AS_MEASURED = (
     *("throughput", "mean_delay", "fairness", "bler", "failed", "residual_bler", "dropped_share"),
@@ -40,12 +40,7 @@ def kept(measured: Measurements, users: dict[str, Array]) -> dict[str, Array]:
 
 def of_scheme(tally: Tally, index: int, drops: int) -> dict[str, np.ndarray]:
     """One scheme's part of the tally. What it measured is NaN in a drop with a failed slot."""
-    prefix = f"{index}/"
-    own = {
-        key.removeprefix(prefix): x[:drops].astype(float)
-        for key, x in tally.items()
-        if key.startswith(prefix)
-    }
+    own = {name: x[:drops].astype(float) for name, x in scheme_entries(tally, index).items()}
     return {
         name: x if name.startswith("drawn_") else np.where(own["failed"] > 0, np.nan, x.T).T
         for name, x in own.items()
