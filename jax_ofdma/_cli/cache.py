@@ -5,20 +5,12 @@ import os
 import sys
 from pathlib import Path
 
+import platformdirs
+
 OFF_SWITCH = "JAX_OFDMA_NO_CACHE"
 MOST_BYTES = 256 * 2**20
 
 Cache = Path
-
-
-def user_folder() -> Path:
-    """Where this platform keeps a user's caches, with our name appended."""
-    chosen = Path(os.environ.get("XDG_CACHE_HOME", ""))
-    if chosen.is_absolute():
-        return chosen / "jax-ofdma"
-    if sys.platform == "win32":
-        return Path(os.environ.get("LOCALAPPDATA") or Path.home() / "AppData/Local") / "jax-ofdma"
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "jax-ofdma"
 
 
 def _is_private(folder: Path) -> bool:
@@ -45,7 +37,7 @@ def user_cache(wanted: bool) -> Cache | None:
     if not wanted or os.environ.get(OFF_SWITCH, "").lower() not in ("", "0", "false", "no"):
         return None
     try:
-        folder = user_folder()
+        folder = platformdirs.user_cache_path("jax-ofdma", appauthor=False, opinion=False)
         folder.parent.mkdir(0o700, parents=True, exist_ok=True)
         folder.mkdir(0o700, exist_ok=True)
         if sum(entry.stat().st_size for entry in _entries(folder)) > MOST_BYTES:

@@ -11,7 +11,7 @@ from .._support.text import read_text
 def read_toml(path: Path) -> dict[str, Any]:
     """The file's keys and values."""
     with naming(path):
-        text = read_text(path, 2**20)
+        text = read_text(path, 2**20).content
         try:
             return tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:

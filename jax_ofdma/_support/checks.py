@@ -142,6 +142,19 @@ def as_mask(mask: Any, channel_shape: tuple[int, ...]) -> Any:
     return mask.astype(bool)
 
 
+def as_cells(cell: Any, users: int) -> Array:
+    """Check that `cell` holds one whole number for each user."""
+    cell = as_numbers("cell", cell)
+    if cell.dtype.kind not in "iu" or cell.shape[-1:] != (users,):
+        raise ValueError(
+            f"cell must hold integers in shape [..., {users}], the cell of each user, "
+            f"not {cell.dtype} in shape {cell.shape}"
+        )
+    # An index that does not fit must stay out of range.
+    is_wide = isinstance(cell, np.ndarray) and cell.dtype.itemsize >= 4
+    return jnp.asarray(cell.astype(float).clip(-2, 2**30) if is_wide else cell, jnp.int32)
+
+
 def check_option(name: str, value: object, options: tuple[str, ...]) -> None:
     """Raise unless `value` is one of `options`."""
     if not isinstance(value, str) or value not in options:

@@ -1,45 +1,46 @@
 """Text as people type and save it, and tables for them to read."""
 
-import codecs
 import itertools
 import re
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
-
-_MARKS = {
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+from typing import NamedTuple
 
 
-class EncodingError(ValueError):
-    """A file's bytes are not text in the encoding that was tried."""
+class BinaryData(ValueError):
+    """A file that was to be text is not."""
 
 
-def read_text(
-    path: Path, max_bytes: int, encoding: str | None = None, errors: str = "strict"
-) -> str:
-    """Decode a file by its byte-order mark, or else as `encoding` or UTF-8; lines end in LF."""
+class Text(NamedTuple):
+    """A file's text, whose lines end in LF."""
+
+    content: str
+    is_guessed: bool  # it was not UTF-8, so its letters beyond ASCII may be wrong
+
+
+def read_text(path: Path, max_bytes: int, encoding: str | None = None) -> Text:
+    """Decode a file by its byte-order mark, or else as `encoding`, UTF-8 or Windows-1252."""
+    from bs4.dammit import UnicodeDammit  # most commands read no text, and need not import it
+
     with path.open("rb") as file:
         data = file.read(max_bytes + 1) if path.stat().st_size <= max_bytes else None
     if data is None or len(data) > max_bytes:
         raise ValueError(f"the file is over the limit of {max_bytes // 2**20} MiB for its kind")
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     try:
-        text = data.decode(marked or encoding or "utf-8", errors)
+        "".encode(encoding or "utf-8")
     except LookupError:
         raise ValueError(f"{encoding!r} is not a text encoding, such as cp1252 or gbk") from None
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise EncodingError(
-            f"line {line} is not {encoding or 'UTF-8 or UTF-16'} text: save the file as UTF-8"
-        ) from None
+    if not data:
+        return Text("", False)
+    # This tries the encodings in order. A statistical detector took some UTF-8 for Windows-1252.
+    tried = [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]
+    decoded = UnicodeDammit(data, user_encodings=tried)
+    text, is_guessed = decoded.unicode_markup or "", len(decoded.tried_encodings) > 1
+    if encoding and is_guessed:
+        raise ValueError(f"the file is not {encoding} text: name its encoding, or save it as UTF-8")
     if "\0" in text:
-        raise ValueError("this is binary data, or UTF-16 without its mark: save it as UTF-8 text")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        raise BinaryData("this is binary data, or UTF-16 without its mark: save it as UTF-8 text")
+    return Text(text.replace("\r\n", "\n").replace("\r", "\n"), is_guessed)
 
 
 def known_name(what: str, typed: object, names: Collection[str]) -> str:
