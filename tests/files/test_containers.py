@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_ofdma as jo
-from jax_ofdma._files.containers import matlab, stored
+from jax_ofdma._files.containers import entry, matlab
 
 pytestmark = pytest.mark.logic
 
@@ -173,7 +173,7 @@ def test_size_limits_come_before_reading(tmp_path, monkeypatch):
     for name, shape in (("a.h5", None), ("sparse.mat", None), ("a.dat", (10**6, 10**6))):
         with pytest.raises(ValueError, match="over the limit of 500,000,000"):
             jo.read_channel(tmp_path / name, shape=shape)
-    monkeypatch.setattr(stored, "MAX_VALUES", 20)
+    monkeypatch.setattr(entry, "MAX_VALUES", 20)
     monkeypatch.setattr(matlab, "MAX_VALUES", 20)
     monkeypatch.setattr(scipy.io, "loadmat", None)
     for version in VERSIONS:

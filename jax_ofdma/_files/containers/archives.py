@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from ..._support.host import optional_import
-from .foreign import foreign_archive, foreign_format
+from .entry import DAMAGED, Entry, Refusal, check_size, parsing
+from .foreign import HOW_TO_CONVERT, foreign_text
 from .hdf5 import Hdf5File, has_matlab_classes
 from .matlab import matlab_entries
-from .stored import DAMAGED, Refusal, Stored, check_size, parsing
 
 ARRAY_SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5")
 MATLAB_FORMATS = ("MATLAB", "MATLAB v7.3")
@@ -69,7 +69,7 @@ def is_text(path: Path) -> bool:
 
 def _unknown(path: Path) -> str:
     suffix = path.suffix.lower()
-    if foreign := foreign_format(path):
+    if foreign := foreign_text(path):
         return foreign
     if is_text(path):
         return f"this is text, not a {suffix} file: if it is a table, rename it to end in .txt"
@@ -77,11 +77,11 @@ def _unknown(path: Path) -> str:
         return f"not a complete {suffix} file: it is empty or cut short"
     return (
         "this is no NumPy, MATLAB, HDF5 or CSV file: if it holds raw complex64 values, "
-        "give their --shape"
+        f"give their --shape. Otherwise {HOW_TO_CONVERT}"
     )
 
 
-def _numpy_entry(name: str, opener: Callable[[], Any]) -> Stored:
+def _numpy_entry(name: str, opener: Callable[[], Any]) -> Entry:
     formats = np.lib.format
     with opener() as file:
         is_old = formats.read_magic(file) == (1, 0)
@@ -94,14 +94,14 @@ def _numpy_entry(name: str, opener: Callable[[], Any]) -> Stored:
             return formats.read_array(file, allow_pickle=False)
 
     if dtype.kind in "biufc":
-        return Stored(name, shape, None, load)
-    return Stored(name, shape, "pickled" if dtype.hasobject else str(dtype))
+        return Entry(name, shape, None, load)
+    return Entry(name, shape, "pickled" if dtype.hasobject else str(dtype))
 
 
-def _zip_entries(archive: zipfile.ZipFile) -> list[Stored]:
+def _zip_entries(archive: zipfile.ZipFile) -> list[Entry]:
     names = [name for name in archive.namelist() if name.endswith(".npy")]
     if archive.namelist() and not names:
-        raise Refusal(foreign_archive(archive))
+        raise Refusal(f"this is a ZIP file with no NumPy array: {HOW_TO_CONVERT}")
     if any(member.flag_bits & 1 for member in archive.infolist()):
         raise Refusal("the archive has a password: unpack it first")
     return [
@@ -110,7 +110,7 @@ def _zip_entries(archive: zipfile.ZipFile) -> list[Stored]:
     ]
 
 
-def raw_entry(path: Path, shape: Sequence[int]) -> Stored:
+def raw_entry(path: Path, shape: Sequence[int]) -> Entry:
     """Little-endian complex64 values with no header, last axis fastest. One size may be -1."""
     sizes = tuple(shape)
     is_whole = all(isinstance(n, int | np.integer) and (n > 0 or n == -1) for n in sizes)
@@ -124,11 +124,11 @@ def raw_entry(path: Path, shape: Sequence[int]) -> Stored:
         raise ValueError(
             f"--shape {full} takes {needed:,} bytes as complex64, but the file has {size:,}"
         )
-    return Stored("array", full, None, lambda: np.fromfile(path, _RAW_TYPE).reshape(full))
+    return Entry("array", full, None, lambda: np.fromfile(path, _RAW_TYPE).reshape(full))
 
 
 @contextlib.contextmanager
-def open_arrays(path: Path) -> Iterator[tuple[str, dict[str, Stored]]]:
+def open_arrays(path: Path) -> Iterator[tuple[str, dict[str, Entry]]]:
     """The format of a NumPy, MATLAB or HDF5 file, and what is at its top; in .npy, "array"."""
     kind = array_format(path)
     if kind is None:

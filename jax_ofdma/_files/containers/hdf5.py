@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy
 
+from .entry import MATLAB_NUMBERS, Entry, Refusal, check_size
 from .matlab import object_entry
 from .netcdf import unpack
-from .stored import MATLAB_NUMBERS, Refusal, Stored, check_size
 
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 
@@ -44,7 +44,7 @@ class Hdf5File:
     path: Path
     is_matlab: bool  # it writes its axes in reverse
 
-    def entries(self) -> list[Stored]:
+    def entries(self) -> list[Entry]:
         """What is at the top of the file."""
         return [self._entry(key, item, ()) for key, item in self._children(self.file).items()]
 
@@ -77,14 +77,14 @@ class Hdf5File:
             self.file["#refs#"].visititems(lambda _, x: sizes.append(getattr(x, "size", 0) or 0))
         return sum(sizes)
 
-    def _entry(self, name: str, item: Any, parents: tuple[Any, ...]) -> Stored:
+    def _entry(self, name: str, item: Any, parents: tuple[Any, ...]) -> Entry:
         kind = _matlab_class(item)
         if item.id in parents:
-            return Stored(name, (), "circular")
+            return Entry(name, (), "circular")
         if item.attrs.get("MATLAB_object_decode"):
             is_nested = bool(parents)
             return (
-                Stored(name, (), "object")
+                Entry(name, (), "object")
                 if is_nested
                 else object_entry(self.path, name, self._value_count)
             )
@@ -93,34 +93,34 @@ class Hdf5File:
             is_sparse = "MATLAB_sparse" in item.attrs
             return self._sparse(name, item) if is_sparse else self._group(name, item, parents)
         if getattr(item, "shape", None) is None or item.attrs.get("MATLAB_empty"):
-            return Stored(name, (0,), "empty")
+            return Entry(name, (0,), "empty")
         shape = item.shape[::-1] if self.is_matlab else item.shape
 
-        def elements() -> list[Stored]:
+        def elements() -> list[Entry]:
             return [
                 self._entry(f"{name}{{{i + 1}}}", self.file[reference], parents)
                 for i, reference in enumerate(self._values(name, item).ravel("F"))
             ]
 
         if self.h5py.check_ref_dtype(item.dtype):
-            return Stored(name, shape, "cell", elements=functools.cache(elements))
+            return Entry(name, shape, "cell", elements=functools.cache(elements))
         if kind and kind not in MATLAB_NUMBERS:
-            return Stored(name, shape, kind)
+            return Entry(name, shape, kind)
         if item.dtype.kind in "biufc" or _complex_fields(item.dtype):
-            return Stored(name, shape, None, lambda: self._values(name, item))
-        return Stored(name, shape, "text" if item.dtype.kind in "SO" else "compound")
+            return Entry(name, shape, None, lambda: self._values(name, item))
+        return Entry(name, shape, "text" if item.dtype.kind in "SO" else "compound")
 
-    def _group(self, name: str, group: Any, parents: tuple[Any, ...]) -> Stored:
+    def _group(self, name: str, group: Any, parents: tuple[Any, ...]) -> Entry:
         separator, kind = (".", "struct") if self.is_matlab else ("/", "group")
         children = self._children(group)
 
-        def record(path: str, items: dict[str, Any]) -> Stored:
-            def members() -> dict[str, Stored]:
+        def record(path: str, items: dict[str, Any]) -> Entry:
+            def members() -> dict[str, Entry]:
                 return {k: self._entry(path + separator + k, x, parents) for k, x in items.items()}
 
-            return Stored(path, (), kind, members=members)
+            return Entry(path, (), kind, members=members)
 
-        def elements() -> list[Stored]:
+        def elements() -> list[Entry]:
             columns = [self._values(name, item).ravel("F") for item in children.values()]
             return [
                 record(
@@ -138,10 +138,10 @@ class Hdf5File:
             and self.h5py.check_ref_dtype(first.dtype)
             and not _matlab_class(first)
         ):
-            return Stored(name, first.shape[::-1], kind, elements=functools.cache(elements))
+            return Entry(name, first.shape[::-1], kind, elements=functools.cache(elements))
         return record(name, children)
 
-    def _sparse(self, name: str, group: Any) -> Stored:
+    def _sparse(self, name: str, group: Any) -> Entry:
         parts = self._children(group)
         shape = (int(group.attrs["MATLAB_sparse"]), parts["jc"].size - 1)
 
@@ -153,4 +153,4 @@ class Hdf5File:
             matrix.check_format()
             return matrix.toarray()
 
-        return Stored(name, shape, None, load)
+        return Entry(name, shape, None, load)

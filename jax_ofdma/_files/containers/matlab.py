@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from ..._support.host import optional_import
-from .stored import MATLAB_NUMBERS, MAX_VALUES, Refusal, Stored
+from .entry import MATLAB_NUMBERS, MAX_VALUES, Entry, Refusal
 
 _HEADER_BYTES = 128
 _PEEK_BYTES = 4096  # holds any variable's own header, compressed or not
@@ -59,41 +59,41 @@ def _dense(value: Any) -> np.ndarray:
     return value.toarray() if scipy.sparse.issparse(value) else value
 
 
-def _in_memory(name: str, value: Any) -> Stored:
+def _in_memory(name: str, value: Any) -> Entry:
     """Describe what SciPy or mat-io has loaded."""
 
-    def record(fields: dict[str, Any]) -> dict[str, Stored]:
+    def record(fields: dict[str, Any]) -> dict[str, Entry]:
         return {key: _in_memory(f"{name}.{key}", field) for key, field in fields.items()}
 
-    def elements(brackets: str) -> list[Stored]:
+    def elements(brackets: str) -> list[Entry]:
         flat = np.asarray(value).ravel("F")
         return [_in_memory(name + brackets % (i + 1), item) for i, item in enumerate(flat)]
 
     properties = getattr(value, "properties", None)
     if isinstance(properties, dict) and value.classname not in _ENCODED_CLASSES:
-        return Stored(name, (), "object", members=lambda: record(properties))
+        return Entry(name, (), "object", members=lambda: record(properties))
     is_array = isinstance(value, np.ndarray | np.void) or scipy.sparse.issparse(value)
     if not is_array or isinstance(
         value, scipy.io.matlab.MatlabOpaque | scipy.io.matlab.MatlabFunction
     ):
-        return Stored(name, (), "object")
+        return Entry(name, (), "object")
     if value.dtype.names and value.size == 1:
         fields = {key: np.asarray(value)[key].ravel()[0] for key in value.dtype.names}
-        return Stored(name, (), "struct", members=lambda: record(fields))
+        return Entry(name, (), "struct", members=lambda: record(fields))
     if value.dtype.names:
-        return Stored(name, value.shape, "struct", elements=lambda: elements("(%d)"))
+        return Entry(name, value.shape, "struct", elements=lambda: elements("(%d)"))
     if value.dtype.hasobject:
-        return Stored(name, value.shape, "cell", elements=lambda: elements("{%d}"))
+        return Entry(name, value.shape, "cell", elements=lambda: elements("{%d}"))
     if value.dtype.kind in "biufc":
-        return Stored(name, value.shape, None, lambda: _dense(value))
-    return Stored(name, value.shape, "char")
+        return Entry(name, value.shape, None, lambda: _dense(value))
+    return Entry(name, value.shape, "char")
 
 
-def object_entry(path: Path, name: str, size: Callable[[], int]) -> Stored:
+def object_entry(path: Path, name: str, size: Callable[[], int]) -> Entry:
     """A MATLAB object. A file's objects are read together, so `size` counts the values of all."""
 
     @functools.cache
-    def members() -> dict[str, Stored]:
+    def members() -> dict[str, Entry]:
         if size() > MAX_VALUES:
             raise Refusal(
                 f"the file's objects are over the limit of {MAX_VALUES:,} values: "
@@ -112,17 +112,17 @@ def object_entry(path: Path, name: str, size: Callable[[], int]) -> Stored:
             ) from error
         return _in_memory(name, value).fields()
 
-    return Stored(name, (), "object", members=members)
+    return Entry(name, (), "object", members=members)
 
 
-def _entry(file: IO[bytes], variable: _Variable) -> Stored:
+def _entry(file: IO[bytes], variable: _Variable) -> Entry:
     name, shape, kind, size = variable
 
     def load() -> Any:
         return scipy.io.loadmat(file, variable_names=[name])[name]
 
     @functools.cache
-    def container() -> Stored:
+    def container() -> Entry:
         if size > MAX_VALUES:  # it is read whole, and a value may take one byte
             raise Refusal(
                 f"{name} takes {size:,} bytes, over the limit of {MAX_VALUES:,} for a {kind}: "
@@ -131,15 +131,15 @@ def _entry(file: IO[bytes], variable: _Variable) -> Stored:
         return _in_memory(name, load())
 
     if kind in MATLAB_NUMBERS or kind == "sparse":
-        return Stored(name, shape, None, lambda: _dense(load()))
+        return Entry(name, shape, None, lambda: _dense(load()))
     if kind in ("struct", "object") and shape == (1, 1):
-        return Stored(name, (), kind, members=lambda: container().fields())
+        return Entry(name, (), kind, members=lambda: container().fields())
     if kind in ("struct", "object", "cell"):
-        return Stored(name, shape, kind, elements=lambda: container().entries())
-    return Stored(name, shape, kind)
+        return Entry(name, shape, kind, elements=lambda: container().entries())
+    return Entry(name, shape, kind)
 
 
-def matlab_entries(path: Path, file: IO[bytes]) -> list[Stored]:
+def matlab_entries(path: Path, file: IO[bytes]) -> list[Entry]:
     """The variables, with their axes as MATLAB shows them."""
     if scipy.io.matlab.matfile_version(file)[0] == 0:  # v4 has only matrices
         listing = scipy.io.whosmat(file)

@@ -7,21 +7,21 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from ..._support.text import format_ranges
-from .stored import Stored
+from .entry import Entry
 
 # As in MATLAB: all entries, one by its subscripts, or several as 1:10 or [1:10,15].
 _INDEX = re.compile(r"[{(] *(:|\d+(?: *, *\d+)*|\d+:\d+|\[\d+(?:[:, ]+\d+)*\]) *[})]")
 _MOST_NAMED = 20
 
 
-def listing(entries: dict[str, Stored]) -> str:
+def listing(entries: dict[str, Entry]) -> str:
     """Names and shapes, for a message."""
     shown = [f"{entry.name} {entry.kind or entry.shape}" for entry in entries.values()]
     more = ", and more that jax-ofdma inspect lists" if len(shown) > _MOST_NAMED else ""
     return ", ".join(shown[:_MOST_NAMED]) + more if shown else "no array"
 
 
-def _indexed(container: Stored, places: Collection[int]) -> str:
+def _indexed(container: Entry, places: Collection[int]) -> str:
     """The path of the entries at `places`, which count from 0."""
     index = format_ranges(place + 1 for place in places).replace("-", ":")
     index = (
@@ -34,7 +34,7 @@ def _indexed(container: Stored, places: Collection[int]) -> str:
     return container.name + (f"{{{index}}}" if container.kind == "cell" else f"({index})")
 
 
-def _stack(container: Stored, rest: str, parts: dict[int, Stored]) -> Stored:
+def _stack(container: Entry, rest: str, parts: dict[int, Entry]) -> Entry:
     """Stack `parts`, given by their place in `container`, whose long axes come first."""
     first, leading = (
         next(iter(parts.values())),
@@ -49,16 +49,16 @@ def _stack(container: Stored, rest: str, parts: dict[int, Stored]) -> Stored:
         return np.stack([arrays[place] for place in order]).reshape(leading + first.shape)
 
     name, axes = _indexed(container, parts) + rest, len(leading) + first.stacked_axes
-    return Stored(name, leading + first.shape, None, load, stacked_axes=axes)
+    return Entry(name, leading + first.shape, None, load, stacked_axes=axes)
 
 
-def _missing(container: Stored, index: str) -> ValueError:
+def _missing(container: Entry, index: str) -> ValueError:
     return ValueError(
         f"{container.name} has shape {container.shape} and counts from 1, so it has no {index}"
     )
 
 
-def _element(container: Stored, subscripts: str) -> Stored:
+def _element(container: Entry, subscripts: str) -> Entry:
     index = [int(part) - 1 for part in subscripts.split(",")]
     sizes = container.shape if len(index) > 1 else (math.prod(container.shape),)
     if len(index) != len(sizes) or any(
@@ -68,7 +68,7 @@ def _element(container: Stored, subscripts: str) -> Stored:
     return container.entries()[np.ravel_multi_index(index, sizes, order="F")]
 
 
-def _places(container: Stored, index: str) -> list[int]:
+def _places(container: Entry, index: str) -> list[int]:
     """The places, counted from 0, that an index such as ":", "1:10" or "[1:10,15]" names."""
     count, places = len(container.entries()), list[int]()
     for span in re.split("[, ]+", f"1:{count}" if index == ":" else index.strip("[]")):
@@ -85,7 +85,7 @@ def _places(container: Stored, index: str) -> list[int]:
     return places
 
 
-def _follow_all(container: Stored, index: str, rest: str) -> Stored:
+def _follow_all(container: Entry, index: str, rest: str) -> Entry:
     elements = container.entries()
     if not elements:
         raise ValueError(f"{container.name} is empty")
@@ -106,7 +106,7 @@ def _follow_all(container: Stored, index: str, rest: str) -> Stored:
     return _stack(container, part.name[len(elements[place].name) :], parts)
 
 
-def _follow(entry: Stored, path: str) -> Stored:
+def _follow(entry: Entry, path: str) -> Entry:
     index = _INDEX.match(path)
     rest = path[index.end() :] if index else path
     if entry.elements and index and not re.search(r"[:\[]", index[1]):
@@ -122,7 +122,7 @@ def _follow(entry: Stored, path: str) -> Stored:
     return entry
 
 
-def find(entries: dict[str, Stored], path: str, holder: str = "the file") -> Stored:
+def find(entries: dict[str, Entry], path: str, holder: str = "the file") -> Entry:
     """What `path` names, as in `s.h`, `user{2}.channel`, `user{:}.channel` or `group/h`."""
     path = path if path in entries else path.removeprefix("/")
     # A name may itself hold a dot or a slash, so the longest is tried first.
@@ -137,7 +137,7 @@ def find(entries: dict[str, Stored], path: str, holder: str = "the file") -> Sto
     raise ValueError(f"there is no {path!r}; {holder} holds {listing(entries)}")
 
 
-def _leaves(entry: Stored) -> Iterator[Stored]:
+def _leaves(entry: Entry) -> Iterator[Entry]:
     try:
         fields = entry.fields() if entry.members else {}
         elements = entry.entries() if entry.elements else []
@@ -147,7 +147,7 @@ def _leaves(entry: Stored) -> Iterator[Stored]:
         yield entry
     for field in fields.values():
         yield from _leaves(field)
-    alike: dict[tuple[str, object], dict[int, Stored]] = {}
+    alike: dict[tuple[str, object], dict[int, Entry]] = {}
     for place, element in enumerate(elements):
         for leaf in _leaves(element):
             rest = leaf.name[len(element.name) :]
@@ -157,12 +157,12 @@ def _leaves(entry: Stored) -> Iterator[Stored]:
         if len(parts) == 1 and (first.kind or len(elements) > 1):
             yield first
         elif first.kind:
-            yield Stored(_indexed(entry, parts) + rest, (len(parts),), first.kind)
+            yield Entry(_indexed(entry, parts) + rest, (len(parts),), first.kind)
         else:
             yield _stack(entry, rest, parts)
 
 
-def flatten(entries: dict[str, Stored]) -> dict[str, Stored]:
+def flatten(entries: dict[str, Entry]) -> dict[str, Entry]:
     """Everything at any depth by its path, with alike entries of a container stacked."""
     return {leaf.name: leaf for entry in entries.values() for leaf in _leaves(entry)}
 

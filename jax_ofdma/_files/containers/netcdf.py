@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .stored import Refusal
+from .entry import Refusal
 
 _UNWRITTEN = 9.969209968386869e36  # what a float holds that was never written, unless it says
 
@@ -20,20 +20,20 @@ def _numbers(name: str, attributes: Mapping[str, Any], key: str, most: int = 1) 
     return value
 
 
-def unpack(name: str, stored: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
-    """`stored` times its `scale_factor` plus its `add_offset`, and NaN where it is missing."""
-    if stored.dtype.kind not in "iufc":
-        return stored
+def unpack(name: str, packed: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
+    """`packed` times its `scale_factor` plus its `add_offset`, and NaN where it is missing."""
+    if packed.dtype.kind not in "iufc":
+        return packed
     marks = [*_numbers(name, attributes, "_FillValue")]
-    if not marks and stored.dtype.kind == "f" and stored.itemsize > 2:
+    if not marks and packed.dtype.kind == "f" and packed.itemsize > 2:
         marks = [_UNWRITTEN]
     marks += [*_numbers(name, attributes, "missing_value", most=64)]
-    missing = np.zeros(stored.shape, bool)
+    missing = np.zeros(packed.shape, bool)
     for mark in marks:  # an attribute is often more precise than the values that it stands for
-        missing |= stored == (stored.dtype.type(mark) if stored.dtype.kind in "fc" else mark)
-    values = stored
-    if stored.dtype.kind == "i" and np.ravel(attributes.get("_Unsigned", "")).astype(str) == "true":
-        values = stored.view(stored.dtype.str.replace("i", "u"))
+        missing |= packed == (packed.dtype.type(mark) if packed.dtype.kind in "fc" else mark)
+    values = packed
+    if packed.dtype.kind == "i" and np.ravel(attributes.get("_Unsigned", "")).astype(str) == "true":
+        values = packed.view(packed.dtype.str.replace("i", "u"))
     for factor in _numbers(name, attributes, "scale_factor"):
         values = values * factor.astype(np.result_type(factor, np.float32))
     for offset in _numbers(name, attributes, "add_offset"):

@@ -60,7 +60,7 @@ def check_size(name: str, shape: tuple[int, ...]) -> None:
         )
 
 
-class Stored(NamedTuple):
+class Entry(NamedTuple):
     """An array or a container that has not been read yet.
 
     Attributes:
@@ -76,8 +76,8 @@ class Stored(NamedTuple):
     shape: tuple[int, ...]
     kind: str | None
     load: Callable[[], np.ndarray] | None = None
-    members: "Callable[[], dict[str, Stored]] | None" = None
-    elements: "Callable[[], list[Stored]] | None" = None
+    members: "Callable[[], dict[str, Entry]] | None" = None
+    elements: "Callable[[], list[Entry]] | None" = None
     stacked_axes: int = 0
 
     def _reading(self) -> contextlib.AbstractContextManager[None]:
@@ -94,12 +94,12 @@ class Stored(NamedTuple):
         with self._reading():
             return self.load()
 
-    def fields(self) -> "dict[str, Stored]":
+    def fields(self) -> "dict[str, Entry]":
         """The members by their own names; none for an array."""
         with self._reading():
             return self.members() if self.members else {}
 
-    def entries(self) -> "list[Stored]":
+    def entries(self) -> "list[Entry]":
         """The elements; none for an array."""
         with self._reading():
             return self.elements() if self.elements else []
