@@ -34,15 +34,15 @@ def _each_pair(formula: Callable[..., Any], *arrays: Array, shared: tuple[Any, .
     return map_batch(lambda one, *others: formula(*one, *others), pairs, rank, *shared)
 
 
-def _mean_and_spread(cnr: Array, error: Array, *others: Array) -> tuple[Array, Array]:
+def _mean_and_error_share(cnr: Array, error: Array, *others: Array) -> tuple[Array, Array]:
     valid = functools.reduce(jnp.logical_and, map(is_valid, (cnr, error, *others)))
     mean = jnp.where(valid, cnr + error, jnp.nan)
     return mean, ratio(error, jnp.where(mean == 0, 1, mean))
 
 
 def _rate_of_pair(cnr: Array, error: Array, power: Array) -> Array:
-    mean, spread = _mean_and_spread(cnr, error, power)
-    return ergodic.moments(power * mean, spread)[0] * BITS_PER_NAT
+    mean, error_share = _mean_and_error_share(cnr, error, power)
+    return ergodic.moments(power * mean, error_share)[0] * BITS_PER_NAT
 
 
 _expected_rate = jax.jit(functools.partial(_each_pair, _rate_of_pair))
@@ -68,13 +68,13 @@ def expected_rate(cnr: Any, error: Any, power: Any) -> Array:
 
 
 def _power_of_pair(cnr: Array, error: Array, cutoff: Array, method: str) -> Array:
-    mean, spread = _mean_and_spread(cnr, error, cutoff)
+    mean, error_share = _mean_and_error_share(cnr, error, cutoff)
     idle = mean <= cutoff
     mean, cutoff = jnp.where(idle, 1, mean), jnp.where(idle, 0.5, cutoff)
     if method == "exact":
-        snr = ergodic.optimal_snr(ratio(cutoff, mean), spread)
+        snr = ergodic.optimal_snr(ratio(cutoff, mean), error_share)
     else:
-        snr = gamma_snr(ratio(mean - cutoff, cutoff), spread)
+        snr = gamma_snr(ratio(mean - cutoff, cutoff), error_share)
     unlimited = jnp.where(mean > 0, jnp.inf, jnp.nan)  # a product with ∞ would spoil the gradient
     return jnp.where(idle, 0, jnp.where(cutoff == 0, unlimited, ratio(snr, mean)))
 
@@ -108,9 +108,9 @@ def optimal_power(cnr: Any, error: Any, cutoff: Any, *, method: str = "exact") -
 
 
 def _levels_of_pair(cnr: Array, error: Array, table: RateTable) -> tuple[Array, Array]:
-    mean, spread = (x[..., None] for x in _mean_and_spread(cnr, error))
+    mean, error_share = (x[..., None] for x in _mean_and_error_share(cnr, error))
     table = cast(table, cnr.dtype)
-    snr, rate = snr_and_rate(table, jnp.arange(len(table.bits), dtype=jnp.int32), spread)
+    snr, rate = snr_and_rate(table, jnp.arange(len(table.bits), dtype=jnp.int32), error_share)
     return ratio(snr, mean), jnp.where(mean > 0, rate, mean)
 
 
@@ -176,6 +176,6 @@ def average_ber(cnr: Any, error: Any, power: Any, table: RateTable | None = None
     pairs = [x[..., None] for x in _arrays(cnr, error=error, power=power)]
     table = cast(resolve(table), pairs[0].dtype)
     cnr, error, power, a, b = aligned(*pairs, table.a, table.b)
-    mean, spread = _mean_and_spread(cnr, error, power)
-    shrink = 1 / (1 + b * (power * mean) * spread)
+    mean, error_share = _mean_and_error_share(cnr, error, power)
+    shrink = 1 / (1 + b * (power * mean) * error_share)
     return a * shrink * jnp.exp(-b * (power * cnr) * shrink)

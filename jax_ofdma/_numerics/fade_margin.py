@@ -1,7 +1,7 @@
 """The power that holds an average BER (equation 33), and the paper's average rate (equation 34).
 
 With u = ln(1 + bρp) and c = ln(a/BER), the power solves u + K(1 − e⁻ᵘ) = c. That is Lambert's
-equation without its factor e^K, which overflows. `spread` is κ = 1/(1 + K).
+equation without its factor e^K, which overflows. `error_share` is κ = 1/(1 + K).
 """
 
 import math
@@ -17,7 +17,7 @@ from .._xla.ranks import with_rank
 from .._xla.reductions import ratio
 
 _INTERVALS = 256
-_LEAST_SPREAD = 1e-16  # a smaller one changes neither the power nor the rate
+_LEAST_ERROR_SHARE = 1e-16  # a smaller one changes neither the power nor the rate
 
 
 def _decay_per_unit(u: Array) -> Array:
@@ -28,30 +28,32 @@ def _decay_per_unit(u: Array) -> Array:
     return jnp.where(small, series, (1 - jnp.exp(-safe)) / safe)
 
 
-def _halley_step(scaled: Array, spread: Array, exponent: Array) -> Array:
+def _halley_step(scaled: Array, error_share: Array, exponent: Array) -> Array:
     """Move u/κ towards the root, without a derivative."""
-    u, direct = spread * scaled, 1 - spread
+    u, direct = error_share * scaled, 1 - error_share
     survival = jnp.exp(-u)
     lost = jnp.where(u < 0.03, u * (1 - u * (1 / 2 - u / 6)), 1 - survival)
-    residual = spread * (u - exponent) + direct * lost  # times κ
-    slope = spread + direct * survival
-    return scaled - residual * slope / (spread * (slope * slope + residual * direct * survival / 2))
+    residual = error_share * (u - exponent) + direct * lost  # times κ
+    slope = error_share + direct * survival
+    return scaled - residual * slope / (
+        error_share * (slope * slope + residual * direct * survival / 2)
+    )
 
 
-def required_snr(spread: Array, exponent: Array) -> tuple[Array, Array]:
-    """bpμ at the required power, and u, for κ = `spread` and c = `exponent`; bpμ = c when κ = 0."""
+def required_snr(error_share: Array, exponent: Array) -> tuple[Array, Array]:
+    """bpμ at the required power (equation 33), and u, for c = `exponent`. bpμ = c when κ = 0."""
     # The unknown is u/κ, which stays finite for perfect CSI.
-    direct = 1 - spread
-    safe = lax.stop_gradient(jnp.maximum(spread, _LEAST_SPREAD))
+    direct = 1 - error_share
+    safe = lax.stop_gradient(jnp.maximum(error_share, _LEAST_ERROR_SHARE))
     scaled = lax.stop_gradient(jnp.maximum(exponent, (exponent - direct / safe) / safe))
-    for _ in range(2 if spread.dtype == jnp.float32 else 4):
+    for _ in range(2 if error_share.dtype == jnp.float32 else 4):
         scaled = _halley_step(scaled, safe, lax.stop_gradient(exponent))
     # At the root, one Newton step has the implicit derivative.
-    u = spread * scaled
+    u = error_share * scaled
     decay = _decay_per_unit(u)
-    slope = lax.stop_gradient(spread + direct * (1 - u * decay))
+    slope = lax.stop_gradient(error_share + direct * (1 - u * decay))
     scaled -= ratio(u + direct * scaled * decay - exponent, slope)
-    u = spread * scaled
+    u = error_share * scaled
     return scaled * _decay_per_unit(-u), u
 
 
@@ -95,7 +97,7 @@ def tabulate_average_rate(bits: Any, threshold: Any, exponent: Any) -> Any:
 
 def read_average_rate(pieces: Array, level: Array, u: Array, exponent: Array) -> Array:
     """Read the average rate from `tabulate_average_rate`, for zero-based levels."""
-    position = jnp.sqrt(jnp.sqrt(jnp.maximum(u / exponent, _LEAST_SPREAD))) * _INTERVALS
+    position = jnp.sqrt(jnp.sqrt(jnp.maximum(u / exponent, _LEAST_ERROR_SHARE))) * _INTERVALS
     piece = jnp.clip(position.astype(jnp.int32), 0, _INTERVALS - 1)
     within, index = position - piece.astype(u.dtype), level * _INTERVALS + piece
     cubic, square, linear, constant = (

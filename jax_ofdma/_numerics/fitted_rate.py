@@ -17,31 +17,31 @@ from .ergodic import integrands
 from .polynomials import chebyshev_grid, fit_surface, horner, surface
 
 _DEGREE = 13  # the rate is then right to 2e-6
-_GROWTH = 3  # the wider X is spread, the lower the SNR at which p bends
+_GROWTH = 3  # the more X varies, the lower the SNR at which p bends
 _KNEE = 0.3  # stretches small κ, where p bends most
 _SERIES_BELOW = 0.1
 
 
-def _stretch(spread: Any) -> Any:
-    return 2 * (1 + _KNEE) * spread / (spread + _KNEE) - 1
+def _stretch(error_share: Any) -> Any:
+    return 2 * (1 + _KNEE) * error_share / (error_share + _KNEE) - 1
 
 
 @functools.cache
 def _coefficients() -> list[list[float]]:
-    root, spread = chebyshev_grid()
-    snr, step = (root**-4 - 1) / (1 + _GROWTH * spread), 0.3
-    rate = step * integrands(snr, spread, np.exp(np.arange(-48, 4, step))[:, None])[0].sum(0)
-    scale = spread * (snr / (1 + snr)) ** 2
+    root, error_share = chebyshev_grid()
+    snr, step = (root**-4 - 1) / (1 + _GROWTH * error_share), 0.3
+    rate = step * integrands(snr, error_share, np.exp(np.arange(-48, 4, step))[:, None])[0].sum(0)
+    scale = error_share * (snr / (1 + snr)) ** 2
     loss = (np.log1p(snr) - rate) / scale
-    return fit_surface(2 * root - 1, _stretch(spread), loss, (scale / rate) ** 0.9, _DEGREE)
+    return fit_surface(2 * root - 1, _stretch(error_share), loss, (scale / rate) ** 0.9, _DEGREE)
 
 
 @jax.jit
-def rate_remainder(snr: Array, spread: Array) -> Array:
+def rate_remainder(snr: Array, error_share: Array) -> Array:
     """E ln(1 + sX) − s/(1 + s), which unlike the rate keeps its s² term at low SNR."""
     depth = snr / (1 + snr)
-    root = jnp.sqrt(jnp.sqrt(1 / (1 + (1 + _GROWTH * spread) * snr)))
+    root = jnp.sqrt(jnp.sqrt(1 / (1 + (1 + _GROWTH * error_share) * snr)))
     series = depth * depth * horner([1 / n for n in range(2, 10)], depth)
     perfect = jnp.where(depth < _SERIES_BELOW, series, jnp.log(1 + snr) - depth)
-    loss = surface(_coefficients(), 2 * root - 1, _stretch(spread))
-    return perfect - spread * depth * depth * loss
+    loss = surface(_coefficients(), 2 * root - 1, _stretch(error_share))
+    return perfect - error_share * depth * depth * loss

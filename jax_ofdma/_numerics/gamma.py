@@ -16,12 +16,12 @@ import numpy as np
 from jax import Array, lax
 
 from .._xla.fusion import inside_loop
-from .._xla.loops import repeat
-from .implicit import Found, with_derivatives
+from .line_search import bisect
 from .polynomials import chebyshev_grid, fit_surface, surface
 
 _DEGREE = 13  # the marginal rate is then right to 3e-6
-_GROWTH = 3  # the wider X is spread, the lower the SNR at which w bends
+_GROWTH = 3  # the more X varies, the lower the SNR at which w bends
+_SLACK = 1e-3  # widens the bracket, since a root at its end would have no derivative
 FULL_STEPS = 18  # halvings that bring s within 1e-6 of the root
 
 
@@ -44,26 +44,16 @@ def _markup(snr: Array, variance: Array) -> Array:
     return 1 + variance * surface(_coefficients(), 2 * root - 1, 2 * variance - 1) / (1 + snr)
 
 
-def gamma_snr(headroom: Array, spread: Array, steps: int = FULL_STEPS) -> Array:
+def gamma_snr(headroom: Array, error_share: Array, steps: int = FULL_STEPS) -> Array:
     """The s whose marginal rate is t, by `steps` of bisection, given `headroom` = 1/t − 1 ≥ 0."""
-    headroom, variance = jnp.broadcast_arrays(headroom, spread * (2 - spread))
+    headroom, variance = jnp.broadcast_arrays(headroom, error_share * (2 - error_share))
 
-    def excess(fraction: Array, headroom: Array = headroom, variance: Array = variance) -> Array:
-        return fraction * _markup(fraction * headroom, variance) - 1
+    def excess(fraction: Array) -> Array:
+        own_headroom, own_variance = inside_loop((headroom, variance), fraction)
+        return fraction * _markup(fraction * own_headroom, own_variance) - 1
 
-    # s/headroom is 1/(1 + vw), so between ½ and 1, and the bounds on w narrow that to under ¼.
-    held = lax.stop_gradient((headroom, variance))
-    low, high = (
-        1 / (1 + held[1] * lax.rsqrt(1 + held[0] / 2)),
-        1 / (1 + held[1] / (1 + 2 * held[0])),
-    )
-
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle, share = bracket
-        move = share * (high - low)
-        is_over = excess(middle, *inside_loop(held, middle)) > 0
-        return middle + jnp.where(is_over, -move, move), share / 2
-
-    fraction, _ = repeat(halve, ((low + high) / 2, jnp.full((), 0.25, low.dtype)), steps)
-    found = Found(fraction, jnp.zeros_like(low), jnp.full_like(low, 2), low, high)
-    return with_derivatives(excess, found, is_minimum=False) * headroom
+    # s/headroom = 1/(1 + vw), so the bounds on w give a bracket that is under ¼ wide.
+    low = (1 - _SLACK) / (1 + variance * lax.rsqrt(1 + headroom / 2))
+    high = (1 + _SLACK) / (1 + variance / (1 + 2 * headroom))
+    fraction, _ = bisect(excess, *lax.stop_gradient((low, high)), max_steps=steps, rising=True)
+    return fraction * headroom

@@ -4,11 +4,13 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._xla.loops import choose, repeat_while
+from .._xla.fusion import materialise
+from .._xla.loops import choose, repeat, repeat_while
 from .implicit import Found, with_derivatives
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -26,6 +28,7 @@ def bisect(
     *,
     tolerance: float = 0.0,
     max_steps: int = 64,
+    rising: bool | None = None,
 ) -> tuple[Array, Array]:
     """Find, element by element, where a monotone `function` changes sign.
 
@@ -34,6 +37,7 @@ def bisect(
         lower, upper: `[...]` ends of the bracket.
         tolerance: stop once every bracket is this narrow.
         max_steps: stop after this many halvings in any case.
+        rising: whether `function` rises, if that is known. It saves two evaluations.
 
     Returns:
         The roots `[...]` (an end of the bracket if it holds none), and the steps spent.
@@ -44,20 +48,24 @@ def bisect(
     1.41421
     """
     lower, upper = _interval(lower, upper)
-    rising = function(upper) > function(lower)
-    lower, upper = (jnp.broadcast_to(end, rising.shape) for end in (lower, upper))
+    shape = jax.eval_shape(function, lower).shape
+    rises = function(upper) > function(lower) if rising is None else rising
+    lower, upper = (jnp.broadcast_to(end, shape) for end in (lower, upper))
 
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) / 2
-        return choose((function(middle) > 0) == rising, (low, middle), (middle, high))
+        value = materialise(lax.stop_gradient(function(middle)))  # both new ends read it
+        return choose((value > 0) == rises, (low, middle), (middle, high))
 
-    (low, high), steps = repeat_while(
-        lambda bracket: jnp.any(bracket[1] - bracket[0] > tolerance),
-        halve,
-        lax.stop_gradient((lower, upper)),
-        max_steps,
-    )
+    first = lax.stop_gradient((lower, upper))
+    if isinstance(max_steps, int) and isinstance(tolerance, float) and tolerance == 0:
+        # With a fixed number of steps, a GPU need not wait for the host after each.
+        (low, high), steps = repeat(lambda _, x: halve(x), first, max_steps), jnp.int32(max_steps)
+    else:
+        (low, high), steps = repeat_while(
+            lambda bracket: jnp.any(bracket[1] - bracket[0] > tolerance), halve, first, max_steps
+        )
     found = Found((low + high) / 2, lower, upper, low, high)
     return with_derivatives(function, found, is_minimum=False), steps
 

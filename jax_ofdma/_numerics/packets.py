@@ -1,7 +1,7 @@
 """The chance that an uncoded packet survives Ricean fading, and the power that is best for it.
 
 A packet of n bits survives with probability S(y, κ) = E (1 − a·exp(−yX))ⁿ, where X is the CNR
-over its mean, y is b times the mean SNR, and κ is the spread. `tabulate` prepares two things:
+over its mean, y is b times the mean SNR, and κ the error share. `tabulate` prepares two things:
 
 - A grid of ln(−ln S), which is smooth enough for bicubic interpolation.
 - A fit to the best y at a price t per unit of y. With S scaled to rise from 0 to 1, let t₀(κ) be
@@ -22,11 +22,11 @@ from jax import Array
 
 from .polynomials import horner
 
-_SNR_NODES, _SPREAD_NODES = 192, 48
+_SNR_NODES, _SHARE_NODES = 192, 48
 _REFINEMENT = 8  # the best y is looked for on a grid this much finer
 _KNEE = 0.008  # stretches small κ, where S changes fastest
 _FLOOR = 1e-9  # keeps both logarithms finite
-_DEGREE, _SPREAD_DEGREE = 6, 9  # of R, in the price and in the spread
+_DEGREE, _SHARE_DEGREE = 6, 9  # of R, in the price and in κ
 _COMPRESSION = 0.2  # of ln u, into the polynomial's variable
 _LEAST_LOG_PRICE = -16.0  # the fit's range; below it, its last power law is continued
 
@@ -34,7 +34,7 @@ _LEAST_LOG_PRICE = -16.0  # the fit's range; below it, its last power law is con
 class Curves(NamedTuple):
     """What `tabulate` prepares for one BER curve and packet length."""
 
-    grid: Any  # [spread nodes, SNR nodes] ln(−ln S)
+    grid: Any  # [κ nodes, SNR nodes] ln(−ln S)
     scale: Any  # the y around which S rises
     success_without_power: Any  # S with no power at all
     break_even: Any  # coefficients of ln t₀
@@ -42,13 +42,15 @@ class Curves(NamedTuple):
     fit_error: Any  # the most by which the fit understates S − ty, with a margin
 
 
-def _spread_position(spread: Any) -> Any:
+def _share_position(error_share: Any) -> Any:
     """κ on [0, 1], stretched."""
-    xp = spread.__array_namespace__()
-    return (xp.sqrt(xp.sqrt(spread + _KNEE)) - _KNEE**0.25) / ((1 + _KNEE) ** 0.25 - _KNEE**0.25)
+    xp = error_share.__array_namespace__()
+    return (xp.sqrt(xp.sqrt(error_share + _KNEE)) - _KNEE**0.25) / (
+        (1 + _KNEE) ** 0.25 - _KNEE**0.25
+    )
 
 
-def _spread_at(position: np.ndarray) -> np.ndarray:
+def _share_at(position: np.ndarray) -> np.ndarray:
     root = _KNEE**0.25 + position * ((1 + _KNEE) ** 0.25 - _KNEE**0.25)
     return np.clip(root**4 - _KNEE, 1e-9, 1)
 
@@ -70,21 +72,23 @@ def _cubic_weights(position: Any, nodes: int) -> tuple[Any, list[Any]]:
     ]
 
 
-def _integrate(y: Any, spread: Any, a: Any, packet_bits: Any) -> tuple[Any, Any]:
-    """S and 1 − S `[spreads, SNRs]`, by Gauss rules that break where the packet's fate turns."""
+def _integrate(y: Any, error_share: Any, a: Any, packet_bits: Any) -> tuple[Any, Any]:
+    """S and 1 − S `[κ, SNRs]`, by Gauss rules that break where the packet's fate turns."""
     xp = y.__array_namespace__()
     i0e = scipy.special.i0e if xp is np else jax.scipy.special.i0e
     nodes, weights = np.array(np.polynomial.legendre.leggauss(24), y.dtype)[:, None, None, None]
-    y, spread = y[None, :, None, None], spread[:, None, None, None]
-    centre = xp.sqrt((1 - spread) / spread)  # amplitudes are in units of the error's
+    y, error_share = y[None, :, None, None], error_share[:, None, None, None]
+    centre = xp.sqrt((1 - error_share) / error_share)  # amplitudes are in units of the error's
     breaks = np.array([-np.inf, -3, 3, 18], y.dtype)[None, None, :, None]
     turns = xp.maximum(xp.log(a * packet_bits), 0) + breaks
-    starts = xp.clip(xp.sqrt(xp.maximum(turns, 0) / (y * spread + 1e-20)) - centre, -4.6, 4.6)
+    starts = xp.clip(xp.sqrt(xp.maximum(turns, 0) / (y * error_share + 1e-20)) - centre, -4.6, 4.6)
     widths = xp.diff(starts, axis=-2, append=xp.full_like(starts[..., :1, :], 4.6))
     offset = starts + widths * (nodes + 1) / 2
     amplitude = centre + offset
     mass = widths * weights * amplitude * xp.exp(-(offset**2)) * i0e(2 * amplitude * centre)
-    log_success = packet_bits * xp.log1p(-xp.minimum(a * xp.exp(-y * spread * amplitude**2), 0.5))
+    log_success = packet_bits * xp.log1p(
+        -xp.minimum(a * xp.exp(-y * error_share * amplitude**2), 0.5)
+    )
     success, failure = (
         (mass * x).sum((-2, -1)) for x in (xp.exp(log_success), -xp.expm1(log_success))
     )
@@ -113,15 +117,13 @@ def _design() -> _Design:
     refine: Any = sum(
         w * (np.arange(_SNR_NODES)[:, None] == first + i) for i, w in enumerate(weights)
     )
-    spread = np.linspace(-1, 1, _SPREAD_NODES)
+    error_share = np.linspace(-1, 1, _SHARE_NODES)
     log_price = _LEAST_LOG_PRICE * np.linspace(0.03, 1, 32) ** 2.5
-    x, k = (axis.ravel() for axis in np.meshgrid(_price_position(log_price), spread))
-    basis = np.stack(
-        [x**i * k**j for i in range(_DEGREE + 1) for j in range(_SPREAD_DEGREE + 1)], 1
-    )
+    x, k = (axis.ravel() for axis in np.meshgrid(_price_position(log_price), error_share))
+    basis = np.stack([x**i * k**j for i in range(_DEGREE + 1) for j in range(_SHARE_DEGREE + 1)], 1)
     # An error in R costs about u^R·ln u.
-    importance = np.tile(np.exp(0.4 * log_price) * (0.3 - log_price), _SPREAD_NODES)
-    plain = np.vander(spread, _SPREAD_DEGREE + 1, increasing=True)
+    importance = np.tile(np.exp(0.4 * log_price) * (0.3 - log_price), _SHARE_NODES)
+    plain = np.vander(error_share, _SHARE_DEGREE + 1, increasing=True)
     return _Design(
         refine,
         _snr_at(position),
@@ -137,8 +139,8 @@ def tabulate(a: Any, packet_bits: Any) -> Curves:
     design = jax.tree.map(lambda x: xp.asarray(x, a.dtype), _design())
     scale = 2 + xp.maximum(xp.log(a * packet_bits), 0)
     snr = scale * xp.asarray(_snr_at(np.linspace(0, 1, _SNR_NODES)), a.dtype)
-    spread = xp.asarray(_spread_at(np.linspace(0, 1, _SPREAD_NODES)), a.dtype)
-    success, failure = _integrate(snr, spread, a, packet_bits)
+    error_share = xp.asarray(_share_at(np.linspace(0, 1, _SHARE_NODES)), a.dtype)
+    success, failure = _integrate(snr, error_share, a, packet_bits)
     log_success = xp.where(
         failure < 0.5, xp.log1p(-xp.minimum(failure, 0.5)), xp.log(success + _FLOOR)
     )
@@ -160,12 +162,12 @@ def tabulate(a: Any, packet_bits: Any) -> Curves:
     )
 
 
-def success(curves: Curves, curve: Array | int, snr: Array, spread: Array) -> Array:
+def success(curves: Curves, curve: Array | int, snr: Array, error_share: Array) -> Array:
     """S at y = `snr`. `curves` has a leading axis, and `curve` says which entry each value uses."""
     root = jnp.sqrt(jnp.maximum(snr / curves.scale[curve], 1e-20))
     column, along = _cubic_weights(1 - 1 / (1 + root), _SNR_NODES)
-    row, across = _cubic_weights(_spread_position(spread), _SPREAD_NODES)
-    corner, flat = (curve * _SPREAD_NODES + row) * _SNR_NODES + column, curves.grid.ravel()
+    row, across = _cubic_weights(_share_position(error_share), _SHARE_NODES)
+    corner, flat = (curve * _SHARE_NODES + row) * _SNR_NODES + column, curves.grid.ravel()
 
     def node(i: int, j: int) -> Array:
         place = flat.at[corner + (i * _SNR_NODES + j)]
@@ -175,11 +177,13 @@ def success(curves: Curves, curve: Array | int, snr: Array, spread: Array) -> Ar
     return jnp.exp(-jnp.exp(value))
 
 
-def spread_terms(curves: Curves, curve: Array | int, spread: Array) -> tuple[Array, list[Array]]:
+def error_share_terms(
+    curves: Curves, curve: Array | int, error_share: Array
+) -> tuple[Array, list[Array]]:
     """ln t₀, and the coefficients of R at this κ: what a search need compute only once."""
-    k = 2 * _spread_position(spread) - 1
+    k = 2 * _share_position(error_share) - 1
     terms = iter(x[curve] for x in curves.exponent.T)
-    rows = [horner([next(terms) for _ in range(_SPREAD_DEGREE + 1)], k) for i in range(_DEGREE + 1)]
+    rows = [horner([next(terms) for _ in range(_SHARE_DEGREE + 1)], k) for i in range(_DEGREE + 1)]
     return horner([x[curve] for x in curves.break_even.T], k), rows
 
 

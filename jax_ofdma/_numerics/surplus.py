@@ -31,51 +31,51 @@ _LOG_FROM_ABOVE = (1, -1 / 2, 0.333334, -0.234987, 0.130219, -0.035402)
 _H_FROM_ABOVE = ((-0.488, 3.197, -2.165), (4.1, -9.337, 5.575))
 
 
-def _stretch(spread: Any) -> Any:
-    return 2 * (1 + _KNEE) * spread / (spread + _KNEE) - 1
+def _stretch(error_share: Any) -> Any:
+    return 2 * (1 + _KNEE) * error_share / (error_share + _KNEE) - 1
 
 
 @functools.cache
 def _coefficients() -> list[list[float]]:
     """Weighted least squares on a Chebyshev grid; row i goes with the i-th power of 2t^¼ − 1."""
-    root, spread = chebyshev_grid()
+    root, error_share = chebyshev_grid()
     cutoff, step = root**4, 0.3
     x = np.exp(np.arange(-48, 4, step))[:, None]
 
     def evaluate(snr: np.ndarray) -> Any:
-        return [step * terms.sum(0) for terms in ergodic.integrands(snr, spread, x)]
+        return [step * terms.sum(0) for terms in ergodic.integrands(snr, error_share, x)]
 
     snr = 1 / cutoff - 1
     for _ in range(ergodic.NEWTON_STEPS):
         snr = ergodic.newton_step(snr, cutoff, evaluate)
     rate = evaluate(snr)[0]
     loss = cutoff - 1 - np.log(cutoff) - (rate - snr * cutoff)
-    h = (1 - loss / (spread * (1 - cutoff) ** 2)) / spread
-    importance = ((spread * (1 - cutoff)) ** 2 / rate) ** 0.8
-    return fit_surface(2 * root - 1, _stretch(spread), h, importance, _DEGREE)
+    h = (1 - loss / (error_share * (1 - cutoff) ** 2)) / error_share
+    importance = ((error_share * (1 - cutoff)) ** 2 / rate) ** 0.8
+    return fit_surface(2 * root - 1, _stretch(error_share), h, importance, _DEGREE)
 
 
 @jax.jit
-def _evaluate(headroom: Array, spread: Array) -> tuple[Array, Array]:
+def _evaluate(headroom: Array, error_share: Array) -> tuple[Array, Array]:
     headroom = jnp.where(headroom > 0, headroom, 0)
     cutoff = ratio(jnp.ones_like(headroom), 1 + headroom)
     depth = headroom * cutoff  # 1 − t
     root = jnp.sqrt(jnp.sqrt(cutoff))
-    stretched, x = _stretch(spread), 2 * root - 1
+    stretched, x = _stretch(error_share), 2 * root - 1
     rows = [horner(row, stretched) for row in _coefficients()]
-    shape = 1 - spread * horner(rows, x)
-    shape_slope = -spread * horner([i * row for i, row in enumerate(rows)][1:], x)
+    shape = 1 - error_share * horner(rows, x)
+    shape_slope = -error_share * horner([i * row for i, row in enumerate(rows)][1:], x)
 
     series = depth * depth * horner([1 / n for n in range(2, 10)], depth)
     water = jnp.where(depth < _SERIES_BELOW, series, jnp.log(1 + headroom) - depth)
-    snr = headroom + spread * depth * (headroom * shape_slope * root / 2 - 2 * shape)
-    return water - spread * depth * depth * shape, snr
+    snr = headroom + error_share * depth * (headroom * shape_slope * root / 2 - 2 * shape)
+    return water - error_share * depth * depth * shape, snr
 
 
 @jax.custom_jvp
-def surplus_and_snr(headroom: Array, spread: Array) -> tuple[Array, Array]:
+def surplus_and_snr(headroom: Array, error_share: Array) -> tuple[Array, Array]:
     """φ in nats, and the SNR s = pμ that attains it; both 0 where `headroom` ≤ 0."""
-    return _evaluate(headroom, spread)
+    return _evaluate(headroom, error_share)
 
 
 class Tangent(NamedTuple):
@@ -84,16 +84,16 @@ class Tangent(NamedTuple):
     surplus: Array
     snr: Array
     snr_by_headroom: Array
-    surplus_by_spread: Array
-    snr_by_spread: Array
+    surplus_by_error_share: Array
+    snr_by_error_share: Array
 
 
-def tangent(headroom: Array, spread: Array) -> Tangent:
+def tangent(headroom: Array, error_share: Array) -> Tangent:
     """Reverse mode needs only these, where it would otherwise store every term of the fit."""
     one = jnp.ones_like(headroom)
-    (surplus, snr), by_headroom = jax.jvp(lambda y: _evaluate(y, spread), (headroom,), (one,))
-    _, by_spread = jax.jvp(lambda k: _evaluate(headroom, k), (spread,), (one,))
-    return Tangent(surplus, snr, by_headroom[1], *by_spread)
+    (surplus, snr), by_headroom = jax.jvp(lambda y: _evaluate(y, error_share), (headroom,), (one,))
+    _, by_error_share = jax.jvp(lambda k: _evaluate(headroom, k), (error_share,), (one,))
+    return Tangent(surplus, snr, by_headroom[1], *by_error_share)
 
 
 @surplus_and_snr.defjvp
@@ -101,24 +101,26 @@ def _differentiate(primals: Any, tangents: Any) -> Any:
     at, (rise, widening) = tangent(*primals), tangents
     cutoff = 1 / (1 + jnp.maximum(primals[0], 0))
     return (at.surplus, at.snr), (
-        at.snr * cutoff * cutoff * rise + at.surplus_by_spread * widening,
-        at.snr_by_headroom * rise + at.snr_by_spread * widening,
+        at.snr * cutoff * cutoff * rise + at.surplus_by_error_share * widening,
+        at.snr_by_headroom * rise + at.snr_by_error_share * widening,
     )
 
 
-def snr_slope(headroom: Array, spread: Array) -> Array:
+def snr_slope(headroom: Array, error_share: Array) -> Array:
     """∂s/∂headroom to a few percent, exact at both ends of each variable; it steers searches."""
     cutoff = 1 / (1 + jnp.maximum(headroom, 0))
-    fade = spread * (2 - spread) * cutoff * (cutoff + spread * (1 - cutoff))
+    fade = error_share * (2 - error_share) * cutoff * (cutoff + error_share * (1 - cutoff))
     return jnp.where(headroom > 0, 1 / (1 + fade), 0)
 
 
-def rough_snr(headroom: Array, spread: Array) -> Array:
+def rough_snr(headroom: Array, error_share: Array) -> Array:
     """s for first guesses: its error is under 1e-3/t for κ under 0.1, and 2e-2/t for any κ."""
     headroom = jnp.maximum(headroom, 0)
     cutoff = 1 / (1 + headroom)
-    fit = horner([4.464 - 5.203 * cutoff, 3.756 * cutoff - 5.655, 2.131], spread)
-    return headroom / (1 + spread * (2 - spread) * cutoff * (1 + spread * (1 - cutoff) * fit))
+    fit = horner([4.464 - 5.203 * cutoff, 3.756 * cutoff - 5.655, 2.131], error_share)
+    return headroom / (
+        1 + error_share * (2 - error_share) * cutoff * (1 + error_share * (1 - cutoff) * fit)
+    )
 
 
 def _log_from_above(values: Array) -> Array:
@@ -143,7 +145,7 @@ def surplus_bound(growth: Array, unknown: Array) -> Array:
     """
     growth = jnp.maximum(growth, 1).astype(jnp.float32)
     cutoff = 1 / growth
-    depth, spread = 1 - cutoff, unknown.astype(jnp.float32) * cutoff
-    shape = 1 - spread * surface(_H_FROM_ABOVE, cutoff, spread)
-    bound = _log_from_above(growth) - depth - spread * depth * depth * shape
+    depth, error_share = 1 - cutoff, unknown.astype(jnp.float32) * cutoff
+    shape = 1 - error_share * surface(_H_FROM_ABOVE, cutoff, error_share)
+    bound = _log_from_above(growth) - depth - error_share * depth * depth * shape
     return jnp.where(growth > 1, bound + 3e-7, 0)  # room for rounding

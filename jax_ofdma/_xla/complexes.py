@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .fusion import stored
+from .fusion import materialise
 from .ranks import aligned
 
 
@@ -29,4 +29,6 @@ def phasor(angle: Array) -> Array:
 
 def normal_parts(key: Array, shape: tuple[int, ...], real_type: jnp.dtype) -> Array:
     """Parts of unit-power complex Gaussians, drawn as one row because short rows are slow."""
-    return stored(jax.random.normal(key, (math.prod(shape),), real_type) * 0.5**0.5).reshape(shape)
+    return materialise(jax.random.normal(key, (math.prod(shape),), real_type) * 0.5**0.5).reshape(
+        shape
+    )

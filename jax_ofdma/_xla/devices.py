@@ -20,7 +20,7 @@ def explicit_mesh(values: Any) -> AbstractMesh | None:
     return next((m for x in arrays if (m := jax.typeof(x).sharding.mesh).explicit_axes), None)
 
 
-def may_be_spread(array: Any) -> bool:
+def may_be_sharded(array: Any) -> bool:
     """Whether the compiler is free to split `array` over devices."""
     mesh = jax.typeof(array).sharding.mesh
     return any(mesh.shape[axis] > 1 for axis in mesh.auto_axes)

@@ -23,7 +23,7 @@ def _barrier(values: Tree) -> Tree:
 
 @jax.custom_jvp
 @jax.jit
-def stored(values: Tree) -> Tree:
+def materialise(values: Tree) -> Tree:
     """On a CPU, compute `values` once, into memory.
 
     Otherwise XLA copies their arithmetic into every kernel that reads them, and if that is a
@@ -32,12 +32,12 @@ def stored(values: Tree) -> Tree:
     return lax.platform_dependent(values, cpu=_barrier, default=per_device)
 
 
-stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
+materialise.defjvp(lambda primals, tangents: (materialise(*primals), *tangents))
 
 
-def stored_together(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """`stored`, for two arrays that share their arithmetic: a CPU kernel has only one output."""
-    both = stored(lax.complex(first, second))
+def materialise_together(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`materialise` two arrays that share their arithmetic: a CPU kernel has only one output."""
+    both = materialise(lax.complex(first, second))
     return both.real, both.imag
 
 

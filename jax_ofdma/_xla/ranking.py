@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .fusion import stored
+from .fusion import materialise
 from .reductions import best_row, fold, largest
 
 _BUCKETS = 64
@@ -19,7 +19,9 @@ def nearly_smallest(cost: Array, ranks: np.ndarray) -> Array:
     Ranks beyond the finite costs get some valid index.
     """
     bits = lax.bitcast_convert_type(cost.astype(jnp.float32), jnp.int32)
-    merit = stored(lax.bitcast_convert_type(_INFINITY - bits, jnp.float32))  # the reverse order
+    merit = materialise(
+        lax.bitcast_convert_type(_INFINITY - bits, jnp.float32)
+    )  # the reverse order
     buckets = jnp.pad(merit.ravel(), (0, -cost.size % _BUCKETS)).reshape(-1, _BUCKETS)
     place = jnp.arange(_BUCKETS, dtype=jnp.int32)
     index = jnp.minimum(best_row(buckets) * _BUCKETS + place, cost.size - 1)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .fusion import stored
+from .fusion import materialise
 
 _LONGEST_DOT = 512  # a dot product adds in sequence, so its rounding error grows with length
 _SPARE_BITS = 6  # ranking may ignore this many mantissa bits: 8e-6 relative in float32
@@ -22,8 +22,15 @@ _BLOCK = 32
 def total(values: Array) -> Array:
     """Sum over the last axis."""
     if values.shape[-1] > _LONGEST_DOT:
-        return stored(values).sum(-1)
+        return materialise(values).sum(-1)
     return jnp.dot(values, jnp.ones(values.shape[-1], values.dtype), precision="highest")
+
+
+def total_of_rows(values: Array) -> Array:
+    """Sum over axis 0. A few rows are added one by one, in the kernel that computes them."""
+    return (
+        functools.reduce(jnp.add, values) if len(values) <= _BLOCK else materialise(values).sum(0)
+    )
 
 
 def count_true(mask: Array) -> Array:

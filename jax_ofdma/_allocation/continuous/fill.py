@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ..._xla.loops import choose, repeat_while
 from ..._xla.reductions import exact_total, total
+from ..problem import ownership
 from .pairs import Pairs, Response, Solution
 
 _MAX_STEPS = 30
@@ -79,7 +80,7 @@ def reassign(pairs: Pairs, filling: Filling) -> Filling:
     lag = jnp.minimum(pairs.headroom(filling.water_level), 0) * filling.surplus.sum() * 1e-3
     merit = pairs.respond(filling.water_level).surplus + lag
     base = jnp.where(filling.power > 0, filling.user, merit.argmax(0).astype(jnp.int32))
-    is_held = jnp.arange(users, dtype=jnp.int32)[:, None] == base[None]
+    is_held = ownership(base, users)
     _, moves = lax.top_k(jnp.where(is_held, -jnp.inf, merit - merit.max(0)[None]).ravel(), count)
     taker, subcarrier = jnp.divmod(moves, subcarriers)
 

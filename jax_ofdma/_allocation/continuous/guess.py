@@ -19,8 +19,8 @@ def equal_power_owners(gain: Array, weight: Array) -> Array:
 def rough_newton_step(own: Pairs, water_level: Array) -> Array:
     """Move the water level towards the one at which an assignment spends the budget."""
     headroom = own.headroom(water_level)
-    power = rough_snr(headroom, own.spread) / jnp.where(headroom > 0, own.gain, 1)
-    slope = total(own.weight * snr_slope(headroom, own.spread)) / own.peak
+    power = rough_snr(headroom, own.error_share) / jnp.where(headroom > 0, own.gain, 1)
+    slope = total(own.weight * snr_slope(headroom, own.error_share)) / own.peak
     step = jnp.where(slope > 0, (1 - total(power)) / slope, 0)
     return jnp.maximum(water_level + step, water_level / 16)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.surplus import snr_slope, surplus_and_snr
-from ..._xla.fusion import inside_loop, stored, stored_together
+from ..._xla.fusion import inside_loop, materialise, materialise_together
 from ..._xla.reductions import best_row, largest, pick, ratio
 from ..problem import LEAST_GAIN, Problem
 
@@ -47,20 +47,24 @@ class Pairs(NamedTuple):
     """All pairs `[M, K]` of a problem, or the `[K]` of one assignment."""
 
     gain: Array
-    spread: Array
+    error_share: Array
     weight: Array  # [M, 1] or [K]
     peak: Array
 
     @classmethod
     def of(cls, problem: Problem) -> "Pairs":
         """Every pair of `problem`."""
-        gain, spread, weight = problem.gain, problem.spread, problem.weights[:, None]
-        return cls(gain, spread, weight, jnp.maximum(largest(largest(weight * gain)), LEAST_GAIN))
+        gain, error_share, weight = problem.gain, problem.error_share, problem.weights[:, None]
+        return cls(
+            gain, error_share, weight, jnp.maximum(largest(largest(weight * gain)), LEAST_GAIN)
+        )
 
     def assigned(self, user: Array) -> "Pairs":
         """The pair of `user[k]` on each subcarrier."""
-        gain, spread, weight = [pick(x, user) for x in (self.gain, self.spread, self.weight)]
-        return Pairs(gain, spread, weight, self.peak)
+        gain, error_share, weight = [
+            pick(x, user) for x in (self.gain, self.error_share, self.weight)
+        ]
+        return Pairs(gain, error_share, weight, self.peak)
 
     def price(self, water_level: Array) -> Array:
         """λ in weighted nats per budget."""
@@ -79,7 +83,7 @@ class Pairs(NamedTuple):
     def offer(self, water_level: Array) -> tuple[Array, Array, Array]:
         """Weighted surplus, unweighted rate and power, in a form that can be differentiated."""
         headroom = self.headroom(water_level)
-        surplus, snr = surplus_and_snr(headroom, self.spread)
+        surplus, snr = surplus_and_snr(headroom, self.error_share)
         gain, growth = jnp.where(headroom > 0, self.gain, 1), 1 + jnp.maximum(headroom, 0)
         return self.weight * surplus, surplus + ratio(snr, growth), ratio(snr, gain)
 
@@ -87,18 +91,20 @@ class Pairs(NamedTuple):
         """Each pair's best power (equation 17), and the surplus that it gives."""
         self = inside_loop(self, water_level)
         headroom = self.headroom(water_level)
-        surplus, snr = surplus_and_snr(headroom, self.spread)
+        surplus, snr = surplus_and_snr(headroom, self.error_share)
         # An active pair must outrank an idle one even if its surplus underflows.
         floor = jnp.where(headroom > 0, jnp.finfo(headroom.dtype).tiny, 0)
         surplus = jnp.maximum(self.weight * surplus, floor)
         power = snr / jnp.where(headroom > 0, self.gain, 1)
         if power.ndim == 1:  # of all users, only the surplus is ever needed
-            surplus, power = stored_together(surplus, power)
-        return Response(surplus, power, self.weight / self.peak * snr_slope(headroom, self.spread))
+            surplus, power = materialise_together(surplus, power)
+        return Response(
+            surplus, power, self.weight / self.peak * snr_slope(headroom, self.error_share)
+        )
 
     def best_users(self, water_level: Array) -> tuple[Array, Response]:
         """The user with the largest surplus on each subcarrier (equation 19), and its response."""
-        surplus = stored(self.respond(water_level).surplus)
+        surplus = materialise(self.respond(water_level).surplus)
         user = best_row(surplus)
         return user, self.assigned(user).respond(water_level)._replace(surplus=largest(surplus))
 

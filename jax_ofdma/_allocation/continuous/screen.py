@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.surplus import perfect_surplus, surplus_bound
-from ..._xla.fusion import stored
+from ..._xla.fusion import materialise
 from ..._xla.reductions import best_row, largest, look_up, pick, total
 from ..problem import Inputs, Problem, checked_gain, is_valid, unmasked
 from .fill import Filling, is_balanced, spend_exactly
@@ -51,7 +51,7 @@ class _Unchecked(NamedTuple):
         scale = self.weight * ((1 + 1e-6) / price)
         known, unknown = scale * self.gain, scale * self.budget * self.error
         bound = surplus_bound(known, unknown).astype(scale.dtype)
-        return stored(jnp.where(self.gain < jnp.inf, self.weight * bound, jnp.inf))
+        return materialise(jnp.where(self.gain < jnp.inf, self.weight * bound, jnp.inf))
 
     def likely_owners(self, price: Array) -> Array:
         """The users `[K]` with about the highest surplus."""
@@ -59,7 +59,7 @@ class _Unchecked(NamedTuple):
             return best_row(self.bounds(price))
         scale = self.weight * (self.budget / price)
         surplus = perfect_surplus(scale * self.cnr).astype(scale.dtype)
-        return best_row(stored(self.weight * surplus))
+        return best_row(materialise(self.weight * surplus))
 
     def first_price(self) -> Array:
         """About the optimal λ, as if nothing were unknown."""
@@ -95,5 +95,5 @@ def solve(inputs: Inputs) -> tuple[Problem, Solution, Array]:
     settled &= is_valid(weights).all() & (budget > 0) & (peak > _LEAST_PEAK)
 
     solved, steps = jnp.zeros((), jnp.int32), jnp.full((), 2, jnp.int32)
-    problem = Problem(own.gain, own.spread, given.weight[:, 0], budget, unit, solved)
+    problem = Problem(own.gain, own.error_share, given.weight[:, 0], budget, unit, solved)
     return problem, spend_exactly(own, filling, value + excess, steps), settled

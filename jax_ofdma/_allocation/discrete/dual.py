@@ -69,7 +69,7 @@ def cutting_planes(knapsack: Knapsack) -> Relaxation:
 
 
 def golden_search(knapsack: Knapsack) -> Relaxation:
-    """The paper's golden section on λ (section IV-B), here on its logarithm, which has no unit."""
+    """The paper's golden section on λ (equation 38), here on its logarithm, which has no unit."""
     most = jnp.maximum(total(largest(knapsack.value)), 1e-30)  # λ·1 ≤ the dual at 0
     log_price, steps = golden_section(
         lambda x: knapsack.dual(jnp.exp(x)), jnp.log(most) - 16, jnp.log(most) + 0.1

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._xla.fusion import stored
+from ..._xla.fusion import materialise
 from ..._xla.loops import repeat_while
 from ..._xla.ranking import nearly_smallest
 from ..._xla.reductions import best_entry, best_row, fold, largest, total
@@ -101,8 +101,8 @@ def _exchange(knapsack: Knapsack, choice: Choice, price: Array) -> Choice:
 def _improvements(knapsack: Knapsack, choice: Choice, price: Array) -> Array:
     """What each single move adds, `[rows, K]`; 0 if it does not fit."""
     power, value = knapsack.changes_from(choice)
-    fits = power <= jnp.maximum(stored(choice.slack), 0)
-    return stored(jnp.where(fits, value - _TIE_BREAK * price * power, 0))
+    fits = power <= jnp.maximum(materialise(choice.slack), 0)
+    return materialise(jnp.where(fits, value - _TIE_BREAK * price * power, 0))
 
 
 class _Upgrade(NamedTuple):

@@ -1,11 +1,11 @@
-"""The discrete problem as a multiple-choice knapsack: one option a subcarrier, and one budget."""
+"""The discrete problem (equation 37) as a knapsack: one option a subcarrier, and one budget."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._xla.fusion import stored
+from ..._xla.fusion import materialise
 from ..._xla.reductions import best_row, exact_total, largest, pick, total
 from ..problem import Problem, per_user
 from .table import RateTable, snr_and_rate
@@ -37,9 +37,9 @@ class Knapsack(NamedTuple):
         cls, problem: Problem, table: RateTable, objective: str, limit: float = CAPACITY
     ) -> "Knapsack":
         """Each option's required power and rate; those that need over `limit` are worthless."""
-        gain, spread = problem.gain[None], problem.spread[None]
+        gain, error_share = problem.gain[None], problem.error_share[None]
         index = jnp.arange(len(table.bits), dtype=jnp.int32)[:, None, None]
-        snr, rate = snr_and_rate(table, index, spread, objective)
+        snr, rate = snr_and_rate(table, index, error_share, objective)
         weights = jnp.where(problem.budget > 0, problem.weights, 0)[None, :, None]
         useful = (snr <= gain * limit) & (weights > 0)
         return cls.with_idle(
@@ -51,7 +51,7 @@ class Knapsack(NamedTuple):
     def with_idle(cls, power: Array, value: Array) -> "Knapsack":
         """From options `[..., K]`, with the idle row put before them."""
         rows = (x.reshape(-1, x.shape[-1]) for x in (power, value))
-        return cls(*stored([jnp.pad(x, ((1, 0), (0, 0))) for x in rows]))
+        return cls(*materialise([jnp.pad(x, ((1, 0), (0, 0))) for x in rows]))
 
     def take(self, row: Array) -> Choice:
         """The options that `row` `[K]` names."""
@@ -62,9 +62,9 @@ class Knapsack(NamedTuple):
         return self.power - choice.power[None], self.value - choice.value[None]
 
     def best_rows(self, price: Array) -> Array:
-        """On each subcarrier, the option with the most value net of its power's price."""
+        """On each subcarrier, the option with the most w·R̄ − λp (equations 39 to 42)."""
         surplus = self.value - price * self.power
-        return best_row(surplus if len(surplus) <= 8 else stored(surplus))
+        return best_row(surplus if len(surplus) <= 8 else materialise(surplus))
 
     def dual(self, price: Array) -> Array:
         """The dual bound (equation 38), which holds at any price."""

@@ -16,6 +16,14 @@ from .table import RateTable, is_sound, resolve
 OBJECTIVES = ("expected", "nominal", "goodput")
 
 
+def check_rates(rates: str, table: RateTable | None, objective: str) -> None:
+    """Raise unless the three options go together."""
+    check_option("rates", rates, ("continuous", "discrete"))
+    check_option("objective", objective, OBJECTIVES)
+    if table is not None and rates != "discrete":
+        raise ValueError('a rate table needs rates="discrete"')
+
+
 class Levels(NamedTuple):
     """A rate table and, for goodput, the packet curves of its levels."""
 

@@ -157,12 +157,14 @@ def cast(tree: Tree, dtype: Any) -> Tree:
 
 
 def snr_and_rate(
-    table: RateTable, index: Array, spread: Array, objective: str = "expected"
+    table: RateTable, index: Array, error_share: Array, objective: str = "expected"
 ) -> tuple[Array, Array]:
     """The mean SNR pμ that holds the BER, and the rate under `objective`, for zero-based levels."""
     exponent, bits = _exponent(table)[0 if table._one_a else index], table.bits[index]
-    scaled, u = required_snr(spread, exponent)
+    scaled, u = required_snr(error_share, exponent)
     rate = jnp.broadcast_arrays(bits, u)[0]
     if objective == "expected":
-        rate = jnp.where(spread > 0, read_average_rate(table._credit, index, u, exponent), rate)
+        rate = jnp.where(
+            error_share > 0, read_average_rate(table._credit, index, u, exponent), rate
+        )
     return scaled / table.b[index], rate

@@ -51,7 +51,7 @@ def continuous_options(problem: Problem, usable: Array) -> OptionCurve:
     """Give each `usable` pair `[M, K]` one option, which is to send at its optimal power."""
     pairs = Pairs.of(problem)
     # This is E ln(1 + X) to second order in the variance of X, which errs on the low side.
-    basic_rate = (math.log(2) - pairs.spread * (2 - pairs.spread) / 8) * BITS_PER_NAT
+    basic_rate = (math.log(2) - pairs.error_share * (2 - pairs.error_share) / 8) * BITS_PER_NAT
     basic_power = ratio(jnp.ones_like(pairs.gain), jnp.maximum(pairs.gain, 1 / _MOST_POWER))
 
     def at(water_level: Array) -> PricedOptions:
@@ -67,7 +67,7 @@ def _fixed_power_options(
     problem: Problem, usable: Array, table: RateTable, objective: str
 ) -> Callable[[Array], PricedOptions]:
     index = jnp.arange(len(table.bits), dtype=jnp.int32)[:, None, None]
-    snr, rate = snr_and_rate(table, index, problem.spread[None], objective)
+    snr, rate = snr_and_rate(table, index, problem.error_share[None], objective)
     allowed = usable[None] & (snr < _MOST_POWER * problem.gain[None])
     power = jnp.where(allowed, ratio(snr, jnp.where(allowed, problem.gain, 1)), 0)
     value = problem.weights[None, :, None] * rate

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._xla.fusion import stored
+from ..._xla.fusion import materialise
 from ..._xla.loops import choose, repeat_while
 from ..._xla.reductions import ratio, total
 from .options import OptionCurve, PricedOptions
@@ -58,7 +58,7 @@ def _softmax_shares(options: PricedOptions, smoothing: Smoothing, fixed_cost: bo
     """Share time among the options of surplus s > 0, by the odds s^(1 + 1/temperature)·exp(s/τ)."""
     temperature, mean_weight, weights, _ = smoothing
     # Were it computed twice, a surplus near 0 could round differently and overflow the odds.
-    surplus = stored(options.surplus)
+    surplus = materialise(options.surplus)
     has_surplus = options.allowed & (surplus > _LEAST_SURPLUS)
     best = jnp.where(has_surplus, surplus, _LEAST_SURPLUS).max((0, 1), keepdims=True)
     best = lax.stop_gradient(best)

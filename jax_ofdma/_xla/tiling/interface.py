@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import mapped_aval, unmapped_aval
 
 from ..._support.memory import memory_limit, working_memory
-from ..devices import explicit_mesh, is_split, left_to_compiler, may_be_spread
+from ..devices import explicit_mesh, is_split, left_to_compiler, may_be_sharded
 from .footprint import peak_bytes
 from .loop import MARGIN, Work, map_axes, map_tiles
 
@@ -117,7 +117,7 @@ def _mappable(work: Work, operands: Sequence[Any]) -> list[Array]:
             jnp.expand_dims(x, range(1, 2 + rank + kind.ndim - x.ndim)) if mapped else x
             for x, kind, mapped in described
         ]
-        mapped = work._replace(cpu_tile=None) if any(map(may_be_spread, operands)) else work
+        mapped = work._replace(cpu_tile=None) if any(map(may_be_sharded, operands)) else work
         return _mappable(mapped, lined_up), [True] * len(work.results)
 
     return function(*operands)
@@ -126,8 +126,8 @@ def _mappable(work: Work, operands: Sequence[Any]) -> list[Array]:
 def _on_devices(work: Work, operands: Sequence[Any]) -> list[Array]:
     """`map_tiles`, unless a loop over tiles would gather the whole batch on each device."""
     shape = work.batch_shape(operands)
-    is_spread = any(is_split(jax.typeof(x)) for x in operands)
-    is_spread |= work.cpu_tile is None and any(map(may_be_spread, operands))  # solvers need tiles
-    if is_spread or any(map(jax.export.is_symbolic_dim, shape)) or 0 in shape:
+    is_sharded = any(is_split(jax.typeof(x)) for x in operands)
+    is_sharded |= work.cpu_tile is None and any(map(may_be_sharded, operands))  # solvers need tiles
+    if is_sharded or any(map(jax.export.is_symbolic_dim, shape)) or 0 in shape:
         return map_axes(work, operands)
     return map_tiles(work, operands)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...._numerics.line_search import golden_section
-from ...._xla.fusion import inside_loop, stored
+from ...._xla.fusion import inside_loop, materialise
 from ...._xla.loops import choose, repeat_while
 from ...._xla.reductions import best_row, largest, pick, total
 from ...problem import Problem
@@ -32,7 +32,7 @@ class _Search(NamedTuple):
 
 def _best_options(options: Options, log_price: Array) -> Tangent:
     surplus = inside_loop(options, log_price).surplus(log_price)
-    per_user = stored(largest(surplus))
+    per_user = materialise(largest(surplus))
     user = best_row(per_user)
     level = best_row(jax.vmap(pick, (0, None))(surplus, user))
     row = jnp.where(largest(per_user) > 0, 1 + level * len(per_user) + user, 0)
@@ -103,4 +103,4 @@ def upper_bound(
         * levels.curves.success_without_power[curve]
     )
     surplus = jnp.maximum(surplus, 0) + jnp.where(options.top_value > 0, without_power, 0)
-    return price + total(largest(largest(stored(surplus))))
+    return price + total(largest(largest(materialise(surplus))))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...._numerics import packets
-from ...._xla.fusion import stored
+from ...._xla.fusion import materialise
 from ...._xla.reductions import pick, ratio
 from ...problem import Problem
 from ..knapsack import Choice, Knapsack
@@ -30,30 +30,30 @@ class Options(NamedTuple):
 
     top_value: Array  # the value if every packet arrived; 0 for what cannot be sent
     log_break_even: Array  # the logarithm of the price at which the surplus is 0
-    exponent: list[Array]  # see `packets.spread_terms`
+    exponent: list[Array]  # see `packets.error_share_terms`
 
     @classmethod
     def of(cls, problem: Problem, levels: Levels) -> "Options":
         """Every option of `problem`."""
         index = jnp.arange(len(levels.table.bits), dtype=jnp.int32)[:, None, None]
         weight = jnp.where(problem.budget > 0, problem.weights, 0)[None, :, None]
-        return cls.at(levels, index, weight, problem.gain[None], problem.spread[None])
+        return cls.at(levels, index, weight, problem.gain[None], problem.error_share[None])
 
     @classmethod
     def at(
-        cls, levels: Levels, index: Array, weight: Array, gain: Array, spread: Array
+        cls, levels: Levels, index: Array, weight: Array, gain: Array, error_share: Array
     ) -> "Options":
         """The options of zero-based levels `index`; the arguments broadcast."""
         curve = levels.curve_of(index)
-        log_efficiency, exponent = packets.spread_terms(levels.curves, curve, spread)
+        log_efficiency, exponent = packets.error_share_terms(levels.curves, curve, error_share)
         strength = weight * gain
         log_efficiency += jnp.log(jnp.where(strength > 0, strength, 1))
-        log_efficiency, exponent = stored((log_efficiency, exponent))
+        log_efficiency, exponent = materialise((log_efficiency, exponent))
         # The bits that the BER model lets through with no power at all are not counted.
         bits = levels.table.bits[index] * (1 - levels.curves.success_without_power[curve])
         log_break_even = log_efficiency + jnp.log(bits * levels.table.b[index])
         alive = (strength > 0) & (log_break_even > LEAST_LOG_PRICE)
-        top_value, log_break_even = stored(
+        top_value, log_break_even = materialise(
             (jnp.where(alive, weight * bits, 0), jnp.where(alive, log_break_even, LEAST_LOG_PRICE))
         )
         return cls(top_value, log_break_even, exponent)
@@ -73,7 +73,7 @@ class Options(NamedTuple):
     def choice(self, row: Array, log_price: Array) -> Choice:
         """Take the rows `[K]` of the knapsack at one price, without building the rest of it."""
         outcome = self.take(row).at_best_power(log_price, may_shrink=True)
-        return Choice(row, *stored((outcome.power, outcome.value)))
+        return Choice(row, *materialise((outcome.power, outcome.value)))
 
     def knapsack(self, log_price: Array) -> Knapsack:
         """The options with their powers fixed at those of one price."""
@@ -89,16 +89,16 @@ class Options(NamedTuple):
             return pick(table, option if len(values) > 1 else option % users)
 
         own = jax.tree.map(chosen, self)
-        return stored(own._replace(top_value=jnp.where(row > 0, own.top_value, 0)))
+        return materialise(own._replace(top_value=jnp.where(row > 0, own.top_value, 0)))
 
 
 def expected_goodput(
-    levels: Levels, index: Array, gain: Array, spread: Array, power: Array
+    levels: Levels, index: Array, gain: Array, error_share: Array, power: Array
 ) -> Array:
     """Bits per symbol that arrive at zero-based levels `index`, for a fraction of the budget."""
     snr = levels.table.b[index] * (power * gain)
     return levels.table.bits[index] * packets.success(
-        levels.curves, levels.curve_of(index), snr, spread
+        levels.curves, levels.curve_of(index), snr, error_share
     )
 
 

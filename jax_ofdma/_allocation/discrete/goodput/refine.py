@@ -72,11 +72,11 @@ def balance(
 def evaluate(problem: Problem, levels: Levels, row: Array, power: Array) -> Choice:
     """The weighted goodput of the options `row` `[K]` at `power`."""
     user, level = owner_and_level(row, len(problem.weights))
-    weight, gain, spread = [
+    weight, gain, error_share = [
         pick(x, jnp.maximum(user, 0))
-        for x in (problem.weights[:, None], problem.gain, problem.spread)
+        for x in (problem.weights[:, None], problem.gain, problem.error_share)
     ]
-    goodput = expected_goodput(levels, jnp.maximum(level - 1, 0), gain, spread, power)
+    goodput = expected_goodput(levels, jnp.maximum(level - 1, 0), gain, error_share, power)
     return Choice(row, power, jnp.where(row > 0, weight * goodput, 0))
 
 
@@ -134,7 +134,7 @@ def search_widely(
     """
     index = jnp.arange(len(levels.table.bits), dtype=jnp.int32)[:, None, None]
     whole = problem.weights[None, :, None] * expected_goodput(
-        levels, index, problem.gain[None], problem.spread[None], jnp.ones_like(found.log_price)
+        levels, index, problem.gain[None], problem.error_share[None], jnp.ones_like(found.log_price)
     )
     whole = jnp.where(options.top_value > 0, whole, 0).reshape(-1, len(found.choice.row))
     option, subcarrier = jnp.divmod(best_entry(whole.ravel()), whole.shape[1])

@@ -69,7 +69,7 @@ class GoodputSolver:
         problem = owned_pairs(inputs, result.user, result.status)
         active, index = result.user >= 0, jnp.maximum(result.level - 1, 0)
         weight = jnp.where(active, pick(problem.weights[:, None], jnp.maximum(result.user, 0)), 0)
-        own = Options.at(levels, index, weight, problem.gain, problem.spread)
+        own = Options.at(levels, index, weight, problem.gain, problem.error_share)
         _, elasticity = lax.stop_gradient(refine.power_and_elasticity(own, log_price))
         spent = total(own.at_best_power(log_price, may_shrink=True).power)
         held = lax.stop_gradient(spent)
@@ -78,7 +78,7 @@ class GoodputSolver:
         power = own.at_best_power(log_price, may_shrink=True).power
         power = fractions(power, total(power))
         rate = jnp.where(
-            active, expected_goodput(levels, index, problem.gain, problem.spread, power), 0
+            active, expected_goodput(levels, index, problem.gain, problem.error_share, power), 0
         )
         user_rate = per_user(rate, result.user, len(problem.weights))
         price = jnp.where(active.any(), jnp.exp(log_price), 0)
