@@ -5,7 +5,6 @@ of an eigenmode of the one and an eigenmode of the other fades independently, an
 alone, as a mode of `Channel` is. To save work, a user's modes share their Doppler shifts.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,17 +13,19 @@ from jax import Array
 
 from .._support.checks import check_count
 from .._support.memory import explains_memory
-from .._xla.tiling import tiled_under_vmap
 from . import array_geometry as geometry
 from .array_fading import ArrayModes
-from .array_trace import ArrayObservation, ArrayTrace
+from .array_trace import ArrayTrace
+from .observation import Observation
 from .ofdm import Numerology, Pilots, Profile
 from .parameters import build
+from .pytrees import Fields
 from .site import Site
+from .source import sample_path
 
 
 @jax.tree_util.register_pytree_node_class
-class ArrayChannel:
+class ArrayChannel(Fields):
     """A `Channel` from several antennas, which are half a wavelength apart; a pytree.
 
     Each antenna's gain has a mean power of 1, so `snr_db` is the SNR that one antenna would give.
@@ -40,6 +41,7 @@ class ArrayChannel:
             are one value or one per user, and may be traced.
     """
 
+    _FIELDS = ("_modes",)
     _modes: ArrayModes
 
     def __init__(
@@ -101,6 +103,15 @@ class ArrayChannel:
         return self._modes.noise_power[..., None]
 
     @jax.jit
+    def on_aged_pilot(self) -> "ArrayChannel":
+        """Return the same channel, as a base station without a predictor would know it.
+
+        Its forecast is the newest pilot, smoothed by a Wiener filter over PRBs and antennas, times
+        the fading's autocorrelation at the pilot's age. A key draws the same fading and pilots.
+        """
+        return self.tree_unflatten(None, [self._modes.on_aged_pilot()])
+
+    @jax.jit
     def init(self, key: Array) -> Any:
         """Start the fading, with a full history of pilots, and return the state for `step`.
 
@@ -123,9 +134,14 @@ class ArrayChannel:
         state = self._modes.advance(key, state)
         return state, self._modes.observe(state)
 
-    def _observe_slot(self, key: Array, state: Any) -> tuple[Any, ArrayObservation]:
+    def observe_slot(self, key: Array, state: Any) -> tuple[Any, Observation]:
+        """Do a `step`, but return an `Observation`.
+
+        Args:
+            key, state: as in `step`.
+        """
         state, slot = self.step(key, state)
-        return state, ArrayObservation.of(slot)
+        return state, Observation(slot.forecast, slot.h, slot.last_pilot)
 
     @explains_memory
     def sample_path(self, key: Array, slots: int) -> ArrayTrace:
@@ -139,28 +155,8 @@ class ArrayChannel:
             An `ArrayTrace` of shape `[slots, M, K, A]`.
         """
         check_count("slots", slots)
-        return self._sample_path(key, slots)
-
-    @functools.partial(jax.jit, static_argnums=2)
-    def _sample_path(self, key: Array, slots: int) -> ArrayTrace:
-        def follow() -> ArrayTrace:
-            keys = jax.random.split(key, slots + 1)
-            start = self.init(keys[0])
-            return jax.lax.scan(lambda state, key: self.step(key, state), start, keys[1:])[1]
-
-        return tiled_under_vmap(follow)
+        return sample_path(self, key, slots)
 
     def __repr__(self) -> str:
         users, antennas, _ = self._modes.over_antennas.shape[-3:]
         return f"<ArrayChannel of {users} users and {antennas} antennas>"
-
-    def tree_flatten(self) -> tuple[tuple[ArrayModes], None]:
-        """Pytree protocol."""
-        return (self._modes,), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> "ArrayChannel":
-        """Pytree protocol."""
-        channel = object.__new__(cls)
-        (channel._modes,) = leaves
-        return channel

@@ -66,6 +66,16 @@ class ArrayModes(NamedTuple):
         single = single._replace(basis=single.basis[..., :kept], power=single.power[:, :kept])
         return _with_antennas(single, pilots, shape, angles)
 
+    def on_aged_pilot(self) -> "ArrayModes":
+        """The same modes, predicted from the newest pilot alone."""
+        _, period, history, _ = self.predictor.filter.shape
+        ages = self.delay + self.slot * jnp.arange(period, dtype=self.power.dtype)[:, None]
+        weights, error = jax.vmap(design_traced, (0, None, 0, 0))(
+            self.power, ages, self.doppler, self.pilot_noise
+        )
+        weights = jnp.pad(weights.mT, [(0, 0), (0, 0), (0, history - 1), (0, 0)])
+        return self._replace(predictor=Predictor(weights, error))
+
     def start(self, key: Array) -> _State:
         """A state with a full history of pilots."""
         users, period, history, modes = self.predictor.filter.shape

@@ -13,8 +13,7 @@ from .._xla.complexes import normal_parts, squared
 from .._xla.reductions import total
 from .csi import CSI
 from .forecast import Compact
-
-_FIELDS = ("h_hat", "frequency_factor", "antenna_factor", "noise_power", "mask")
+from .pytrees import ForecastFields
 
 
 def as_array_gains(name: str, gains: Any, real_type: Any = None) -> Array:
@@ -50,7 +49,7 @@ def over_noise(gains: Array, noise_power: Array, mask: Array | None) -> Array:
 
 
 @jax.tree_util.register_pytree_with_keys_class
-class ArrayForecast:
+class ArrayForecast(ForecastFields):
     """A predicted channel from A antennas to M users with one antenna each; a pytree.
 
     For a matrix Z `[N, J]` of independent standard complex Gaussians, a user's true gains are::
@@ -72,6 +71,8 @@ class ArrayForecast:
     [[[0.25 0.25]]]
     """
 
+    _FIELDS = ("h_hat", "frequency_factor", "antenna_factor", "noise_power", "mask")
+    _PROBLEM_AXES = 3
     h_hat: Array
     frequency_factor: Array
     antenna_factor: Array
@@ -131,31 +132,6 @@ class ArrayForecast:
         """
         check_count("n", n, least=0)
         return _sample(self, key, n)
-
-    def __getitem__(self, index: Any) -> "ArrayForecast":
-        parts, rank = index if isinstance(index, tuple) else (index,), self.h_hat.ndim - 3
-        if sum(part is not None and part is not ... for part in parts) > rank:
-            raise IndexError(f"a forecast of shape {self.h_hat.shape} has too few batch axes")
-        return jax.tree.map(lambda leaf: leaf[*parts, *[slice(None)] * (leaf.ndim - rank)], self)
-
-    __iter__ = None  # or Python would index on and on, since JAX clamps what is out of range
-
-    def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError("ArrayForecast is immutable: build a new one")
-
-    def __repr__(self) -> str:
-        return f"<ArrayForecast of shape {getattr(self.h_hat, 'shape', None)}>"
-
-    def tree_flatten_with_keys(self) -> tuple[list[Any], None]:
-        """Pytree protocol."""
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _FIELDS], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> "ArrayForecast":
-        """Pytree protocol; JAX passes placeholders, which cannot be checked."""
-        forecast = object.__new__(cls)
-        vars(forecast).update(zip(_FIELDS, leaves, strict=True))
-        return forecast
 
 
 @functools.partial(jax.jit, static_argnums=2)

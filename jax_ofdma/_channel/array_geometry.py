@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from .._support.checks import as_real, check_count, check_finite, check_per_user, is_traced
 from .._xla.complexes import phasor, scale
-from .site import _MODELS, _USER_HEIGHT_M, Site
+from .propagation import MODELS, STREET_HEIGHT_M
+from .site import Site
 
 MOST_ANTENNAS = 64
 SECTOR_DEG = 120.0
@@ -33,7 +34,9 @@ def panel_shape(antennas: Any) -> tuple[int, int]:
     return rows, columns
 
 
-def as_angles(azimuth: Any, elevation: Any, spread: Any, elevation_spread: Any) -> list[Array]:
+def as_angles(
+    azimuth: Any, elevation: Any, azimuth_spread: Any, elevation_spread: Any
+) -> list[Array]:
     """Check the arguments of `ArrayChannel` in degrees, and return them `[M]` in radians."""
     shape = as_real("azimuth_deg", azimuth).shape
     if len(shape) != 1 or not shape[0]:
@@ -49,7 +52,7 @@ def as_angles(azimuth: Any, elevation: Any, spread: Any, elevation_spread: Any) 
     return [
         radians("azimuth_deg", azimuth, -360, 360),
         radians("elevation_deg", elevation, -90, 90),
-        radians("spread_deg", spread, 0, MOST_SPREAD_DEG),
+        radians("spread_deg", azimuth_spread, 0, MOST_SPREAD_DEG),
         radians("elevation_spread_deg", elevation_spread, 0, MOST_SPREAD_DEG),
     ]
 
@@ -61,7 +64,7 @@ def random_azimuths(key: Array, users: int) -> Array:
 
 def elevations(site: Site, distance_m: Array) -> Array:
     """The degrees above the horizon at which the site's mast sees users; they are negative."""
-    return jnp.rad2deg(jnp.arctan((_USER_HEIGHT_M - _MODELS[site.model].height_m) / distance_m))
+    return jnp.rad2deg(jnp.arctan((STREET_HEIGHT_M - MODELS[site.model].height_m) / distance_m))
 
 
 def steering(shape: tuple[int, int], azimuth: Array, elevation: Array) -> Array:

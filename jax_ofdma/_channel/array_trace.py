@@ -1,33 +1,14 @@
 """The channel of an array over time, beside what was known of it."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._xla.complexes import squared
-from .._xla.reductions import total
-from .array_forecast import ArrayForecast, as_array_gains, over_noise
-from .csi import CSI
-
-
-class ArrayObservation(NamedTuple):
-    """One slot's channel for a coded scheduler. CNRs are summed over the antennas."""
-
-    forecast: ArrayForecast
-    csi: CSI
-    true_cnr: Array  # [M, K]
-    last_pilot: Array | None  # [M, K, A] complex, like the next
-    h: Array
-
-    @classmethod
-    def of(cls, slot: "ArrayTrace") -> "ArrayObservation":
-        """For one slot of a trace."""
-        known = slot.forecast
-        true_cnr = total(squared(over_noise(slot.h, known.noise_power, known.mask)))
-        return cls(known, known.csi, true_cnr, slot.last_pilot, slot.h)
+from .array_forecast import ArrayForecast, as_array_gains
+from .observation import Observation
 
 
 @jax.tree_util.register_dataclass
@@ -79,6 +60,11 @@ class ArrayTrace:
         )
         return (state + 1) % len(self.h), ArrayTrace(self.forecast[state], h, pilot)
 
-    def _observe_slot(self, key: Array, state: Any) -> tuple[Any, ArrayObservation]:
+    def observe_slot(self, key: Array, state: Any) -> tuple[Any, Observation]:
+        """Do a `step`, but return an `Observation`.
+
+        Args:
+            key, state: as in `step`.
+        """
         state, slot = self.step(key, state)
-        return state, ArrayObservation.of(slot)
+        return state, Observation(slot.forecast, slot.h, slot.last_pilot)

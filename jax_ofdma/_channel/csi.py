@@ -19,6 +19,7 @@ from .._support.checks import (
 )
 from .._xla.ranks import aligned
 from .._xla.reductions import ratio
+from .pytrees import FrozenFields
 
 
 def _physical(
@@ -53,7 +54,7 @@ def _physical(
 
 
 @jax.tree_util.register_pytree_with_keys_class
-class CSI:
+class CSI(FrozenFields):
     """What the base station knows of M users' channels on K subcarriers; a pytree.
 
     The true gain h is the estimate ĥ plus a complex Gaussian error, and σ_w² is the noise power.
@@ -69,6 +70,7 @@ class CSI:
     (2, 3)
     """
 
+    _FIELDS = ("cnr", "error", "mask")
     cnr: Array
     error: Array
     mask: Array | None
@@ -159,16 +161,8 @@ class CSI:
         cnr = jnp.multiply(*aligned((shrinkage * correlation) ** 2, cnr))
         return cls(cnr, jnp.where(valid, error, jnp.nan), mask)
 
-    def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError("CSI is immutable: build a new one")
-
     def __repr__(self) -> str:
         return f"CSI(cnr={self.cnr!r}, error={self.error!r}, mask={self.mask!r})"
-
-    def tree_flatten_with_keys(self) -> tuple[list[Any], None]:
-        """Pytree protocol."""
-        names = ("cnr", "error", "mask")
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
 
     @classmethod
     def tree_unflatten(cls, _: None, leaves: Any) -> "CSI":

@@ -1,4 +1,4 @@
-"""Clarke fading in time, as a sum of sinusoids with Gaussian amplitudes.
+"""Clarke fading in time (equation 3), as a sum of sinusoids with Gaussian amplitudes.
 
 Arrival angles are equally spaced round the circle from a random start. The process is then
 Gaussian, and its correlation in time is the Bessel function J₀ on average over that start. For any

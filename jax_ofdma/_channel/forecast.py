@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +23,7 @@ from .._xla.reductions import ratio, total
 from .._xla.tiling import map_in_tiles
 from .csi import CSI
 from .normals import draws_in_tiles, normal_run, run_numbers
+from .pytrees import ForecastFields
 
 
 class Compact(NamedTuple):
@@ -46,7 +46,7 @@ class Compact(NamedTuple):
 
 
 @jax.tree_util.register_pytree_with_keys_class
-class Forecast:
+class Forecast(ForecastFields):
     """A predicted channel, with the correlation of its error over frequency; a pytree.
 
     For a vector z of N independent standard complex Gaussians, a user's true gains are::
@@ -67,6 +67,7 @@ class Forecast:
     [[18. 32.]] [[2. 8.]]
     """
 
+    _FIELDS, _PROBLEM_AXES = Compact._fields, 2
     _compact: Compact
     _is_broadcast: bool
 
@@ -89,6 +90,7 @@ class Forecast:
         vars(self).update(_compact=Compact(h_hat, factor, noise_power, mask), _is_broadcast=False)
 
     def _field(self, name: str) -> Any:
+        """With all batch axes, so that the pytree's leaves can be sliced and mapped."""
         value = getattr(self._compact, name)
         if self._is_broadcast or value is None:
             return value
@@ -141,31 +143,6 @@ class Forecast:
         """
         check_count("n", n, least=0)
         return _sample(self._compact, key, n)
-
-    def __getitem__(self, index: Any) -> "Forecast":
-        parts = index if isinstance(index, tuple) else (index,)
-        if sum(part is not None and part is not ... for part in parts) > self.h_hat.ndim - 2:
-            raise IndexError(f"a forecast of shape {self.h_hat.shape} has too few batch axes")
-        rank = self.h_hat.ndim - 2
-        return jax.tree.map(lambda leaf: leaf[*parts, *[slice(None)] * (leaf.ndim - rank)], self)
-
-    def __iter__(self) -> Iterator["Forecast"]:
-        # Without this Python would index on and on, since JAX clamps what is out of range.
-        if self.h_hat.ndim == 2:
-            raise TypeError("a forecast without batch axes cannot be iterated over")
-        return (self[index] for index in range(len(self.h_hat)))
-
-    def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError("Forecast is immutable: build a new one")
-
-    def __repr__(self) -> str:
-        return f"<Forecast of shape {getattr(self.h_hat, 'shape', None)}>"
-
-    def tree_flatten_with_keys(self) -> tuple[list[Any], None]:
-        """Pytree protocol. Every leaf has all batch axes, so that it can be sliced and mapped."""
-        return [
-            (jax.tree_util.GetAttrKey(name), self._field(name)) for name in Compact._fields
-        ], None
 
     @classmethod
     def tree_unflatten(cls, _: None, leaves: Any) -> "Forecast":

@@ -9,65 +9,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from .._support.checks import as_complex, as_numbers, check_count
 from .._support.memory import explains_memory
 from .._xla.complexes import normal_parts, phasor, scale, squared
 from .._xla.loops import repeat
 from .._xla.ranks import aligned, with_rank
-from .._xla.tiling import map_in_tiles, tiled_under_vmap
+from .._xla.tiling import map_in_tiles
 from .csi import CSI
 from .fading import Fading
 from .forecast import Forecast
 from .normals import draws_in_tiles, normal_rows, normal_run, run_numbers
+from .observation import Draw, Observation, lazy_observation
 from .ofdm import Numerology, Pilots, Profile
 from .parameters import Parameters, build
+from .pytrees import Fields
+from .source import sample_path
 
 _FIXED_DOPPLER = 0.7  # the line of sight's Doppler shift over the largest one, as in TR 38.901
 
 
-class Draw(NamedTuple):
-    """What the base station knows, beside the truth.
-
-    Attributes:
-        csi: `[..., M, K]` the estimate.
-        true_cnr: `[..., M, K]` the true CNR |h|²/σ_w², linear.
-        h_hat, h: `[..., M, K]` complex gains, estimated and true, where they are known.
-    """
-
-    csi: CSI
-    true_cnr: Array
-    h_hat: Array | None = None
-    h: Array | None = None
-
-
-class Observation(NamedTuple):
-    """One slot's channel for a coded scheduler. The last two fields are CNRs `[M, K]`."""
-
-    forecast: Forecast
-    csi: CSI
-    true_cnr: Array
-    last_pilot: Array | None
-
-
-class _ModelObservation(NamedTuple):
-    """An `Observation` whose forecast is put together only where it is read, since it is large."""
-
-    h_hat: Array
-    basis: Array
-    error: Array  # [M, N] of each mode
-    noise_power: Array
-    csi: CSI
-    true_cnr: Array
-    last_pilot: Array
-
-    @property
-    def forecast(self) -> Forecast:
-        return Forecast(self.h_hat, _error_factor(self.basis, self.error), self.noise_power)
-
-
-def _error_factor(basis: Any, error: Array) -> Array:
-    return scale(*aligned(jnp.asarray(basis), jnp.sqrt(error + 1e-30)[..., None, :]))
+def _forecast(h_hat: Array, basis: Any, error: Array, noise_power: Any) -> Forecast:
+    """The forecast whose error has the variance `error` `[..., M, N]` in each mode of `basis`."""
+    factor = scale(*aligned(jnp.asarray(basis), jnp.sqrt(error + 1e-30)[..., None, :]))
+    return Forecast(h_hat, factor, noise_power)
 
 
 class _State(NamedTuple):
@@ -85,13 +51,13 @@ def _side_by_side(values: Array) -> Array:
 
 
 def _at_age(table: Any, age: Array | None) -> Array:
-    """Each user's entry `[..., M, ...]` of a table `[M, A, ...]`."""
+    """Each user's entry `[..., M, ...]` of a table `[M, ages, ...]`."""
     table = jnp.asarray(table)
     return table[:, 0] if age is None else table[jnp.arange(len(table), dtype=jnp.int32), age]
 
 
 @jax.tree_util.register_pytree_node_class
-class Channel:
+class Channel(Fields):
     """M users' simulated fading, and the base station's MMSE prediction of it; a pytree.
 
     Gains have a mean power of 1 and the noise power is 1/SNR, so a `budget` of K gives each user
@@ -109,6 +75,7 @@ class Channel:
     (100, 3, 33)
     """
 
+    _FIELDS = ("_arrays",)
     _arrays: Parameters
 
     def __init__(
@@ -174,8 +141,7 @@ class Channel:
         if slot is None and self._period > 1:
             raise ValueError("the error depends on the pilots' age: give each draw's `slot`")
         error = _at_age(self._arrays.predictor.error, self._ages(slot))
-        factor = _error_factor(self._arrays.basis, error)
-        return Forecast(self._gains("h_hat", h_hat), factor, self.noise_power)
+        return _forecast(self._gains("h_hat", h_hat), self._arrays.basis, error, self.noise_power)
 
     @property
     def _period(self) -> int:
@@ -189,7 +155,7 @@ class Channel:
         return jnp.subtract(*aligned(jnp.asarray(slot, jnp.int32)[..., None], turn)) % self._period
 
     def observe(self, key: Array, h: Any) -> Array:
-        """Measure true gains with this channel's pilot noise.
+        """Measure true gains with this channel's pilot noise (equation 5).
 
         Args:
             key: a JAX random key.
@@ -277,10 +243,10 @@ class Channel:
         )
 
     def _from_normals(self, normals: Array, age: Array | None, phase: Array | None) -> Draw:
-        """`normals` `[..., 2, M, 2N]` are the parts of the estimate's modes, then the error's."""
+        """h = ĥ + ê (equation 10), from the `normals` `[..., 2, M, 2N]` of the modes of ĥ and ê."""
         power, error = aligned(self._arrays.power, _at_age(self._arrays.predictor.error, age))
-        spread = jnp.tile(jnp.sqrt(jnp.stack([jnp.maximum(power - error, 0), error], -3)), 2)
-        parts = normals * with_rank(spread, normals.ndim)
+        deviation = jnp.tile(jnp.sqrt(jnp.stack([jnp.maximum(power - error, 0), error], -3)), 2)
+        parts = normals * with_rank(deviation, normals.ndim)
         h_hat, h_error = jnp.moveaxis(self._to_subcarriers(parts), -3, 0)
         h_hat = self._with_fixed(h_hat, phase)
         return self._draw(h_hat, h_hat + h_error, age)
@@ -329,10 +295,13 @@ class Channel:
         h_hat, h = (self._with_fixed(x, state.fixed_phase) for x in gains)
         return state, self._draw(h_hat, h, age)
 
-    def _observe_slot(self, key: Array, state: Any) -> tuple[Any, _ModelObservation]:
-        """Do a `step`, and also give the whole forecast and the newest pilot.
+    def observe_slot(self, key: Array, state: Any) -> tuple[Any, Observation]:
+        """Do a `step`, but return an `Observation`, with the whole forecast and the newest pilot.
 
         The pilot has only that part of its noise which lies in the channel's eigenmodes.
+
+        Args:
+            key, state: as in `step`.
         """
         state, draw = self.step(key, state)
         arrays, age, phase = self._arrays, self._ages(state.slot), state.fixed_phase
@@ -343,7 +312,7 @@ class Channel:
         error = _at_age(arrays.predictor.error, age)
         known = (draw.h_hat, jnp.asarray(arrays.basis), error, jnp.asarray(self.noise_power))
         last_pilot = squared(pilot) / self.noise_power
-        return state, _ModelObservation(*known, draw.csi, draw.true_cnr, last_pilot)
+        return state, lazy_observation(Partial(_forecast, *known), draw, last_pilot)
 
     @explains_memory
     def sample_path(self, key: Array, slots: int) -> Draw:
@@ -357,16 +326,7 @@ class Channel:
             A `Draw` of shape `[slots, M, K]`.
         """
         check_count("slots", slots)
-        return self._sample_path(key, slots)
-
-    @functools.partial(jax.jit, static_argnums=2)
-    def _sample_path(self, key: Array, slots: int) -> Draw:
-        def follow() -> Draw:
-            keys = jax.random.split(key, slots + 1)
-            start = self.init(keys[0])
-            return jax.lax.scan(lambda state, key: self.step(key, state), start, keys[1:])[1]
-
-        return tiled_under_vmap(follow)
+        return sample_path(self, key, slots)
 
     def _advance(self, key: Array, state: _State) -> _State:
         arrays = self._arrays
@@ -419,14 +379,3 @@ class Channel:
 
     def __repr__(self) -> str:
         return f"<Channel of {self.users} users on {self.subcarriers} subcarriers>"
-
-    def tree_flatten(self) -> tuple[tuple[Parameters], None]:
-        """Pytree protocol."""
-        return (self._arrays,), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> "Channel":
-        """Pytree protocol."""
-        channel = object.__new__(cls)
-        (channel._arrays,) = leaves
-        return channel

@@ -22,7 +22,7 @@ class Parameters(NamedTuple):
     fixed: Any  # [M, K] the line of sight's gain at phase 0; None if no user has one
     noise_power: Any  # [M]
     pilot_noise: Any  # [M] σ_e²
-    error_variance: Any  # [M, A, K]
+    error_variance: Any  # [M, ages, K]
     doppler: Any  # [M] radians per symbol
     slot: Any  # symbols
     delay: Any  # symbols
@@ -38,14 +38,16 @@ def _numbers(name: str, values: Any, **limits: float) -> Any:
         raise ValueError(
             f"{name} has batch axes, in shape {array.shape}: use vmap for several cells"
         )
-    if not is_traced(array):
-        return array.tolist()
-    return list(array) if array.ndim else array
+    return array if is_traced(array) else array.tolist()
 
 
-def _for_each_user(name: str, values: Any, users: int) -> list[Any]:
-    if not isinstance(values, list):
-        return [values] * users
+def _is_per_user(values: Any) -> bool:
+    return isinstance(values, list) or (is_traced(values) and values.ndim == 1)
+
+
+def _for_each_user(name: str, values: Any, users: int) -> Any:
+    if not _is_per_user(values):
+        return jnp.full(users, values) if is_traced(values) else [values] * users
     check_per_user(name, (len(values),), users)
     return values
 
@@ -80,7 +82,7 @@ def build(
         "profile": list(profile) if isinstance(profile, list | tuple) else profile,
     }
     if users is None:
-        users = max((len(x) for x in given.values() if isinstance(x, list) and x), default=2)
+        users = max((len(x) for x in given.values() if _is_per_user(x) and len(x)), default=2)
     check_count("users", users)
     snr, speed, profiles = (_for_each_user(name, values, users) for name, values in given.items())
     profiles = [resolve_profile(entry) for entry in profiles]

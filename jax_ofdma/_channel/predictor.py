@@ -19,16 +19,16 @@ _LEAST_PILOT_NOISE = 1e-5  # over a mode's power; with less, float32 cannot solv
 
 
 class Predictor(NamedTuple):
-    """A user's predictor for each of A ages of the newest pilot. A leading axis may be users."""
+    """A user's predictor for each age of the newest pilot. A leading axis may be users."""
 
-    filter: Any  # [A, N, P] weights of the pilots, newest first
-    error: Any  # [A, N] variance left after prediction
+    filter: Any  # [ages, N, P] weights of the pilots, newest first
+    error: Any  # [ages, N] variance left after prediction
 
 
 def eigenmodes(
     numerology: Numerology, profile: Profile, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The scattered part's eigenvectors `[K, size]` and eigenvalues, padded with zeros."""
+    """The taps' eigenvectors `[K, size]` and eigenvalues (equations 2, 4), zero-padded."""
     phases = np.outer(numerology.frequencies_hz, profile.delays_ns) * 1e-9
     taps = np.exp(-2j * np.pi * phases) * np.sqrt(profile.powers)
     basis, amplitudes, _ = np.linalg.svd(taps, full_matrices=False)
@@ -37,7 +37,7 @@ def eigenmodes(
 
 
 def design(power: np.ndarray, ages: np.ndarray, doppler: float, pilot_noise: float) -> Predictor:
-    """One user's predictor. `ages` `[A, P]` is in symbols, and `doppler` in radians per symbol."""
+    """One user's predictor. `ages` `[ages, P]` is in symbols, `doppler` in radians per symbol."""
     # Clarke's correlation matrix is singular at low speed, so solve in its eigenbasis too.
     spectrum, axes = np.linalg.eigh(scipy.special.j0(doppler * (ages[0, :, None] - ages[0])))
     toward_now = np.where(spectrum > 1e-14, scipy.special.j0(doppler * ages) @ axes, 0)[:, None]

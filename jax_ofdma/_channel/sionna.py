@@ -8,11 +8,14 @@ from jax import Array
 
 from .._support.checks import check_count, check_option
 from .array_forecast import as_array_gains
+from .array_geometry import panel_shape
 
 _AXES = "[batch, rx, rx_ant, tx, tx_ant, time, subcarrier]"
 
 
-def array_from_sionna(h: Any, *, tones_per_prb: int, direction: str = "downlink") -> Array:
+def array_from_sionna(
+    h: Any, *, tones_per_prb: int, direction: str = "downlink", panel: tuple[int, int] | None = None
+) -> Array:
     """Put a frequency response from Sionna into this library's axes.
 
     Args:
@@ -22,6 +25,9 @@ def array_from_sionna(h: Any, *, tones_per_prb: int, direction: str = "downlink"
         tones_per_prb: 12 if `h` has every subcarrier, of which each PRB's middle one is kept; 1 if
             it has one for each PRB.
         direction: "downlink" if the users are the receivers, or "uplink" if they transmit.
+        panel: the rows and columns of the base station's panel, if it has several of each. Sionna
+            counts its antennas down each column, and they are put in the order of `ArrayChannel`,
+            which `plot_beams` expects. Forecasts and beams are right in any order.
 
     Returns:
         `[batch, T, M, K, A]` complex gains, with a batch axis only if `h` has one.
@@ -43,7 +49,7 @@ def array_from_sionna(h: Any, *, tones_per_prb: int, direction: str = "downlink"
     h = as_array_gains("h", h)
     if direction == "uplink":
         h = jnp.moveaxis(h, (-6, -5), (-4, -3))
-    *_, user_antennas, stations, _, _, tones = h.shape
+    *_, user_antennas, stations, antennas, _, tones = h.shape
     if (user_antennas, stations) != (1, 1):
         raise ValueError(
             f"in the {direction}, h has {stations} base stations and {user_antennas} antennas for "
@@ -52,4 +58,9 @@ def array_from_sionna(h: Any, *, tones_per_prb: int, direction: str = "downlink"
     if tones % tones_per_prb:
         raise ValueError(f"{tones} subcarriers are not whole PRBs of {tones_per_prb}")
     h = h[..., 0, 0, :, :, tones_per_prb // 2 :: tones_per_prb]
+    if panel is not None:
+        rows, columns = panel_shape(panel)
+        if rows * columns != antennas:
+            raise ValueError(f"a panel of {rows}×{columns} does not have h's {antennas} antennas")
+        h = h[..., np.arange(antennas, dtype=np.int32).reshape(columns, rows).T[::-1].ravel(), :, :]
     return jnp.moveaxis(h, (-4, -3), (-3, -1))

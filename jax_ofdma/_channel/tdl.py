@@ -60,6 +60,6 @@ def tdl(model: str, delay_spread_ns: float) -> Profile:
     """
     letter = model.upper().removeprefix("TDL-") if isinstance(model, str) else model
     check_option("a TDL model", letter, tuple(_TABLES))
-    spread = check_number("delay_spread_ns", delay_spread_ns, least=0, most=1e6)
+    unit_ns = check_number("delay_spread_ns", delay_spread_ns, least=0, most=1e6)
     delays, powers_db, fixed_db = _TABLES[letter]
-    return Profile([spread * delay for delay in delays], powers_db, fixed_db)
+    return Profile([unit_ns * delay for delay in delays], powers_db, fixed_db)

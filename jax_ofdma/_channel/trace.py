@@ -10,7 +10,7 @@ from jax import Array
 from .._support.checks import as_real
 from .csi import CSI
 from .forecast import Forecast
-from .model import Draw, Observation
+from .observation import Draw, Observation
 
 
 @jax.tree_util.register_dataclass
@@ -58,21 +58,15 @@ class Trace:
         true_cnr = as_real("true_cnr", self.true_cnr, csi.cnr.dtype, group_axes=3)
         return (state + 1) % len(true_cnr), Draw(csi, true_cnr[state], h_hat)
 
-    def _observe_slot(self, key: Array, state: Array) -> tuple[Array, Observation]:
-        """Do a `step`, and also give the whole forecast.
+    def observe_slot(self, key: Array, state: Array) -> tuple[Array, Observation]:
+        """Do a `step`, but return an `Observation`.
 
-        A `CSI` does not say how a user's errors are correlated, so they are taken to be fully so.
+        Args:
+            key, state: as in `step`.
         """
         following, draw = self.step(key, state)
-        if isinstance(self.csi, Forecast):
-            forecast = self.csi[state]
-        else:
-            forecast = Forecast(
-                jnp.sqrt(draw.csi.cnr), jnp.sqrt(draw.csi.error)[..., None], 1.0, draw.csi.mask
-            )
-        pilot = (
-            None
-            if self.last_pilot is None
-            else as_real("last_pilot", self.last_pilot, draw.true_cnr.dtype, group_axes=3)[state]
-        )
-        return following, Observation(forecast, draw.csi, draw.true_cnr, pilot)
+        known = self.csi[state] if isinstance(self.csi, Forecast) else draw.csi
+        pilot = self.last_pilot
+        if pilot is not None:
+            pilot = as_real("last_pilot", pilot, draw.true_cnr.dtype, group_axes=3)[state]
+        return following, Observation(known, draw.true_cnr, pilot)

@@ -147,6 +147,28 @@ def test_learned_forecasts_are_causal_accurate_and_know_their_error():
         assert np.trace(real).real / 4 < 2
         assert np.linalg.norm(ours - real) < 0.4 * np.linalg.norm(real)
 
+    # Pilots with a phase of their own are found, and forecast as well, up to such a phase.
+    pilots = h + rng.normal(size=(*h.shape, 2)) @ [1, 1j] * 0.05**0.5 * 1e-6
+    pilots[1::2] = np.nan
+    pilots *= np.exp(2j * np.pi * rng.random((len(h), 2, 1, 1)))
+    forecast = jo.array_forecast_from_pilots(pilots, 1e-13, 2)[300:-2]
+    mean, true = np.asarray(forecast.h_hat), h[302:]
+    mean = mean * np.exp(1j * np.angle((true * mean.conj()).sum((2, 3), keepdims=True)))
+    error, reported = (
+        np.mean(x, (0, 2, 3)) for x in (abs(true - mean) ** 2, forecast.error_variance)
+    )
+    assert (error < 2.5 * ideal).all() and (error < 1.5 * reported).all()
+
+
+def test_sionnas_panel_is_put_in_rows():
+    column, row_from_top = np.indices((4, 2)).reshape(2, -1)
+    h = np.exp(1j * np.pi * (0.5 * column - 0.2 * row_from_top)).reshape(1, 1, 1, 8, 1, 1)
+    found = np.asarray(jo.array_from_sionna(h, tones_per_prb=1, panel=(2, 4))).ravel()
+    row, column = np.indices((2, 4)).reshape(2, -1)
+    assert_allclose(found / found[0], np.exp(1j * np.pi * (0.5 * column + 0.2 * row)), atol=1e-6)
+    with pytest.raises(ValueError, match="8 antennas"):
+        jo.array_from_sionna(h, tones_per_prb=1, panel=(2, 2))
+
 
 def test_sionnas_axes():
     h = np.random.default_rng(0).normal(size=(2, 3, 1, 1, 4, 5, 24, 2)) @ [1, 1j]
