@@ -15,16 +15,21 @@ from jax import Array, lax
 from .._channel.array_forecast import ArrayForecast, as_array_gains
 from .._channel.array_trace import ArrayTrace
 from .._channel.forecast import Forecast
+from .._numerics import delay_line
 from .._support.checks import as_mask, as_real, check_per_pair, check_positive
 from .._support.memory import explains_memory
-from .._xla.complexes import scale, squared
+from .._xla.complexes import phasor, scale, squared
 from .._xla.loops import per_device
 from .._xla.matrices import eigh
+from .alignment import has_own_phases, overlap
 from .forecaster import Forecaster
 from .recording import hold_last
 
-_MEMORY = 0.03  # the weight of the newest pilot's errors
-_UNRESOLVED = 0.1  # errors under this part of the pilots' noise are taken to be independent
+_LAST_PILOT = 0.1  # its weight in the reference for aligning, since the prediction starts at 0
+_MEMORY = 0.03  # the newest errors' weight; more follows a moving user, but is noisier
+# This share of the pilots' noise is added to each eigenvalue of the errors' covariance. Smaller
+# errors cannot be measured, and beams would steer nulls by what is only noise.
+_UNRESOLVED = 0.1
 
 
 class _State(NamedTuple):
@@ -45,6 +50,19 @@ def _learn_errors(state: _State, pilots: Array, pilot_noise: Array) -> Array:
     return state.errors + scale(found - state.errors, _MEMORY * jnp.sign(count)[:, None, None])
 
 
+def _aligned(beams: Any, pilots: Array) -> Array:
+    """Turn each user's `pilots` `[A, M, K]` by the phase that best matches what `beams` expect."""
+    expected = scale(
+        beams.next_slot.mean + _LAST_PILOT * beams.pilots[:, :, 0], beams.unit[..., None]
+    )
+    turn = jnp.angle(lax.stop_gradient(overlap(pilots, expected, (0, 2))))
+    return pilots * phasor(-turn)[None, :, None]
+
+
+def _hold_last(pilots: Array) -> Array:
+    return hold_last(lax.collapse(pilots, 2)).reshape(pilots.shape)
+
+
 def _joined(beams: Forecast, errors: Array) -> ArrayForecast:
     """One slot's forecast, from that of the `beams` `[A, M, K]` and their past `errors`."""
     variance, noise_power = beams.error_variance / beams.noise_power, beams.noise_power.mean(0)
@@ -53,7 +71,7 @@ def _joined(beams: Forecast, errors: Array) -> ArrayForecast:
     root = scale(vectors, jnp.sqrt(jnp.maximum(values, 0) + _UNRESOLVED)[:, None])
     shares = by_beam / by_beam.sum(1, keepdims=True)
     root = scale(root, jnp.sqrt(shares / squared(root).sum(2))[..., None])
-    # The beam with the largest error stands for all in how that is correlated over frequency.
+    # All beams take their error's correlation over frequency from the beam whose error is largest.
     largest = (by_beam.argmax(1), jnp.arange(len(by_beam)))
     size = by_prb / (variance[largest] + 1e-30) * noise_power / beams.noise_power[largest]
     return ArrayForecast(
@@ -66,15 +84,21 @@ def _joined(beams: Forecast, errors: Array) -> ArrayForecast:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _scan(forecaster: Forecaster, pilots: Array, *noises: Array | None) -> ArrayForecast:
+def _scan(
+    forecaster: Forecaster, pilots: Array, align: Any, *noises: Array | None
+) -> ArrayForecast:
+    if align is None:
+        align = len(pilots) > 1 and has_own_phases(pilots[1:], _hold_last(pilots)[:-1])
+
     def step(state: _State, slot: tuple[Any, ...]) -> tuple[_State, ArrayForecast]:
         pilots, noise_power, pilot_noise = slot
         pilots = jnp.moveaxis(jnp.fft.fft(pilots, norm="ortho"), -1, 0)
+        pilots = jnp.where(align, _aligned(state.beams, pilots), pilots)
         own, beams = forecaster.step(state.beams, pilots, noise_power, pilot_noise=pilot_noise)
         errors = _learn_errors(
             state, pilots, beams.noise_power.mean(0) if pilot_noise is None else pilot_noise[0]
         )
-        pending = jnp.concatenate([state.pending[1:], beams.h_hat[None]])
+        pending, _ = delay_line.push(state.pending, beams.h_hat)
         return _State(own, pending, errors), _joined(beams, errors)
 
     _, users, prbs, antennas = pilots.shape
@@ -104,6 +128,7 @@ def array_forecast_from_pilots(
     noise_power: Any,
     horizon: int = 1,
     *,
+    align: bool | None = None,
     mask: Any = None,
     pilot_noise: Any = None,
     modes: int = 8,
@@ -115,6 +140,10 @@ def array_forecast_from_pilots(
         pilots: `[T, M, K, A]` complex gains as measured in T slots. NaN marks what has no pilot.
         noise_power, mask, pilot_noise: broadcast to `[T, M, K]`; as in `forecast_from_pilots`,
             except that the pilots' noise cannot be 0.
+        align: whether each user's pilot has a random phase of its own, the same on all PRBs and
+            antennas, as uplink sounding gives. It is removed, so each user's forecast is then right
+            only up to such a phase, which no beam depends on. None finds out from the whole
+            recording, if some user is slow enough for one pilot to resemble the last.
         horizon, modes, history: as in `Forecaster`, for each of A fixed beams.
 
     Returns:
@@ -122,6 +151,8 @@ def array_forecast_from_pilots(
         to t.
     """
     pilots = _as_recording(pilots, mask)
+    if align not in (None, True, False):
+        raise ValueError(f"align must be True, False or None, not {align!r}")
 
     def as_noise(name: str, value: Any) -> Array | None:
         if value is None:
@@ -132,7 +163,7 @@ def array_forecast_from_pilots(
         return jnp.broadcast_to(value, pilots.shape[:-1])
 
     noises = as_noise("noise_power", noise_power), as_noise("pilot_noise", pilot_noise)
-    return _scan(Forecaster(horizon, modes=modes, history=history), pilots, *noises)
+    return _scan(Forecaster(horizon, modes=modes, history=history), pilots, align, *noises)
 
 
 def array_trace_from_pilots(
@@ -160,5 +191,4 @@ def array_trace_from_pilots(
     if slots < 1:
         raise ValueError(f"a horizon of {horizon} lies past the end of {len(pilots)} slots")
     forecast = array_forecast_from_pilots(pilots, noise_power, horizon, **options)
-    last_pilot = hold_last(lax.collapse(pilots, 2)).reshape(pilots.shape)
-    return ArrayTrace(forecast[:slots], h[horizon:], last_pilot[:slots])
+    return ArrayTrace(forecast[:slots], h[horizon:], _hold_last(pilots)[:slots])

@@ -7,17 +7,18 @@ from jax import Array
 
 from .._xla.complexes import squared
 
-_MEMORY = 0.02  # the weight of the newest pilot
-_TAIL_STEP = 0.02
-_TAIL_SLACK = 0.03  # this excess of deep fades is put down to chance, and inflates nothing
-_TAIL_DEPTH = 5.3  # ln(0.2/0.001): how far under the mean SNR a QAM link makes its errors
+_MEMORY = 0.02  # the newest pilot's weight; more follows a change of speed, but is noisier
+# tail += _TAIL_STEP·(deep fades seen/expected − 1 − _TAIL_SLACK). The slack keeps chance from
+# inflating a right model's error. More of it gives more goodput, but a BER over its target.
+_TAIL_STEP, _TAIL_SLACK = 0.02, 0.03
+_TAIL_DEPTH = 5.3  # ln(0.2/0.001), which is b·SNR at the BER target for BER = 0.2·exp(−b·SNR)
 _MOST_INFLATION = 1e3
 
 
 class Calibration(NamedTuple):
     """Running means over past forecasts, and the extra inflation that deep fades ask for."""
 
-    realised: Array  # squared distance from the pilot, less the pilot's noise
+    realised: Array  # |pilot − forecast|² − the pilot's noise
     predicted: Array  # the error variance that the model gave
     tail: Array  # the logarithm of the extra inflation
 
@@ -45,11 +46,12 @@ class Calibration(NamedTuple):
             )
 
         realised, predicted = average(squared(pilot - mean)) - noise, average(error)
-        # E exp(−y|h|²/its mean) is the average BER's own formula, and weighs deep fades as it does.
-        spread = error * self.inflation(mean, error) + noise
-        rate = _TAIL_DEPTH / (squared(mean) + spread + 1e-20)
-        expected = jnp.exp(-rate * squared(mean) / (1 + rate * spread)) / (1 + rate * spread)
-        is_known = squared(mean) > 3 * spread
+        # Deep fades are measured by exp(−_TAIL_DEPTH·|h|²/E|h|²), which weighs them as the BER
+        # does. Its mean under the forecast is equation 32 of the paper.
+        variance = error * self.inflation(mean, error) + noise
+        rate = _TAIL_DEPTH / (squared(mean) + variance + 1e-20)
+        expected = jnp.exp(-rate * squared(mean) / (1 + rate * variance)) / (1 + rate * variance)
+        is_known = squared(mean) > 3 * variance
         excess_fades = average(
             jnp.where(is_known, jnp.exp(-rate * squared(pilot)) / expected - 1, 0)
         )

@@ -17,9 +17,10 @@ from jax import Array, lax
 from .._xla.complexes import phasor, scale
 from .._xla.matrices import inverse_cholesky
 
-_LINES = 96
+_LINES = 96  # more resolve single paths better, at a cost that grows with their number
 _CROWDING = 2.5  # how much denser the lines are near zero Doppler
-# The step sizes with which each quantity is learned.
+# The step sizes with which each quantity is learned. Larger ones follow a change of speed sooner,
+# but leave more noise in the spectra, and so a larger error on a steady channel.
 _SHARED_STEP = 0.02  # the spectrum's shape, which all modes share
 _POWER_STEP = 0.02  # each mode's power
 _OWN_STEP = 0.02  # each mode's own spectrum
@@ -75,9 +76,10 @@ class Window(NamedTuple):
     def predictor(self, spectra: Spectra, lead: Array) -> tuple[Array, Array]:
         """Weights `[N + 1, P]` of the pilots and errors `[N + 1]`, `lead` intervals ahead."""
         shifts, widths = (jnp.asarray(x, lead.dtype) for x in _lines())
-        # Lines have a width, so their phase is lost in time.
+        # A line stands for a band of shifts, whose phases drift apart over the lead.
         coherence = jnp.exp(-((np.pi * widths * lead) ** 4))
-        # Fading at half the pilot rate may be aliased, and then says little between pilots.
+        # Power near half the pilot rate suggests aliasing. Such a spectrum still predicts whole
+        # pilot intervals ahead, but not the slots between, where sin²(π·lead) is large.
         at_edge = jnp.where(jnp.abs(shifts) > 0.4, spectra.power, 0).sum() / spectra.power.sum()
         aliased = jnp.clip(8 * at_edge - 0.2, 0, 1) * jnp.sin(np.pi * lead) ** 2
         kept = spectra.power * coherence[None] * (1 - aliased)
@@ -110,7 +112,8 @@ def learn(
     scatter = jnp.concatenate(
         [own[:, :, None] * own.conj()[:, None], (others @ others.conj().T)[None]]
     )
-    # Where the model is right, what is seen along a line equals what is expected there.
+    # For a line's steering vector a and the pilots x with covariance C, the likelihood's slope in
+    # its power is |aᴴC⁻¹x|² − aᴴC⁻¹a. These are the two terms, each times that power.
     seen = spectra.power * jnp.maximum(_flat(scatter) @ window.kernels.T, 0)
     expected = (
         spectra.power * sizes[:, None] * jnp.maximum(_flat(window.inverse) @ window.kernels.T, 0)
@@ -120,13 +123,13 @@ def learn(
         excess = (seen - expected) / (expected + 1e-20)
         return jnp.minimum(1 + jnp.clip(first / count, step, 0.4) * excess, 2)
 
-    # Modes under the noise would teach the shape of the noise, so they only follow the others.
+    # A mode under the noise would flatten the shared shape, so it has little weight there.
     totals, widths = spectra.power.sum(1), jnp.asarray(_lines()[1], spectra.power.dtype)
     reliability = (totals / (totals + _RELIABLE_SNR * spectra.noise)) ** 2
     shape = growth(reliability @ seen, reliability @ expected, _SHARED_STEP)
     gain = growth(seen.sum(1), expected.sum(1), _POWER_STEP)[:, None]
     power = spectra.power * shape[None] * gain * growth(seen, expected, _OWN_STEP, first=1.0)
-    # No pilot holds a group in check if it lies on tones that are not seen, or has no dimension.
+    # A group that no seen tone contains gets no evidence, so its power decays instead of drifting.
     power = jnp.where(sizes[:, None] > 0.05, power, spectra.power / 2)
     totals = power.sum(1, keepdims=True)
     shared = (reliability * sizes) @ (power / totals) / (reliability @ sizes)

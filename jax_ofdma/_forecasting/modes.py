@@ -9,7 +9,7 @@ from jax import Array
 from .._xla.complexes import scale, squared
 from .._xla.matrices import eigh, solve
 
-_FORGETTING = 0.998  # per pilot
+_FORGETTING = 0.998  # per pilot; a lower factor follows moving paths, but gives noisier modes
 
 
 class Modes(NamedTuple):

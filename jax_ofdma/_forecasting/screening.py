@@ -27,7 +27,8 @@ def _start_over(state: UserState, pilot: Array, unit: Array) -> UserState:
     fresh = start(subcarriers, modes, len(state.ages), len(state.pending_mean), unit.dtype)
     power = state.spectra.power
     per_tone = (power[:-1].sum() + (subcarriers - modes) * power[-1].sum()) / subcarriers
-    # Too much noise is soon unlearned, but too little is taken for a channel and stays.
+    # Start from the larger estimate of the noise. Learning soon lowers one that is too high, while
+    # with one that is too low it would fit the noise as a channel.
     outside = squared(state.modes.split(pilot)[1]).sum() / max(subcarriers - modes, 1)
     noise = jnp.maximum(state.spectra.noise * (state.unit / unit) ** 2, outside).clip(1e-6, 1)
     kept = fresh._replace(

@@ -11,10 +11,12 @@ from jax import Array
 
 from .._xla.complexes import squared
 
+# Lower limits here notice a change sooner, but start over more often on a sound channel.
 _FAR = 10.0  # the power of a complex Gaussian passes this many times its mean once in 22,000
-_DEEP = 100.0  # a pilot this far under its expected power is a surprise, however little was known
-_STILL_DEEP = 5.0  # the same just after a surprise, when the prediction is older and says less
-# Once a tenth of the pilots are surprises they are the channel's nature, and the tolerance grows.
+_DEEP = 100.0  # a pilot whose power is this many times under the expected one is a surprise
+_STILL_DEEP = 5.0  # the same factor just after a surprise
+# The tolerance's factors after a surprise and after any other pilot. 1.5·0.956⁹ = 1, so it grows
+# once more than a tenth of the pilots are surprises, as on a channel that the model fits badly.
 _WIDENING, _NARROWING = 1.5, 0.956
 _MOST_TOLERANCE = 1e4
 
@@ -24,7 +26,7 @@ class Surprise(NamedTuple):
 
     in_a_row: Array  # the count of surprising pilots up to the newest
     power: Array  # the newest pilot's, per tone
-    tolerance: Array  # a factor on the distance from the prediction that is no surprise yet
+    tolerance: Array  # a factor on the largest error that is no surprise
 
     @classmethod
     def start(cls, dtype: Any) -> "Surprise":
@@ -46,7 +48,7 @@ class Surprise(NamedTuple):
         # The error may be the same on all tones, while what is white averages out over them.
         allowed = _FAR * unknown + (1 + (_FAR - 1) / jnp.sqrt(tones)) * white
         expected = known + unknown + white
-        # No tolerance admits a much stronger pilot, since that would make the forecast bolder.
+        # The tolerance does not apply to a much stronger pilot, which would raise the forecast.
         fits = (missed <= self.tolerance * allowed) & (power <= 2 * (known + allowed))
         deep = jnp.where(self.in_a_row > 0, _STILL_DEEP, _DEEP)
         is_surprise = checked.any() & ~(fits & (power * deep * self.tolerance >= expected))

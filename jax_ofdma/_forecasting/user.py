@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics import delay_line
 from .._xla.complexes import scale, squared
 from .._xla.loops import choose
 from . import doppler
@@ -14,13 +15,14 @@ from .modes import Modes
 from .screening import screen
 from .state import NEVER, Prediction, UserState
 
-_BANDS = 4  # the error outside the modes is taken as common to each of this many bands
-_NOISE_MARGIN = 1.05  # learned noise counts as fading only this far over the stated noise
-_LEARNING_PILOTS = 4.0  # the time constant with which the first forecasts stop being shrunk to 0
-
-
-def _push(newest: Array, older: Array) -> Array:
-    return jnp.concatenate([newest[None], older[:-1]])
+# The error outside the modes is taken to be the same within each of this many bands. More would
+# expect it to average out over a block, and each is a further column of the error factor.
+_BANDS = 4
+# White power beyond this many times the stated noise is fast fading, and so counts as error.
+_NOISE_MARGIN = 1.05
+# The first forecasts are scaled by 1 − exp(−pilots/_LEARNING_PILOTS), and the rest counts as error.
+# A larger value holds the BER from the start, but delivers less until then.
+_LEARNING_PILOTS = 4.0
 
 
 def _filled(state: UserState) -> Array:
@@ -28,7 +30,7 @@ def _filled(state: UserState) -> Array:
 
 
 def _noise_of_pilots(state: UserState, stated: Array | None) -> Array:
-    """The part of the white disturbance that is not the channel's own."""
+    """The part of the learned white power that is the pilots' noise, and not fast fading."""
     learned = state.white
     if stated is None:
         return learned
@@ -75,12 +77,13 @@ def _receive(
     power = state.spectra.power.at[:-1].set(mixing @ state.spectra.power)
     modes, power = choose(_filled(state)[-1], (modes, power), (state.modes, state.spectra.power))
     state = state._replace(
-        received=state.received + 1, ages=_push(jnp.zeros_like(state.received), state.ages)
+        received=state.received + 1,
+        ages=delay_line.with_newest(state.ages, jnp.zeros_like(state.received)),
     )
     share = jnp.mean(seen, where=unseen < len(state.ages), dtype=state.received.dtype)
     gap = jnp.where(_filled(state)[1:], jnp.diff(state.ages), jnp.inf).min()
     return state._replace(
-        pilots=_push(pilot, state.pilots),
+        pilots=delay_line.with_newest(state.pilots, pilot),
         interval=jnp.where(gap < jnp.inf, gap, state.interval),
         unseen=unseen,
         coverage=state.coverage + (share - state.coverage) / jnp.minimum(state.received, 50),
@@ -168,6 +171,6 @@ def step(
     return state._replace(
         spectra=choose(accepted, spectra, state.spectra),
         next_slot=next_slot,
-        pending_mean=jnp.concatenate([state.pending_mean[1:], target.mean[None]]),
-        pending_error=jnp.concatenate([state.pending_error[1:], error[None]]),
+        pending_mean=delay_line.push(state.pending_mean, target.mean)[0],
+        pending_error=delay_line.push(state.pending_error, error)[0],
     ), forecast

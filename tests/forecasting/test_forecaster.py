@@ -223,6 +223,7 @@ def test_a_trace_pairs_each_slot_with_its_forecast(path):
 
 
 @pytest.mark.slow
+@pytest.mark.logic
 def test_junk_noise_on_masked_tones_is_ignored(path):
     _, pilots = path
     mask = np.arange(33) != 16
