@@ -2,10 +2,12 @@
 
 The real margin of a block is taken to be
 
-    forecast margin + offset + scatter − (the depth of a burst, while one lasts).
+    forecast margin + offset + scatter − (the depth of a burst, while one lasts),
+
+and some blocks may be lost at any margin, as when a grant is missed. That share is the floor.
 
 The offset is a real number that may drift, so it is followed by a Kalman filter whose measurement
-is the sign of the margin (assumed density filtering). The scatter, the drift and the bursts have a
+is the sign of the margin (assumed density filtering). The scatter, drift, bursts and floor have a
 few possible values each. One filter runs for each such hypothesis, and Bayes' rule weighs them by
 how well they foretold the ACKs. A little weight is always moved back to the prior, so that the
 belief can follow a change (interacting multiple models).
@@ -19,18 +21,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._xla.reductions import total
 from .margins import DB_PER_QUALITY, Margins, gaussian_tail
 
-_UNKNOWN_OFFSET_DB = 3.0  # the deviation of an offset of which nothing has been heard
+# The deviation of an offset before any ACK. A larger one finds a wrong offset in fewer blocks, but
+# moves further from a right one.
+_UNKNOWN_OFFSET_DB = 3.0
 _LARGEST_OFFSET_DB = 30.0
-_CHANGE, _CHANGE_DB = (
-    1e-5,
-    2.0,
-)  # the chance, for each block, that the link has changed; by how much
-_FORGOTTEN_AFTER = 400  # slots without a block. A user who is refused would never be tried again
-_LEAST_LIKELIHOOD = 1e-4
-_EVIDENCE = 0.4  # the power of a likelihood. Blocks fail together, so each counts for less than 1
-_SETTLING_SLOTS = 80  # a drifting offset stays about as uncertain as its drift over this time
+# The chance, for each block, that the link has changed, and the deviation of that change. Larger
+# values follow a change sooner, but are more careful on a steady link.
+_CHANGE, _CHANGE_DB = 1e-5, 2.0
+# After this many slots without a block, a user starts over. Otherwise one whose blocks all look
+# hopeless would never be tried again.
+_FORGOTTEN_AFTER = 400
+_LEAST_LIKELIHOOD = 1e-4  # so that one surprising ACK cannot rule a hypothesis out
+# Each likelihood is raised to this power, since losses come in runs and are not independent. A
+# higher power finds the right hypothesis sooner, but is more often sure of a wrong one.
+_EVIDENCE = 0.4
+# An offset that drifts keeps a variance of about this many slots' drift, however many ACKs come.
+_SETTLING_SLOTS = 80
 
 
 class _Hypothesis(NamedTuple):
@@ -42,6 +51,7 @@ class _Hypothesis(NamedTuple):
     depth_db: float = 0.0
     activity: float = 0.0  # the share of the time in bursts
     burst_slots: float = 1.0
+    floor: float = 0.0
 
 
 _HYPOTHESES = [
@@ -59,6 +69,8 @@ _HYPOTHESES = [
             (1.5, 3, 5, 8, 12, 20), ((0.2, 3), (0.25, 15), (0.5, 40))
         )
     ),
+    *(_Hypothesis(0.004, floor=floor) for floor in (0.03, 0.08, 0.2)),
+    _Hypothesis(0.002, scatter_db=1.0, drift_db=0.03, floor=0.08),
 ]
 
 
@@ -70,13 +82,13 @@ def _hypotheses(dtype: np.dtype) -> _Hypothesis:
 
 
 class Correction(NamedTuple):
-    """The belief about each user `[M]` in few numbers, from which all its BLERs follow quickly."""
+    """The mean `[M]` of each user's hypotheses, so that a BLER need not be found for each."""
 
     offset_db: Array  # to be added to the forecast SNR before the margins are found
-    scale: Array
+    scale: Array  # a margin's variance is (scale × the forecast's deviation)² + scatter²
     scatter_db: Array
-    burst_chance: Array
-    depth_db: Array
+    burst_chance: Array  # that the coming slot lies in a burst of interference
+    depth_db: Array  # what a burst takes off the margin
 
     def bler(self, margins: Margins) -> Array:
         """`[M, MCS]` the chance that each block is lost."""
@@ -87,6 +99,7 @@ class Correction(NamedTuple):
 
     def mean_gain(self) -> Array:
         """About the factor by which the real SNR exceeds the forecast, bursts included."""
+        # A burst that takes d dB off the margin needs (1 + d/DB_PER_QUALITY)^2.5 times the SNR.
         burst = (1 + self.depth_db / DB_PER_QUALITY) ** -2.5
         return 10 ** (self.offset_db / 10) * burst**self.burst_chance
 
@@ -134,34 +147,45 @@ class Belief(NamedTuple):
             burst_chance=known.activity + memory * (self.burst_chance - known.activity),
         )
 
+    def floor(self) -> Array:
+        """`[M]` the chance of a loss that no MCS can avoid."""
+        return (self.weight * _hypotheses(self.weight.dtype).floor).sum(1)
+
+    def sharpened(self, power: Array) -> "Belief":
+        """The belief with each user's weights raised to a `power` `[M]`."""
+        weight = (self.weight / self.weight.max(1, keepdims=True)) ** power[:, None]
+        return self._replace(weight=weight / weight.sum(1, keepdims=True))
+
     def correction(self, is_careful: bool) -> Correction:
         """Average the hypotheses.
 
-        Unless it `is_careful`, it leaves out the doubt that further ACKs will remove. The blocks
-        are then bold enough to show that a link is better than the forecast.
+        If it `is_careful`, the offset's whole variance counts as scatter. Otherwise only the part
+        that drift keeps up does. The MCSs are then high enough for ACKs to show when a link is
+        better than its forecast.
         """
         known, weight = _hypotheses(self.weight.dtype), self.weight
-        offset_db, chance = ((weight * x).sum(1) for x in (self.offset_db, self.burst_chance))
-        doubt = jnp.minimum(self.variance, _SETTLING_SLOTS * known.drift_db**2)
+        offset_db, chance = (total(weight * x) for x in (self.offset_db, self.burst_chance))
+        variance = jnp.minimum(self.variance, _SETTLING_SLOTS * known.drift_db**2)
         if is_careful:
-            doubt = self.variance + (self.offset_db - offset_db[:, None]) ** 2
+            variance = self.variance + (self.offset_db - offset_db[:, None]) ** 2
         return Correction(
             offset_db,
-            (weight * known.scale).sum(1),
-            (weight * jnp.sqrt(known.scatter_db**2 + doubt + 1e-20)).sum(1),
+            total(weight * known.scale),
+            total(weight * jnp.sqrt(known.scatter_db**2 + variance + 1e-20)),
             chance,
-            (weight * self.burst_chance * known.depth_db).sum(1) / (chance + 1e-20),
+            total(weight * self.burst_chance * known.depth_db) / (chance + 1e-20),
         )
 
     def predict(self, margin_db: Array, deviation_db: Array) -> Prediction:
-        """Foretell the fate of one block `[M]` for each user."""
+        """The BLER of one block `[M]` for each user, under each hypothesis and on average."""
         calm, burst, _ = self._deviates(margin_db, deviation_db)
         calm, burst = gaussian_tail(calm), gaussian_tail(burst)
-        bler = calm + self.burst_chance * (burst - calm)
-        return Prediction(margin_db, deviation_db, bler, (self.weight * bler).sum(1))
+        floor = _hypotheses(self.weight.dtype).floor
+        bler = floor + (1 - floor) * (calm + self.burst_chance * (burst - calm))
+        return Prediction(margin_db, deviation_db, bler, total(self.weight * bler))
 
     def _deviates(self, margin_db: Array, deviation_db: Array) -> tuple[Array, Array, Array]:
-        """The margins outside and inside a burst, in deviations; and 1 over that deviation."""
+        """margin/σ outside and inside a burst, and 1/σ, for the margin's whole deviation σ."""
         known = _hypotheses(self.weight.dtype)
         sharpness = lax.rsqrt(
             (known.scale * deviation_db[:, None]) ** 2 + known.scatter_db**2 + self.variance + 1e-8
@@ -184,8 +208,10 @@ class Belief(NamedTuple):
         sign = jnp.where(nack, -1, 1).astype(self.weight.dtype)[:, None]
         *deviates, sharpness = self._deviates(prediction.margin_db, prediction.deviation_db)
         deviates = [jnp.clip(sign * x, -4, 8) for x in deviates]
-        chances = (1 - self.burst_chance, self.burst_chance)
+        floor = _hypotheses(self.weight.dtype).floor
+        chances = [(1 - floor) * p for p in (1 - self.burst_chance, self.burst_chance)]
         calm, burst = (p * gaussian_tail(-x) for p, x in zip(chances, deviates, strict=True))
+        calm += jnp.where(nack[:, None], floor, 0)  # no hypothesis has both a floor and bursts
         densities = [
             p * jnp.exp(-0.5 * x * x) / (2 * np.pi) ** 0.5 / (calm + burst)
             for p, x in zip(chances, deviates, strict=True)
@@ -196,18 +222,23 @@ class Belief(NamedTuple):
         offset_db = self.offset_db + self.variance * sharpness * sign * slope
         shrinkage = self.variance * sharpness**2 * jnp.clip(curvature, -0.5, 0.95)
 
-        # The weights count what was foretold when the block was sent, since that is what is needed.
+        # A hypothesis is judged by the BLER that it gave `delay` slots earlier, when the block was
+        # sent, since choices are made that far ahead.
         likelihood = jnp.where(nack[:, None], prediction.bler, 1 - prediction.bler)
-        weight = self.weight * (likelihood + _LEAST_LIKELIHOOD) ** _EVIDENCE
+        # XLA vectorises exp and log on a CPU, but not a power.
+        weight = self.weight * jnp.exp(_EVIDENCE * jnp.log(likelihood + _LEAST_LIKELIHOOD))
         return self._replace(
-            weight=weight / weight.sum(1, keepdims=True),
+            weight=weight / total(weight)[:, None],
             offset_db=jnp.clip(offset_db, -_LARGEST_OFFSET_DB, _LARGEST_OFFSET_DB),
             variance=self.variance * (1 - shrinkage),
             burst_chance=burst / (calm + burst),
         )
 
     def _mixed(self, is_new: Array) -> "Belief":
-        """Draw the link anew around the present offset: by a small chance, or if it `is_new`."""
+        """Move weight back to the prior: `_CHANGE` of it, or all for a user who `is_new`.
+
+        The offsets of the weight that moves are centred on the present mean offset.
+        """
         known = _hypotheses(self.weight.dtype)
         change, change_db = (
             jnp.where(is_new, *pair).astype(self.weight.dtype)[:, None]
@@ -215,7 +246,7 @@ class Belief(NamedTuple):
         )
         weight = (1 - change) * self.weight + change * known.prior
         share = jnp.where(known.offset_db > 0, change * known.prior / weight, 0)
-        step_db = (self.weight * self.offset_db).sum(1, keepdims=True) - self.offset_db
+        step_db = total(self.weight * self.offset_db)[:, None] - self.offset_db
         variance = share * change_db**2 + (1 - share) * (self.variance + share * step_db**2)
         return self._replace(
             weight=weight, offset_db=self.offset_db + share * step_db, variance=variance

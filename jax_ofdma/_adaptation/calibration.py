@@ -1,4 +1,4 @@
-"""Correct the BLERs that are reported, by how the losses so far compare with those foretold.
+"""Correct the BLERs that are reported, by how the losses so far compare with those predicted.
 
 The belief has few hypotheses and Gaussian tails, so it can be off on average even once it has
 settled. One factor on the odds of a loss, shared by all users, takes that out.
@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_REMEMBERED_LOSSES = 12.0  # the factor rests on about this many
-_REMEMBERED_SLOTS = 8  # and at least on this many slots, or late ACKs would make it swing
+# The factor is averaged over about this many losses. More make it steadier, but slower.
+_REMEMBERED_LOSSES = 12.0
+# It is also averaged over at least this many slots, since ACKs come late and it would overshoot.
+_REMEMBERED_SLOTS = 8
 _LARGEST_LOG_ODDS = 2.0
 
 
@@ -31,7 +33,7 @@ class Calibration(NamedTuple):
         return odds / (odds + (1 - bler))
 
     def learn(self, ack: Array, nack: Array, reported: Array) -> "Calibration":
-        """Take one Newton step on the fate `[M]` of blocks whose BLER was `reported`."""
+        """Add (losses − Σ `reported`)/information to the log-odds, which is a Newton step."""
         reported = jnp.where(ack | nack, reported, 0)
         information = _REMEMBERED_LOSSES + _REMEMBERED_SLOTS * (reported * (1 - reported)).sum()
         log_odds = self.log_odds + (nack.astype(reported.dtype) - reported).sum() / information

@@ -11,9 +11,9 @@ from .._coding import information
 from .._coding.link import CodedLink, modulations, tables_of
 from .._xla.reductions import count_true
 
-# A block's quality grows as SNR^0.4, so a small relative change of it is this many decibels.
+# A block's quality is about SNR^0.4, so Δquality/quality = ΔSNR in dB/DB_PER_QUALITY.
 DB_PER_QUALITY = 10 / math.log(10) / information.QUALITY_EXPONENT
-_TRUSTED_BLERS = 1e-9, 1 - 1e-4
+_TRUSTED_BLERS = 1e-9, 1 - 1e-4  # outside these, float32 cannot turn a BLER back into a margin
 
 
 def gaussian_tail(x: Array) -> Array:
@@ -60,9 +60,3 @@ class Margins(NamedTuple):
         mean_db = jnp.where(bler < least, jnp.maximum(self.mean_db, mean_db), mean_db)
         mean_db = jnp.where(bler > most, jnp.minimum(self.mean_db, mean_db), mean_db)
         return self._replace(mean_db=mean_db)
-
-
-def of_mcs(table: Array, mcs: Array) -> Array:
-    """Each user's entry `[M]` of a `table` `[M, MCS]`, or 0 where its `mcs` is −1."""
-    users = jnp.arange(len(table), dtype=mcs.dtype)
-    return table.at[users, mcs].get(mode="fill", fill_value=0, wrap_negative_indices=False)

@@ -6,8 +6,11 @@ from jax import Array, lax
 from .._coding import information
 from .margins import DB_PER_QUALITY, Margins, gaussian_tail
 
-_VARIATION = 0.25  # the relative deviation of what a later slot carries, beside the forecast's
-_REPEAT_WORTH = 0.92  # some of a retransmission's bits repeat, and the decoder wastes others
+# The relative deviation of the bits that a later slot carries. A larger one expects more blocks to
+# need a third transmission, and so lowers the MCS.
+_VARIATION = 0.25
+# The share of a retransmission's information that helps, since some coded bits repeat.
+_REPEAT_WORTH = 0.92
 
 
 def later_blers(
@@ -39,7 +42,8 @@ def later_blers(
 def _carried_bits(bler: Array, size: Array, lowest_quality: Array) -> tuple[Array, Array]:
     """The mean and variance `[M, 1]` of the bits that one transmission can carry.
 
-    The BLERs of the MCSs are its distribution function. Below the lowest, it falls with the SNR.
+    P(bits < an MCS's size) is that MCS's BLER, which gives the distribution. If even the lowest
+    MCS fails, the bits are taken to be proportional to the SNR, which is `lowest_quality`^2.5.
     """
     under_all = size[:, :1] * jnp.minimum(lowest_quality, 0.85) ** 2.5
     halfway = (size + jnp.concatenate([size[:, 1:], size[:, -1:]], 1)) / 2
