@@ -2,36 +2,24 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from .._adaptation.belief import Belief
-from .._adaptation.choice import Adaptation
-from .._adaptation.margins import Margins, of_mcs
-from .._coding import information
-from .._coding.link import CodedLink, modulations, tables_of
+from .._coding.link import CodedLink
+from .._numerics import delay_line
 from .._support.checks import as_numbers, check_count, check_number, is_traced
-from .._xla.loops import choose, per_device
-from .predictor import Outlook
-from .probing import Probing
-from .shifts import Shifts
+from .._xla.loops import per_device
+from .learner import Learner, Sent
 from .timing import Tracker
 
 _LONGEST_DELAY = 256
 _LARGEST_DB = 200
-_LEAST_CHANCE = 0.05  # of arriving. Under it the lowest MCS is sent, whose fate teaches more
-
-
-class _Slot(NamedTuple):
-    """What was believed when a slot's MCS was chosen."""
-
-    belief: Belief
-    margins: Margins  # without the belief's offset
-    level_db: Array  # the SINR over its usual level
 
 
 class _Report(NamedTuple):
@@ -44,12 +32,22 @@ class _Report(NamedTuple):
 _NO_REPORT = _Report(np.float32("nan"), np.int32(-1), np.False_, np.False_)
 
 
-class _Memory(NamedTuple):
+class _Learned(NamedTuple):
     tracker: Tracker
-    adaptation: Adaptation
-    shifts: Shifts
-    probing: Probing
-    slots: _Slot  # [delay] oldest first
+    learner: Learner
+    sent: Sent  # [delay] oldest first
+
+    def packed(self) -> tuple[Array, Callable[[Array], "_Learned"]]:
+        """All values as one vector, and a function that unpacks such a vector.
+
+        A plain call spends most of its time on handing over arrays, of which this has about 40.
+        """
+        vector, unravel = ravel_pytree(jax.tree.map(lambda x: x.astype("float32"), self))
+        return vector, lambda x: jax.tree.map(lambda y, z: y.astype(z.dtype), unravel(x), self)
+
+
+class _Memory(NamedTuple):
+    learned: Array  # packed
     report: _Report
 
 
@@ -80,7 +78,8 @@ class LinkAdapter:
     Attributes:
         link: the carrier, as a `CodedLink`. A block takes all its PRBs.
         delay: the slots from a block to the first choice that knows its report, from 1 to 256.
-        bler: a cap on each block's BLER, or None.
+        bler: a cap on each block's BLER, or None. Blocks that are lost at any MCS, as when a grant
+            is missed, can exceed it. `LinkState.bler` then says so, and the MCS does not sink.
 
     >>> adapter = LinkAdapter(CodedLink(52, mcs_table=1))
     >>> state = adapter.observe(adapter.init(), sinr_db=12.0)
@@ -103,15 +102,16 @@ class LinkAdapter:
     @jax.jit
     def init(self) -> LinkState:
         """Return the state before any report, in which the SINR is taken to be 0 dB."""
+        memory = _Memory(self._start().packed()[0], _Report(*map(jnp.asarray, _NO_REPORT)))
+        zero = jnp.zeros((), "float32")
+        return per_device(LinkState(zero, zero, memory))
+
+    def _start(self) -> _Learned:
         dtype = np.dtype("float32")
-        adaptation, zero = Adaptation.start(1, dtype), jnp.zeros((), dtype)
-        ones = jnp.ones((1, len(self.link.code_rate)), dtype)
-        slot = _Slot(adaptation.belief, Margins(ones, ones), zero)
-        slots = jax.tree.map(lambda x: jnp.repeat(x[None], self.delay, 0), slot)
-        learned = Tracker.start(1, self.delay, dtype), adaptation, Shifts.start(self.link, dtype)
-        report = _Report(*map(jnp.asarray, _NO_REPORT))
-        return per_device(
-            LinkState(zero, zero, _Memory(*learned, Probing.start(dtype), slots, report))
+        return _Learned(
+            Tracker.start(1, self.delay, dtype),
+            Learner.start(self.link, dtype),
+            delay_line.filled(Sent.nothing(self.link, dtype), self.delay),
         )
 
     def observe(
@@ -158,37 +158,20 @@ class LinkAdapter:
 
     @jax.jit
     def _choose(self, state: LinkState, lowest_mcs: Array) -> tuple[LinkState, Array]:
-        link, dtype, memory = self.link, state.bler.dtype, state.hidden
-        if memory.slots.margins.mean_db.shape != (self.delay, 1, len(link.code_rate)):
+        link, (packed, report), (first, unpack) = self.link, state.hidden, self._start().packed()
+        if packed.shape != first.shape:
             raise ValueError(
                 "state must come from `init` of an adapter of this delay and MCS table"
             )
-        tracker = memory.tracker.step(memory.report.sinr_db[None])
-        adaptation, shifts, probing = _after_feedback(self, memory)
-
-        belief, outlook = adaptation.belief.after(self.delay), tracker.outlook(self.delay)
-        offset_db = belief.correction(is_careful=False).offset_db
-        sinr_db, usual_db = (10 * jnp.log10(x[0]) for x in (outlook.mean, tracker.predictor.usual))
-        margins = shifts.applied(link, sinr_db - usual_db, _margins(link, outlook, offset_db))
-        slot = _Slot(
-            belief, margins._replace(mean_db=margins.mean_db - offset_db[0]), sinr_db - usual_db
-        )
-
-        # One link can afford every hypothesis at every MCS, where a cell averages them first.
-        bler, hoped = (_blers(slot, x) for x in (0, probing.boost_db(self.delay)))
-        bler = adaptation.calibration.applied(bler)
-        size = tables_of(link, dtype).block_size[link.prbs]
-        goodput = size * (1 - hoped)
-        is_allowed = jnp.arange(len(size), dtype=jnp.int32) >= lowest_mcs
-        is_allowed &= goodput > _LEAST_CHANCE * size
-        if self.bler is not None:
-            is_allowed &= bler <= jnp.asarray(self.bler, dtype)
-        mcs = jnp.maximum(jnp.where(is_allowed, goodput, 0).argmax().astype(jnp.int32), lowest_mcs)
-
-        slots = jax.tree.map(lambda old, x: jnp.concatenate([old[1:], x[None]]), memory.slots, slot)
+        tracker, learner, under_way = unpack(packed)
+        tracker = tracker.step(report.sinr_db[None])
+        oldest = jax.tree.map(lambda x: x[0], under_way)
+        learner = learner.learn(link, self.bler, oldest, report.sinr_db, report.mcs, report.ack)
+        learner, sent, mcs, bler = learner.choose(link, self.bler, self.delay, tracker, lowest_mcs)
+        under_way, _ = delay_line.push(under_way, sent)
         report = per_device(_Report(*map(jnp.asarray, _NO_REPORT)))
-        memory = _Memory(tracker, adaptation, shifts, probing, slots, report)
-        return LinkState(sinr_db, bler[mcs], memory), mcs
+        packed, _ = _Learned(tracker, learner, under_way).packed()
+        return LinkState(sent.sinr_db, bler, _Memory(packed, report)), mcs
 
     def tree_flatten(self) -> tuple[tuple[CodedLink, Any], int]:
         """Pytree protocol."""
@@ -200,41 +183,6 @@ class LinkAdapter:
         adapter = object.__new__(cls)
         vars(adapter).update(link=leaves[0], bler=leaves[1], delay=delay)
         return adapter
-
-
-def _blers(slot: _Slot, boost_db: Any) -> Array:
-    """`[MCS]` the BLERs, if the margins were larger by `boost_db`."""
-    mean_db, deviation_db = slot.margins
-    return jax.vmap(slot.belief.predict, 1)(mean_db + boost_db, deviation_db).mean_bler[:, 0]
-
-
-def _after_feedback(adapter: LinkAdapter, memory: _Memory) -> tuple[Adaptation, Shifts, Probing]:
-    """Learn from the block that the newest report is about."""
-    link, (_, mcs, ack, _) = adapter.link, memory.report
-    slot = jax.tree.map(lambda x: x[0], memory.slots)
-    is_heard = (mcs >= 0) & (mcs < len(link.code_rate))
-    prediction = slot.belief.predict(*(of_mcs(x, mcs[None]) for x in slot.margins))
-    bler = memory.adaptation.calibration.applied(prediction.mean_bler)
-    adaptation = memory.adaptation.learn(
-        (is_heard & ack)[None], (is_heard & ~ack)[None], prediction._replace(mean_bler=bler)
-    )
-    known = slot.belief.correction(is_careful=True)
-    width_db = jnp.hypot(known.scale * prediction.deviation_db, known.scatter_db)
-    shifts = memory.shifts.learn(link, slot.level_db, mcs, ack, bler[0], width_db[0])
-    probing = memory.probing.learn(ack, adapter.delay)
-    return adaptation, *choose(is_heard, (shifts, probing), (memory.shifts, memory.probing))
-
-
-def _margins(link: CodedLink, outlook: Outlook, offset_db: Array) -> Margins:
-    """The margins on a flat channel whose SINR has a Gamma distribution."""
-    # The cube root of such an SINR is nearly Gaussian: take its median, and one deviation less.
-    spread = jnp.minimum(outlook.variance / outlook.mean**2, 2) / 9
-    roots = jnp.stack([1 - spread, 1 - spread - jnp.sqrt(spread)])
-    snr = (outlook.mean * 10 ** (offset_db / 10))[None] * roots**3
-    constants = modulations(link).constants.astype(snr.dtype)[..., None, None]
-    quality = information.quality(information.shortfall(snr[None], constants), constants)
-    prbs = jnp.full(1, link.prbs, jnp.int32)
-    return Margins.of_quality(link, prbs, quality[:, 0], (quality[:, 0] - quality[:, 1]) ** 2)
 
 
 def _check_state(state: Any) -> None:

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from .._channel.forecast import Forecast
-from .._channel.model import Channel, Draw, Observation
-from .._channel.trace import Trace
+from .._channel.observation import Draw, Observation
+from .._channel.source import ChannelSource, check_channel, next_draw, next_observation
+from .._numerics import delay_line
 from .._support.checks import check_number, is_traced
 from .cqi import CQI, Reading
 from .forecast import Knowledge, with_ripples
@@ -32,12 +33,13 @@ class ReportedChannel:
     report. A user is masked until its first report has come.
 
     Attributes:
-        channel: a `Channel` or a `Trace`, with one gain per PRB. Terminals measure its true CNRs.
+        channel: a `ChannelSource` of one antenna, with one gain per PRB. Terminals measure its true
+            CNRs.
         cqi: how they report, as a `CQI`.
         power: the power of a PRB when they measure.
     """
 
-    channel: Channel | Trace
+    channel: ChannelSource
     cqi: CQI
     power: Any = 1.0
 
@@ -47,15 +49,17 @@ class ReportedChannel:
         Args:
             key: a JAX random key.
         """
-        if not isinstance(self.channel, Channel | Trace):
-            kind = type(self.channel).__name__
-            raise ValueError(f"reports need a Channel or a Trace, of one antenna, not {kind}")
+        check_channel(self.channel)
         if not isinstance(self.cqi, CQI):
             raise ValueError(f"cqi must be a CQI, not {type(self.cqi).__name__}")
         if not is_traced(self.power):
             check_number("power", self.power, above=0)
         cqi, state = self.cqi, self.channel.init(key)
-        truth = jax.eval_shape(self.channel.step, key, state)[1].true_cnr
+        seen = jax.eval_shape(lambda: next_observation(self.channel, key, state)[1])
+        if seen.h is not None:
+            kind = type(self.channel).__name__
+            raise ValueError(f"reports need a Channel or a Trace, of one antenna, not {kind}")
+        truth = seen.true_cnr
         (users, prbs), subbands = truth.shape, int(cqi.subband_of_prb[-1]) + 1
         if prbs != cqi.prbs:
             raise ValueError(f"the channel has {prbs} PRBs, but the CQI's link has {cqi.prbs}")
@@ -75,26 +79,28 @@ class ReportedChannel:
         Returns:
             The next state, and this slot's `Draw` of shape `[M, K]`.
         """
-        state, seen = self._observe_slot(key, state)
+        state, seen = self.observe_slot(key, state)
         return state, Draw(seen.csi, seen.true_cnr)
 
     @jax.jit
-    def _observe_slot(self, key: Array, state: _State) -> tuple[_State, Observation]:
-        cqi, (channel_state, draw) = self.cqi, self.channel.step(key, state.channel)
+    def observe_slot(self, key: Array, state: Any) -> tuple[Any, Observation]:
+        """Do a `step`, but return an `Observation`.
+
+        Args:
+            key, state: as in `step`.
+        """
+        cqi, (channel_state, draw) = self.cqi, next_draw(self.channel, key, state.channel)
         users, power = len(draw.true_cnr), jnp.asarray(self.power, draw.true_cnr.dtype)
         turns, usable = jnp.asarray(self._turns(users)), draw.csi.mask
         sinr = power * (
             draw.true_cnr if usable is None else jnp.where(usable, draw.true_cnr, jnp.nan)
         )
         sent = cqi.sinr_db(*cqi.report(sinr[turns[state.slot]]))
-        line = [
-            jnp.concatenate([old, new[None].astype(old.dtype)])
-            for old, new in zip(state.under_way, sent, strict=True)
-        ]
+        under_way, arrived = delay_line.push(state.under_way, sent)
 
         heard = turns[(state.slot - cqi.delay) % cqi.period]
         theirs = jax.tree.map(lambda x: x[heard], state.knowledge)
-        theirs = jax.vmap(Knowledge.with_report)(theirs, Reading(*(x[0] for x in line)))
+        theirs = jax.vmap(Knowledge.with_report)(theirs, arrived)
         knowledge = jax.tree.map(
             lambda x, new: x.at[heard].set(new, mode="drop"), state.knowledge, theirs
         )
@@ -108,9 +114,8 @@ class ReportedChannel:
             factor = with_ripples(mean, factor)
         mask = jnp.broadcast_to(knowledge.predictor.reports[:, None] > 0, mean.shape)
         forecast = Forecast(mean, factor, power, mask if usable is None else mask & usable)
-        under_way = Reading(*(x[1:] for x in line))
         following = _State(channel_state, (state.slot + 1) % cqi.period, under_way, knowledge)
-        return following, Observation(forecast, forecast.csi, draw.true_cnr, newest / power)
+        return following, Observation(forecast, draw.true_cnr, newest / power)
 
     def _turn(self, users: int) -> np.ndarray:
         """`[M]` the slot of the period in which each user measures."""

@@ -9,7 +9,10 @@ from jax import Array
 from .cqi import Reading
 from .predictor import Outlook, Predictor
 
-_QUANTISATION_STEP, _RIDGE = 0.4, 0.5
+_QUANTISATION_STEP = 0.4  # of its running mean; it is large since the variance depends on the CQI
+_RIDGE = 0.5  # a larger one fits less of the quantisation noise, but also less of the fading
+# The relative power and the number of the cosines of `with_ripples`. More power lowers the MCS of a
+# user who gets only a part of the band.
 _RIPPLE_POWER, _RIPPLES = 0.1, 6
 
 
@@ -17,7 +20,7 @@ class Knowledge(NamedTuple):
     """What is known of one user with B subbands."""
 
     predictor: Predictor
-    quantisation: Array  # [B] the variance that recent reports left open, over their square
+    quantisation: Array  # [B] the running mean of a report's quantisation variance over SINR²
 
     @classmethod
     def start(cls, subbands: int, steps: int, dtype: np.dtype) -> "Knowledge":
@@ -37,10 +40,11 @@ class Knowledge(NamedTuple):
         known, unknown = ricean_powers(outlook)
         if len(mean) == 1:
             return jnp.sqrt(known), jnp.sqrt(unknown)[:, None]
-        # Powers are less alike than the amplitudes behind them, the more so the more is unknown.
-        doubt, predicted = (unknown / mean).mean(), (of_report.variance / (total + 1e-30)).mean()
-        powers = jnp.stack(self.predictor.correlations()) * predicted * (2 - doubt)
-        overall, near = powers / (1 - doubt + jnp.sqrt((1 - doubt) ** 2 + doubt * powers) + 1e-9)
+        # Reports show the correlation c of the powers, and a forecast needs that of the amplitudes,
+        # r. For an error share κ, c·(2 − κ) = 2(1 − κ)·r + κ·r², which is solved here for r.
+        kappa, predicted = (unknown / mean).mean(), (of_report.variance / (total + 1e-30)).mean()
+        powers = jnp.stack(self.predictor.correlations()) * predicted * (2 - kappa)
+        overall, near = powers / (1 - kappa + jnp.sqrt((1 - kappa) ** 2 + kappa * powers) + 1e-9)
         return jnp.sqrt(known), jnp.sqrt(unknown)[:, None] * _correlation_root(
             len(mean), overall, near
         )
@@ -64,13 +68,13 @@ def updated_quantisation(mean: Array, variance: Array) -> Array:
 
 
 def with_quantisation(report: Outlook, quantisation: Array) -> Outlook:
-    """The real SINR. The error of a predicted `report` shows quantisation only if reports move."""
+    """The true SINR. A constant `report` is predicted without error, yet is still quantised."""
     mean, variance = report
     return Outlook(mean, jnp.maximum(variance, quantisation * mean**2))
 
 
 def ricean_powers(outlook: Outlook) -> tuple[Array, Array]:
-    """The fixed and the fading power that have this mean and variance, or at most Rayleigh's."""
+    """γ̂ and ρ with γ̂ + ρ = mean and ρ² + 2γ̂ρ = variance. Rayleigh's variance is the largest."""
     relative = jnp.minimum(outlook.variance / outlook.mean**2, 1)
     known = jnp.sqrt(1 - relative)
     return outlook.mean * known, outlook.mean * relative / (1 + known)

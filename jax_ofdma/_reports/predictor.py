@@ -11,18 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics import delay_line
 from .._xla.loops import choose
 from .least_squares import solve, with_rows
 
-_LIMITS_DB = -60.0, 80.0
-_ORDER = 8  # the past reports of a subband that are weighed
-_WINDOW = 16  # the reports that bound what is believed
-_FIT_MEMORY, _MEAN_MEMORY, _ERROR_MEMORY = 500, 100, 50  # in reports
-_LEEWAY = 1.25  # by this factor the usual SINR may lie outside the range of the window
-_OUTLIER = 3.0  # an error of more deviations than this counts as this many
-_LARGEST_RISE = 10.0  # of a report, over all those of the window
-_FIRST_ERROR, _LEAST_ERROR = 0.3, 1e-5  # relative
-_OWN_SHARE = 0.25  # the power of a subband's SINR with which its error grows
+LIMITS_DB = -60.0, 80.0
+_ORDER = 8  # the past reports that are weighed; more predict further, but take longer to learn
+_WINDOW = 16  # the last reports, whose range limits the usual SINR and the next report
+# The reports over which the weights, the usual SINR and the error are averaged. Longer memories are
+# more exact on a steady link, but follow a change of speed or level later.
+_FIT_MEMORY, _MEAN_MEMORY, _ERROR_MEMORY = 500, 100, 50
+_LEEWAY = 1.25  # the usual SINR stays within this factor of the window's range
+_OUTLIER = 3.0  # errors are clipped at this many deviations, so that a glitch cannot spoil the fit
+_LARGEST_RISE = 10.0  # a report is clipped at this many times the largest in the window
+_FIRST_ERROR, _LEAST_ERROR = 0.3, 1e-5  # deviations, relative to the SINR
+# A subband's error is proportional to (its SINR)^_OWN_SHARE·(the band's mean)^(1 − _OWN_SHARE).
+_OWN_SHARE = 0.25
 
 
 class Outlook(NamedTuple):
@@ -38,7 +42,7 @@ class _Squares(NamedTuple):
     error: Array  # [J] of the prediction
     shared: Array  # of the mean of its error over the subbands, one report ahead
     step: Array  # of the difference between the errors of neighbouring subbands
-    spread: Array  # of a report's distance from the usual SINR
+    from_usual: Array  # of a report's distance from the usual SINR
     change: Array  # of its distance from the report before
 
 
@@ -50,9 +54,9 @@ class Predictor(NamedTuple):
     root: Array  # [F, F + J] the triangular factor of the past features, and their targets
     weights: Array  # [F, J]
     squares: _Squares
-    surprises: Array  # by how much each of the last reports lay beyond its expected error
+    surprises: Array  # max(error − its usual limit, 0) of each of the last reports
     reports: Array
-    missed: Array  # since the last report that came
+    missed: Array  # the reports that were lost since the last that came
 
     @classmethod
     def start(cls, subbands: int, steps: int, dtype: np.dtype) -> "Predictor":
@@ -76,22 +80,23 @@ class Predictor(NamedTuple):
         """
         steps, is_known = len(self.squares.error), ~jnp.isnan(sinr_db)
         has_come, is_first = is_known.any(), self.reports == 0
-        sinr = 10 ** (jnp.clip(sinr_db, *_LIMITS_DB) / 10)
+        sinr = 10 ** (jnp.clip(sinr_db, *LIMITS_DB) / 10)
         guess = jnp.minimum(self.outlook(jnp.ones((), sinr.dtype)).mean, self.recent.max())
         newest = jnp.where(is_known, jnp.minimum(sinr, _LARGEST_RISE * self.recent.max()), guess)
         first = jnp.where(is_known, sinr, jnp.nanmean(sinr))[None]
-        recent = jnp.concatenate([newest[None], self.recent[:-1]])
+        recent = delay_line.with_newest(self.recent, newest)
         recent = jnp.where(is_first & has_come, first, recent)
 
         memory = jnp.clip(self.reports - steps + 1, 1, _MEAN_MEMORY)
         usual = self.usual + (recent[steps] - self.usual) / memory
-        level = recent.mean(1) / usual.mean()  # a blockage must not take the whole memory to show
+        # After a blockage, the usual SINR is moved to the window's range at once.
+        level = recent.mean(1) / usual.mean()
         usual *= jnp.clip(1, level.min() / _LEEWAY, level.max() * _LEEWAY)
         predicted, size = (x[:, 0] for x in self._predicted(self._features(0)))
         error = jnp.sqrt((((recent[0] - predicted) / size) ** 2).mean())
         expected = _OUTLIER * jnp.sqrt(self.squares.error[0]) + jnp.sqrt(self.squares.change)
         surprise = jnp.maximum(error - expected, 0)
-        surprises = jnp.append(jnp.where(is_first, 0, surprise), self.surprises[:-1])
+        surprises = delay_line.with_newest(self.surprises, jnp.where(is_first, 0, surprise))
         moved = self._replace(recent=recent, surprises=surprises)
         heard = moved._replace(usual=usual, reports=self.reports + 1, missed=0 * self.missed)
         heard = choose(self.reports >= steps, heard._fitted(is_known, ridge), heard)
@@ -106,13 +111,13 @@ class Predictor(NamedTuple):
         limit = _OUTLIER * jnp.sqrt(self.squares.error)[None]
         raw = (targets - predicted) / size
         error = jnp.clip(raw, -limit, limit)
-        spread, change = (
+        from_usual, change = (
             (share * jnp.minimum(abs(self.recent[0] - x) / self.usual, _OUTLIER) ** 2).sum()
             for x in (self.usual, self.recent[1])
         )
         step = (jnp.diff(error[:, 0]) ** 2).sum() / max(len(error) - 1, 1)
         square, shared = (share[:, None] * error**2).sum(0), (share * error[:, 0]).sum() ** 2
-        latest = _Squares(square, shared, step, spread, change)
+        latest = _Squares(square, shared, step, from_usual, change)
         rate = 1 / jnp.clip(self.reports / 3, 2, _ERROR_MEMORY)
         squares = _Squares(
             *(
@@ -127,7 +132,8 @@ class Predictor(NamedTuple):
         rows = jnp.concatenate([features, targets], 1) * trust[:, None]
         root = with_rows((1 - 0.5 / _FIT_MEMORY) * self.root, rows)
         prior = np.hstack([np.eye(len(root)), _prior(steps, len(rows))]).astype(dtype)
-        firmness = squares.error[0] + ridge / len(rows) ** 0.5  # large weights need small errors
+        # The pull towards the prior grows with the error, so noisy reports get no large weights.
+        firmness = squares.error[0] + ridge / len(rows) ** 0.5
         weights = solve(with_rows(root, firmness * prior))
         return self._replace(root=root, weights=weights, squares=squares)
 
@@ -144,34 +150,37 @@ class Predictor(NamedTuple):
         predicted = jnp.dot(features, self.weights, precision="highest")
         predicted = jnp.clip(predicted, own.min(1)[:, None] / 10, own.max(1)[:, None] * 3)
         size = (predicted + own.mean(1, keepdims=True)) / 2
-        if len(own) > 1:  # a subband at its peak is surer, for its size, than one in a fade
+        if len(own) > 1:  # the relative error is smaller at a peak than in a fade
             size = size**_OWN_SHARE * size.mean(0, keepdims=True) ** (1 - _OWN_SHARE)
         return predicted, size
 
     def outlook(self, ahead: Array) -> Outlook:
         """The SINRs `ahead` report periods after the newest report, which need not be whole."""
         predicted, size = self._predicted(self._features(0))
-        error, _, _, spread, change = self.squares
+        error, _, _, from_usual, change = self.squares
         steps = jnp.arange(1, len(error) + 1, dtype=error.dtype)
         near = jnp.maximum(1 - abs(jnp.clip(ahead, 1, len(error)) - steps), 0)[None]
         mean, deviation = ((near * x).sum(1) for x in (predicted, size * jnp.sqrt(error)[None]))
 
-        # Large weights magnify a glitch or a step. Meanwhile, the lower of two reports stands.
+        # Large weights magnify a glitch or a step while it is among the features. Until it has
+        # left them, the prediction moves towards the lower of the last two reports.
         magnified = self.surprises[:_ORDER].max() ** 2 * (near * self.weights**2).sum()
-        drift = jnp.minimum(change * jnp.maximum(ahead, 1) ** 2, 2 * spread) + _LEAST_ERROR**2
-        doubt, held = magnified / (magnified + drift), self.recent[:2].min(0)
-        mean += doubt * (held - mean)
-        deviation += doubt * (held * jnp.sqrt(drift) - deviation)
+        drift = jnp.minimum(change * jnp.maximum(ahead, 1) ** 2, 2 * from_usual) + _LEAST_ERROR**2
+        share_held, held = magnified / (magnified + drift), self.recent[:2].min(0)
+        mean += share_held * (held - mean)
+        deviation += share_held * (held * jnp.sqrt(drift) - deviation)
 
-        # Before the next report, the newest counts too: the less, the more reports differ.
-        novelty = jnp.minimum(change / (2 * spread), 1)
+        # Less than one period ahead, interpolate between the newest report and the prediction.
+        # The report's weight falls faster if successive reports are nearly independent.
+        novelty = jnp.minimum(change / (2 * from_usual), 1)
         kept = jnp.maximum(1 - ahead, 0) ** (1 + 1.5 * novelty**4)
         mean += kept * (self.recent[0] - mean)
         variance = deviation**2 * (1 - kept) * (1 - kept + 2 * kept * novelty)
 
-        # Predictions that rest on predictions give way to the usual SINR.
+        # Each lost report was replaced by its prediction. After several, the mean returns to the
+        # usual SINR, and the variance to that of the reports.
         stale = -jnp.expm1(-0.5 * novelty * self.missed**2)
-        variance += stale * (spread * self.usual**2 - stale * variance)
+        variance += stale * (from_usual * self.usual**2 - stale * variance)
         return Outlook(mean + stale * (self.usual - mean), variance)
 
     def correlations(self) -> tuple[Array, Array]:
