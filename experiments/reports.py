@@ -44,7 +44,7 @@ def reported(cqi: jo.CQI, true_cnr: Array) -> jo.Trace:
     """What the base station makes of reports of `true_cnr` `[slots, M, K]`."""
     channel, key = jo.ReportedChannel(jo.Trace(jo.CSI(true_cnr), true_cnr), cqi), jax.random.key(0)
     _, seen = jax.lax.scan(
-        lambda state, _: channel._observe_slot(key, state), channel.init(key), length=len(true_cnr)
+        lambda state, _: channel.observe_slot(key, state), channel.init(key), length=len(true_cnr)
     )
     return jo.Trace(seen.forecast, true_cnr, seen.last_pilot)
 

@@ -8,7 +8,7 @@ import pytest
 import jax_ofdma as jo
 from jax_ofdma._reports import least_squares
 
-pytestmark = pytest.mark.logic
+pytestmark = pytest.mark.logic(optimise=True)
 
 LINK = jo.CodedLink(24, mcs_table=1)
 SLOTS, DELAY = 1500, 2

@@ -96,7 +96,7 @@ def test_the_error_covers_the_quantisation_and_the_fading():
 def test_a_wideband_report_says_more_of_the_band_than_of_a_part():
     sinr, key = np.full((1, 1, 24), 17.0, "float32"), jax.random.key(0)
     channel = jo.ReportedChannel(jo.Trace(jo.CSI(sinr), sinr), jo.CQI(LINK, 1, 0, "none"))
-    forecast = channel._observe_slot(key, channel.init(key))[1].forecast
+    forecast = channel.observe_slot(key, channel.init(key))[1].forecast
     drawn_db = 10 * np.log10(forecast.sample(key, 2000)).reshape(2000, 24)
     assert abs(drawn_db.mean() - 10 * np.log10(17)) < 1
     assert drawn_db[:, :4].mean(1).std() > 2 * drawn_db.mean(1).std()
@@ -164,7 +164,7 @@ def test_sinrs_and_cqis_are_read_as_amplitudes(tmp_path):
         assert_array_equal(again[0], cqi)
     for options, message in (
         ({"variable": "db", "values": "linear"}, "use --values db"),
-        ({"variable": "db", "values": "cqi"}, "whole CQIs"),
+        ({"variable": "db", "values": "cqi"}, "CQIs from 0 to 15"),
         ({"variable": "db", "cqi_table": 1}, "needs --values cqi"),
         ({"variable": "cqi", "values": "cqi", "cqi_table": 4}, "1, 2 or 3"),
         ({"variable": "cqi", "values": "cqi", "noise_power": 1.0}, "leave out --noise-power"),
@@ -174,7 +174,7 @@ def test_sinrs_and_cqis_are_read_as_amplitudes(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("values", "least"), [("db", 93), ("cqi", 75)])
+@pytest.mark.parametrize(("values", "least"), [("db", 93), ("cqi", 88)])
 def test_a_replay_of_reports_beats_the_last_report(values, least, tmp_path, capsys):
     sinr = np.stack([fading(seed, 0.03, 15, 600)[:, ::4] for seed in (6, 7)], 1)
     cqi = jo.CQI(jo.CodedLink(8), subbands="none").report(np.repeat(sinr[..., None], 8, -1))[0]
@@ -182,8 +182,8 @@ def test_a_replay_of_reports_beats_the_last_report(values, least, tmp_path, caps
     flags = f"--variable {values} --values {values} --truth true --horizon 2 --no-cache"
     main(["replay", str(tmp_path / "x.npz"), "--axes", "time,users,subcarriers", *flags.split()])
     output = capsys.readouterr().out
-    ours, last = (
-        float(re.search(rf"^{name} .* ([\d.]+)%", output, re.M)[1])
+    (ours, our_ber), (last, last_ber) = (
+        map(float, re.search(rf"^{name} .* ([\d.]+)% .* (\S+)$", output, re.M).groups())
         for name in ("forecast", "last pilot")
     )
-    assert ours > max(least, last + 5), output
+    assert ours > max(least, last + 2) and our_ber < 1e-3 < last_ber, output
