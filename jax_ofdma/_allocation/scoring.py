@@ -7,15 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._coding.link import CodedLink
 from .._support.checks import as_real, check_positive, is_traced
 from .._support.memory import explains_memory
 from .._xla.ranks import aligned
 from .._xla.reductions import pick, ratio, total
 from .batching import map_batch
+from .coded.scoring import score_grant
 from .continuous.pairs import BITS_PER_NAT
 from .discrete.table import RateTable, cast, resolve
+from .network.scoring import score_network
 from .problem import is_valid, per_user
-from .result import SoftAllocation
+from .result import Grant, NetworkAllocation, SoftAllocation, SoftGrant
 
 _LEAST_SHARE = 1e-30
 _OTHER_TABLE = "the allocation was made with another rate table: pass it as `table`"
@@ -127,22 +130,38 @@ def _soft_arguments(allocation: Any, table: RateTable) -> tuple[Array, Array, Ra
 
 @explains_memory
 def score(
-    allocation: Any, true_cnr: Any, *, table: RateTable | None = None, packet_bits: Any = 100
-) -> Score:
+    allocation: Any,
+    true_cnr: Any,
+    *,
+    table: RateTable | None = None,
+    packet_bits: Any = 100,
+    link: CodedLink | None = None,
+) -> Any:
     """Find what an allocation achieves on the true channel.
 
     Args:
         allocation: anything with `user` and `power` `[..., K]`, and with `level` if it is discrete.
-            It may also be a soft allocation, whose score has the gradient of what the true channel
-            carries.
-        true_cnr: `[..., M, K]` the true CNR |h|²/σ_w², linear.
+            It may also be a `Grant`, or a soft allocation or `SoftGrant`. The score of a soft one
+            has the gradient of what the true channel carries. It may be a `NetworkAllocation` too.
+        true_cnr: `[..., M, K]` the true CNR |h|²/σ_w², linear; for a network `[..., C, M, K]`.
         table: the `RateTable` that a discrete allocation was made with.
         packet_bits: the length n of an uncoded packet, which is sent on one subcarrier. It arrives
             with the chance (1 − BER)ⁿ.
+        link: the `CodedLink` that a grant was made with; by default `CodedLink(K)`.
 
     Returns:
-        A `Score`.
+        A `Score`, or for a grant a `GrantScore`, or for a network a `NetworkScore`.
     """
+    if isinstance(allocation, Grant | SoftGrant):
+        if table is not None:
+            raise ValueError("a grant has no rate table: pass its `link`")
+        return score_grant(allocation, as_real("true_cnr", true_cnr, group_axes=2), link)
+    if link is not None:
+        raise ValueError(f"link is for a Grant or a SoftGrant, not a {type(allocation).__name__}")
+    if isinstance(allocation, NetworkAllocation):
+        if table is not None:
+            raise ValueError("a network's rates are continuous: it has no rate table")
+        return score_network(allocation.user, allocation.power, true_cnr, allocation.max_snr)
     is_soft = isinstance(allocation, SoftAllocation)
     if not (is_soft or hasattr(allocation, "user")):
         raise ValueError(f"cannot score a {type(allocation).__name__}: it has no `user`")

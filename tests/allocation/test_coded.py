@@ -9,7 +9,7 @@ from scipy import stats
 
 import jax_ofdma as jo
 
-from .problems import slow_but
+from ..problems import slow_but
 
 COUNT, USERS, PRBS = 24, 3, 7  # one shape, so that each allocator compiles once
 LINK = jo.CodedLink(PRBS, rbg_size=2)

@@ -10,18 +10,21 @@ from ..._channel.forecast import Forecast
 from ..._coding.link import CodedLink, tables_of
 from ..._xla.reductions import count_true
 from .. import driver
+from ..problem import ownership
 from ..result import Grant
 from . import blocks
 from .owners import choose_owners
 from .problem import Inputs, Problem, gather_inputs, normalise
 from .refusals import without_refused
-from .resources import ownership
 
 
-def _expected_figures(problem: Problem, size: Array, bler: Array) -> dict[str, Array]:
-    goodput = blocks.carried(problem, size.astype(bler.dtype)) * (1 - bler)
-    objective = jnp.where(problem.status == 0, (problem.weights * goodput).sum(), jnp.nan)
-    return {"bler": bler, "goodput": goodput, "objective": objective}
+def _figures(problem: Problem, user: Array, size: Array, bler: Array) -> dict[str, Array]:
+    """The fields of a `Grant` that have gradients."""
+    bits = size.astype(bler.dtype)
+    return problem.expected_figures(size, bler) | {
+        "power": jnp.where(user >= 0, problem.power, 0),
+        "data_bits": bits if problem.max_bits is None else jnp.minimum(bits, problem.max_bits),
+    }
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,9 +55,8 @@ class _CodedSolver:
         user = jnp.where(mcs[user] >= 0, user, -1)
         prbs = count_true(ownership(user, len(mcs)))
         size = link.block_size(mcs, prbs)
-        return Grant(
-            user, mcs, size, status=problem.status, **_expected_figures(problem, size, bler)
-        ), None
+        figures = _figures(problem, user, size, bler)
+        return Grant(user, mcs, size, status=problem.status, **figures), None
 
     def linearise(
         self, inputs: Inputs, link: CodedLink, result: Grant, notes: None
@@ -64,7 +66,9 @@ class _CodedSolver:
         (bler,) = blocks.expected_blers(
             problem.of_owners(result.user), link, tables, result.user, jnp.maximum(result.mcs, 0), 1
         )
-        return _expected_figures(problem, result.block_size, jnp.where(result.mcs >= 0, bler, 0))
+        return _figures(
+            problem, result.user, result.block_size, jnp.where(result.mcs >= 0, bler, 0)
+        )
 
 
 def allocate_coded(

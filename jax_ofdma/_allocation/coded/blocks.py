@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._adaptation.choice import LEAST_GOODPUT
-from ..._coding import decoding, information
+from ..._adaptation.mcs import of_mcs
+from ..._coding import information
 from ..._coding.link import CodedLink, Tables, modulations
-from ..._xla.reductions import best_row, count_true, pick, ratio, total
-from .draws import fixed_draws, sampled_snr, tilted
+from ..._numerics.fixed_draws import fixed_draws
+from ..._xla.reductions import count_true, pick, ratio, total
+from ..problem import ownership
+from .draws import bler_from_draws, sampled_snr, tilted
 from .problem import Problem
-from .resources import ownership
 
 _DRAWS, _DRAWS_UNDER_A_CAP = 128, 1024
 _SMOOTHING = 0.5  # the part of the quality's deviation that is taken as Gaussian
@@ -34,9 +35,9 @@ def expected_blers(
     snr = sampled_snr(problem.power, mean, factor, draws)
 
     # The MCSs span few modulations, and the information is computed once for each of those.
-    orders, of_mcs, constants = modulations(link)
+    orders, modulation_of_mcs, constants = modulations(link)
     mcs = lowest[None] + jnp.arange(count, dtype=jnp.int32)[:, None]
-    modulation = jnp.asarray(of_mcs)[mcs]
+    modulation = jnp.asarray(modulation_of_mcs)[mcs]
     prbs = count_true(owned)
     shares = owned.astype(snr.dtype) / jnp.maximum(prbs, 1).astype(snr.dtype)[:, None]
     exact = information.ricean_moments(problem.known[0], problem.unknown[0], orders)[0]
@@ -55,30 +56,10 @@ def expected_blers(
     quality = jnp.stack(
         [quality_of(jnp.minimum(modulation[0] + i, len(orders) - 1)) for i in spanned]
     )
-
-    kernel_variance = jnp.zeros_like(quality[..., :1])
-    # Counting failures in few draws would be noisy, and the choice of MCS would favour that noise.
-    # So each draw is widened into a Gaussian, with the overall variance kept.
-    if weights is None:
-        centre = total(quality)[..., None] / draws.shape[1]
-        kernel_variance = _SMOOTHING**2 * total((quality - centre) ** 2)[..., None] / draws.shape[1]
-        quality = centre + (1 - _SMOOTHING**2) ** 0.5 * (quality - centre)
-    users = jnp.arange(len(lowest), dtype=jnp.int32)
-    quality, kernel_variance = [
-        x[modulation - modulation[:1], users[None]] for x in (quality, kernel_variance)
-    ]
-    threshold, width = [x[prbs[None], mcs][..., None] for x in (tables.threshold, tables.width)]
-    lost = decoding.error_rate(quality, threshold, width, kernel_variance)
-    return jnp.minimum(total(lost if weights is None else lost * weights[None]) / draws.shape[1], 1)
-
-
-def carried(problem: Problem, size: Array) -> Array:
-    """Return the bits that a block of `size` carries, which are at most those waiting."""
-    return (
-        size
-        if problem.max_bits is None
-        else jnp.minimum(size, jnp.broadcast_to(problem.max_bits, size.shape))
-    )
+    threshold, width = (x[prbs[None], mcs] for x in (tables.threshold, tables.width))
+    smoothing = _SMOOTHING if weights is None else 0
+    rows = modulation - modulation[:1]
+    return bler_from_draws(quality, rows, threshold, width, smoothing, weights)
 
 
 def choose_mcs(
@@ -88,12 +69,13 @@ def choose_mcs(
     count, lowest = len(link.code_rate), 0 * guess
     if problem.cap is None:  # the guess is poor at the small BLERs of a cap
         count, lowest = len(_TRIED), jnp.clip(guess + _TRIED[0], 0, count - len(_TRIED))
-    bler = expected_blers(problem.of_owners(user), link, tables, user, lowest, count)
+    bler = expected_blers(problem.of_owners(user), link, tables, user, lowest, count).T
     prbs = count_true(ownership(user, len(guess)))
-    mcs = lowest[None] + jnp.arange(count, dtype=jnp.int32)[:, None]
-    goodput = carried(problem, tables.block_size[prbs[None], mcs]) * (1 - bler)
-    if problem.cap is not None:
-        goodput = jnp.where(bler <= problem.cap[None], goodput, 0)
-    best = best_row(goodput)
-    is_sent = pick(goodput, best) > LEAST_GOODPUT
-    return jnp.where(is_sent, lowest + best, -1), jnp.where(is_sent, pick(bler, best), bler.min(0))
+    size = tables.block_size[
+        prbs[:, None], lowest[:, None] + jnp.arange(count, dtype=jnp.int32)[None]
+    ]
+    best = problem.best_mcs(size, bler)
+    is_sent = best >= 0
+    return jnp.where(is_sent, lowest + best, -1), jnp.where(
+        is_sent, of_mcs(bler, best), bler.min(1)
+    )

@@ -1,7 +1,6 @@
 """Fixed draws of a forecast's error, over which the BLER of a block is averaged."""
 
-import functools
-import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,30 +8,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
+from ..._coding.decoding import error_rate
 from ..._xla.complexes import scale, squared
 from ..._xla.matrices import inverse_cholesky
 from ..._xla.reductions import best_row, total
 from .problem import Problem
 
 _TILT = 0.9  # the draws are moved this part of the way to the fades that are as rare as the cap
-
-
-@functools.cache
-def fixed_draws(size: int, count: int) -> np.ndarray:
-    """Return `[size, count]` evenly spread draws of a standard complex Gaussian vector.
-
-    If there are enough of them, their mean and covariance are made exact.
-    """
-    from scipy import stats  # slow to import, and needed only here
-
-    with warnings.catch_warnings(action="ignore"):  # SciPy warns if count is not a power of 2
-        uniform = stats.qmc.Sobol(2 * size, seed=1).random(count).T
-    draws = np.sqrt(-np.log1p(-uniform[0::2])) * np.exp(2j * np.pi * uniform[1::2])
-    parts = np.concatenate([draws.real, draws.imag])
-    left, _, right = np.linalg.svd(parts - parts.mean(1, keepdims=True), full_matrices=False)
-    if 2 * size < count:
-        parts = left @ right * np.sqrt(count / 2)
-    return parts[:size] + 1j * parts[size:]
 
 
 def sampled_snr(power: Array, mean: Array, factor: Array, draws: np.ndarray) -> Array:
@@ -43,6 +25,37 @@ def sampled_snr(power: Array, mean: Array, factor: Array, draws: np.ndarray) -> 
         for rows in ((draws.real, -draws.imag), (draws.imag, draws.real))
     )
     return power * ((mean.real[..., None] + real) ** 2 + (mean.imag[..., None] + imaginary) ** 2)
+
+
+def bler_from_draws(
+    quality: Array,
+    rows: Any,
+    threshold: Array,
+    width: Array,
+    smoothing: float,
+    weights: Array | None = None,
+) -> Array:
+    """The mean BLER `[MCS, M]` over S draws of each modulation's `quality` `[Q, M, S]`.
+
+    Counting failures in few draws would be noisy, and the choice of MCS would favour that noise. So
+    each draw is widened into a Gaussian, and the draws move together to keep the whole variance.
+
+    Args:
+        quality: as in `information.quality`.
+        rows: `[MCS, M or 1]` the modulation of each MCS, as an index into `quality`.
+        threshold, width: `[MCS, M]` of each block's BLER curve.
+        smoothing: the Gaussian's deviation over that of the draws.
+        weights: `[M, S]` the importance weights of `tilted` draws.
+    """
+    _, users, count = quality.shape
+    variance = jnp.zeros_like(quality[..., :1])
+    if smoothing:
+        centre = total(quality)[..., None] / count
+        variance = smoothing**2 * total((quality - centre) ** 2)[..., None] / count
+        quality = centre + (1 - smoothing**2) ** 0.5 * (quality - centre)
+    place = rows, np.arange(users, dtype=np.int32)[None]
+    lost = error_rate(quality[place], threshold[..., None], width[..., None], variance[place])
+    return jnp.minimum(total(lost if weights is None else lost * weights[None]) / count, 1)
 
 
 def tilted(
@@ -77,15 +90,15 @@ def tilted(
 
     identity = jnp.eye(size, dtype=factor.dtype)
     precision = lax.stop_gradient(identity[None] + scale(quadratic, theta[:, None, None]))
-    spread = jax.vmap(inverse_cholesky)(precision).conj().mT
-    shift = -scale(jnp.einsum("mnj,mij,mi->mn", spread, spread.conj(), linear), theta[:, None])
+    root = jax.vmap(inverse_cholesky)(precision).conj().mT
+    shift = -scale(jnp.einsum("mnj,mij,mi->mn", root, root.conj(), linear), theta[:, None])
     shift = lax.stop_gradient(shift)
-    z = shift[..., None] + spread @ draws.astype(factor.dtype)
-    volume = jnp.log(squared(jnp.diagonal(spread, 0, 1, 2))).sum(1, keepdims=True)
+    z = shift[..., None] + root @ draws.astype(factor.dtype)
+    volume = jnp.log(squared(jnp.diagonal(root, 0, 1, 2))).sum(1, keepdims=True)
     weights = jnp.exp(volume + (np.abs(draws) ** 2).sum(0).astype(dtype)[None] - squared(z).sum(1))
     owner = best_row(owned.astype(dtype))
     return (
         mean + (factor * shift[owner]).sum(1),
-        jnp.einsum("kn,knj->kj", factor, spread[owner]),
+        jnp.einsum("kn,knj->kj", factor, root[owner]),
         weights,
     )

@@ -15,7 +15,7 @@ from jax import Array, lax
 from ..._coding import information
 from ..._coding.link import CodedLink, modulations
 from ..._xla.complexes import scale
-from ..._xla.fusion import stored
+from ..._xla.fusion import materialise
 from ..._xla.reductions import total
 from .problem import Problem
 from .resources import by_group
@@ -93,7 +93,7 @@ class Groups(NamedTuple):
             by_group(jnp.where(jnp.broadcast_to(problem.usable, x.shape), x, 0), link.rbg_size)
             for x in (jnp.ones_like(problem.known), mean, jnp.sqrt(variance + 1e-20))
         )
-        return cls(*stored((*sums, _correlation(problem, link))))
+        return cls(*materialise((*sums, _correlation(problem, link))))
 
     def each(self) -> Moments:
         """Return the moments of each group on its own."""
@@ -145,7 +145,9 @@ def thresholds(link: CodedLink, dtype: np.dtype) -> Thresholds:
         ((low - high) / (low + high)) ** 2 + 1e-8,
         jnp.asarray(tables.block_size, dtype),
     )
-    return stored(Thresholds(*(jnp.pad(x, ((0, 0), (0, _COLUMNS - x.shape[1]))) for x in found)))
+    return materialise(
+        Thresholds(*(jnp.pad(x, ((0, 0), (0, _COLUMNS - x.shape[1]))) for x in found))
+    )
 
 
 def _beta_shape(moments: Moments) -> tuple[Array, Array, Array]:
@@ -153,8 +155,12 @@ def _beta_shape(moments: Moments) -> tuple[Array, Array, Array]:
     count = jnp.maximum(moments.prbs, 1e-6)[None]
     mean = jnp.clip(moments.mean / count, _LEAST_SHORTFALL, 1 - 1e-6)
     relative = jnp.clip(moments.variance / count / count / mean / (1 - mean), 0, 0.9)
-    spread = relative / (9 * (1 - relative))
-    return _odds_root(mean), jnp.minimum(spread / mean, 0.4), jnp.minimum(spread / (1 - mean), 0.4)
+    scatter = relative / (9 * (1 - relative))
+    return (
+        _odds_root(mean),
+        jnp.minimum(scatter / mean, 0.4),
+        jnp.minimum(scatter / (1 - mean), 0.4),
+    )
 
 
 def margin(link: CodedLink, moments: Moments, threshold: Array, code_variance: Array) -> Array:

@@ -10,10 +10,11 @@ from jax.scipy.special import ndtri
 from ..._coding.link import CodedLink
 from ..._xla.loops import repeat
 from ..._xla.reductions import best_row, largest, largest_along_last, pick, total
+from ..problem import ownership
 from . import estimate
 from .estimate import Groups, Moments
 from .problem import Problem
-from .resources import by_prb, ownership
+from .resources import by_prb
 
 _ROUNDS = 4
 

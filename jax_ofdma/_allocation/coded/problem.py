@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._adaptation.mcs import best_mcs, expected_bits
 from ..._channel.forecast import Compact, Forecast, compact_forecast
 from ..._coding.link import CodedLink, check_link
 from ..._support.checks import as_real, check_finite, check_per_user, is_traced
@@ -48,6 +49,19 @@ class Problem(NamedTuple):
         names = ("mean", "factor", "known", "unknown", "usable")
         rows = {name: getattr(self, name)[place][None] for name in names}
         return self._replace(**rows)
+
+    def best_mcs(self, size: Array, bler: Array) -> Array:
+        """Each user's best column of blocks `[M, MCS]` that meets its cap, or -1."""
+        is_allowed = True if self.cap is None else bler <= self.cap[:, None]
+        return best_mcs(expected_bits(size, bler, self.max_bits), is_allowed)
+
+    def expected_figures(self, size: Array, bler: Array) -> dict[str, Array]:
+        """The fields of a grant that follow from its blocks' `size` and `bler` `[M]`."""
+        goodput = expected_bits(size.astype(bler.dtype)[:, None], bler[:, None], self.max_bits)[
+            :, 0
+        ]
+        objective = jnp.where(self.status == 0, (self.weights * goodput).sum(), jnp.nan)
+        return {"bler": bler, "goodput": goodput, "objective": objective}
 
 
 def _as_limit(name: str, value: Any, users: int, dtype: Any) -> Array | None:

@@ -33,8 +33,11 @@ def _log_max_bits(max_bits: Array) -> Array:
 
 def _goodput(
     problem: Problem, link: CodedLink, moments: Moments, temperature: Array
-) -> tuple[Array, Array]:
-    """Return the goodput's logarithm and the BLER, both `[M, sets]`, for a soft choice of MCS."""
+) -> tuple[Array, Array, Array]:
+    """For a soft choice of MCS: the goodput's logarithm and the BLER, both `[M, sets]`.
+
+    The third result is the logarithm of `SoftGrant.data_bits`, `[M, sets, MCS]`.
+    """
     # Shares give a fractional count of PRBs, so the link's tables are interpolated.
     place = jnp.clip(moments.prbs, 1, link.prbs)[..., None]
     below = jnp.floor(place[..., 0]).astype(jnp.int32)
@@ -50,13 +53,13 @@ def _goodput(
     if problem.max_bits is not None:
         log_most = _log_max_bits(problem.max_bits)[:, None, None]
         log_size = _smooth_minimum(log_size, log_most, temperature)
-    log_bits = log_size + log_ndtr(margin)
     if problem.cap is not None:
         needed = -ndtri(jnp.minimum(problem.cap, 0.999))[:, None, None]
-        log_bits += jax.nn.log_sigmoid((margin - needed) / temperature)
+        log_size += jax.nn.log_sigmoid((margin - needed) / temperature)
+    log_bits = log_size + log_ndtr(margin)
     log_choice = jax.nn.log_softmax(log_bits / temperature)
     log_goodput = jax.nn.logsumexp(log_choice + log_bits, -1)
-    return log_goodput, (jnp.exp(log_choice) * ndtr(-margin)).sum(-1)
+    return log_goodput, (jnp.exp(log_choice) * ndtr(-margin)).sum(-1), log_choice + log_size
 
 
 def _shares(problem: Problem, log_worth: Array, usable: Array, temperature: Array) -> Array:
@@ -98,15 +101,15 @@ def _solve(inputs: Inputs, link: CodedLink, temperature: Array) -> SoftGrant:
     # A share that has all but vanished is valued as a small one, and scaled down.
     held = share.sum(1, keepdims=True)
     lifted = share + jnp.where(usable, 1e-4, 0) * jnp.exp(-1e3 * held)
-    log_bits, bler = _goodput(problem, link, groups.together(lifted)[0], temperature)
+    log_bits, bler, log_sent = _goodput(problem, link, groups.together(lifted)[0], temperature)
     is_served = usable.any(1, keepdims=True)
-    goodput = jnp.exp(log_bits) * held / jnp.where(is_served, lifted.sum(1, keepdims=True), 1)
-    goodput = goodput[:, 0]
+    scaling = held / jnp.where(is_served, lifted.sum(1, keepdims=True), 1)
+    goodput = (jnp.exp(log_bits) * scaling)[:, 0]
     objective = jnp.where(problem.status == 0, (problem.weights * goodput).sum(), jnp.nan)
     per_prb = jnp.where(problem.usable, by_prb(share, link), 0)
-    return SoftGrant(
-        per_prb, jnp.where(is_served, bler, 0)[:, 0], goodput, objective, problem.status
-    )
+    bler, sent = jnp.where(is_served, bler, 0)[:, 0], jnp.exp(log_sent[:, 0]) * scaling
+    power = jnp.full(link.prbs, problem.power)
+    return SoftGrant(per_prb, bler, goodput, objective, problem.status, power, sent)
 
 
 @jax.jit
