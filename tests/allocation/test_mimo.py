@@ -164,6 +164,21 @@ def test_float32_places_nulls_at_50_db():
     assert_allclose(realised_bler(parts, grant, 1), grant.bler, atol=2e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.logic
+def test_float64_serves_two_strong_users_whose_channels_nearly_agree(float64):
+    first, change = gaussian(np.random.default_rng(0), 2, A)
+    h = np.stack([first, first + 0.01 * change])[:, None].repeat(4, 1)
+    grant = jo.allocate_mimo(jo.ArrayForecast(h, np.zeros((4, 1)), np.eye(A), 1e-8), 4.0)
+    assert grant.served.all() and (grant.mcs > 10).all()
+
+
+def test_the_users_order_does_not_matter_when_they_saturate():
+    parts = fields(snr_db=(30, 60), unknown=0)
+    grant, mirrored = allocate(*parts), allocate(*(x[:, ::-1] for x in parts))
+    assert_array_equal(grant.block_size, mirrored.block_size[:, ::-1])
+
+
 def test_any_units():
     mean, over_prbs, paths = fields(10)
     scaled = allocate(mean * 1e-9, over_prbs * 1e-15, paths * 1e6, noise=1e-15, budget=K * 1e3)
@@ -234,6 +249,7 @@ def test_one_antenna_is_the_coded_problem():
 
 
 @pytest.mark.slow
+@pytest.mark.logic
 def test_more_antennas_than_users_under_vmap_with_a_limit_on_layers(float64):
     parts = fields(14, (10, 10), 0.01, shape=(B, 3, K, 20))
     allocate_one = jax.vmap(lambda x: jo.allocate_mimo(x, K, link=LINK, max_layers=2))

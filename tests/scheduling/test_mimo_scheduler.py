@@ -166,6 +166,7 @@ def test_bad_settings_are_named(trace):
         "needs a precoder": {"rule": OneAntenna(1.0)},
         "max_layers": {"rule": jo.ForecastRule(max_layers=0)},
         "correlation": {"rule": jo.OLLA(grouping=jo.Grouping(correlation=2))},
+        "error_scale": {"rule": jo.RobustMMSE(error_scale=-1)},
         "temperature": {"temperature": 0.1},
     }.items():
         with pytest.raises(ValueError, match=text):
@@ -190,3 +191,36 @@ def test_a_study_meets_a_cap_reports_layers_and_resumes(tmp_path):
         jo.simulate(dataclasses.replace(scenario, antennas=4), checkpoint=tmp_path / "state")
     jo.save_study(tmp_path / "study.json", study)
     assert jo.load_study(tmp_path / "study.json").scenario.antenna_count == 4
+
+
+@pytest.mark.slow
+def test_robust_mmse_has_the_textbooks_beams_and_comes_near_our_rule(trace):
+    link, rule = jo.CodedLink(K, rbg_size=1), jo.RobustMMSE(error_scale=0.7)
+    cell = jo.CodedScheduler(trace, 1.0 * K, link, rule=rule, harq=jo.HARQ())
+    info, known = jax.tree.map(np.asarray, history(cell)[0]), trace.forecast
+    mean, noise = over_noise(trace, known.h_hat), np.asarray(known.noise_power)
+    over_prbs, over_antennas = np.asarray(known.frequency_factor), np.asarray(known.antenna_factor)
+    overlaps = []
+    for slot in range(300, 340):
+        beams, rows = info.allocation.precoder[slot, :, 5], mean[slot, :, 5]
+        error = 0.7 * (abs(over_prbs[slot, :, 5]) ** 2).sum(1) / noise[slot, :, 5]
+        moment = rows.conj()[..., None] * rows[:, None]
+        moment += error[:, None, None] * over_antennas[slot].conj() @ over_antennas[slot].mT
+        power = (abs(beams) ** 2).sum(1)
+        main = np.linalg.eigh(moment)[1][..., -1]
+        wanted = np.linalg.solve(np.eye(A) + np.tensordot(power, moment, 1), main.T).T
+        wanted /= np.linalg.norm(wanted, axis=1, keepdims=True)
+        overlaps += list(abs((beams * wanted.conj()).sum(1))[power > 0] / power[power > 0] ** 0.5)
+    assert len(overlaps) > 60 and min(overlaps) > 0.99
+    assert geometric_mean(info) > 0.93 * geometric_mean(run(trace)[0])
+
+
+@pytest.mark.slow
+def test_an_aged_pilot_is_the_forecast_from_one_pilot_of_the_same_fading():
+    pilots = jo.Pilots(14, feedback_delay=56, period=5)
+    channel = jo.ArrayChannel(A, [-50.0, 10], speed_kmh=15, numerology=CARRIER, pilots=pilots)
+    usual, aged = (x.sample_path(KEY, SLOTS) for x in (channel, channel.on_aged_pilot()))
+    assert_array_equal(aged.h, usual.h)
+    errors = [np.mean(abs(np.asarray(x.h - x.forecast.h_hat)) ** 2) for x in (usual, aged)]
+    assert errors[1] > 3 * errors[0]
+    assert_allclose(np.mean(aged.forecast.error_variance), errors[1], rtol=0.15)

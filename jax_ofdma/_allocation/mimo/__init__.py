@@ -2,5 +2,7 @@
 
 There are three steps. `precoder` finds `groups` and their `beams`, from the channels' means and
 covariances. `reception` gives the SINRs on those beams, for fixed draws of the forecast's error.
-`blocks` turns them into BLERs, and picks the MCS.
+`blocks` turns them into BLERs.
+
+The constants here were tuned on the cells of `experiments.mimo`, with other drops than it counts.
 """

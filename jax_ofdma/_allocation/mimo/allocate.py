@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._adaptation.mcs import of_mcs
 from ..._channel.array_forecast import ArrayForecast
 from ..._channel.forecast import Forecast
-from ..._coding.link import CodedLink
+from ..._coding.link import CodedLink, tables_of
 from ..._support.checks import check_count
 from ..._xla.complexes import scale, squared
 from ..._xla.loops import repeat_while
@@ -18,7 +19,7 @@ from ..coded.allocate import allocate_coded
 from . import blocks
 from .groups import Greedy
 from .precoder import choose_precoder
-from .problem import Inputs, Problem, gather_inputs, norm_of, normalise
+from .problem import Inputs, gather_inputs, norm_of, normalise
 from .reception import Layers, served
 
 
@@ -48,14 +49,6 @@ class ArrayGrant:
         return served(self.precoder)
 
 
-def _expected_figures(problem: Problem, mcs: Array, size: Array, blers: Array) -> dict[str, Array]:
-    summed, size = problem.summed, size.astype(blers.dtype)
-    bler = jnp.where(mcs >= 0, jnp.take_along_axis(blers, mcs[:, None], 1)[:, 0], 0)
-    goodput = (size if summed.max_bits is None else jnp.minimum(size, summed.max_bits)) * (1 - bler)
-    objective = jnp.where(summed.status == 0, (summed.weights * goodput).sum(), jnp.nan)
-    return {"bler": bler, "goodput": goodput, "objective": objective}
-
-
 @dataclasses.dataclass(frozen=True)
 class _ArraySolver:
     """A `driver.Solver`; its settings are the link, and its notes the precoder at unit power."""
@@ -68,12 +61,17 @@ class _ArraySolver:
     def solve(self, inputs: Inputs, link: CodedLink) -> tuple[ArrayGrant, Array]:
         problem = normalise(inputs)
         summed, users = problem.summed, len(problem.mean)
+        # Users who saturate the MCS table tie. Sorting makes the strongest win, in any order.
+        order = jnp.argsort(-jnp.where(summed.usable, summed.known + summed.unknown, 0).sum(1))
 
         def attempt(last: tuple[Array, ...]) -> tuple[Array, ...]:
             remains = last[1]
-            beams = choose_precoder(problem.only(remains[:, None]), link, Greedy(self.layers))
+            ranked = problem.only(remains[:, None]).of_users(order)
+            beams = choose_precoder(ranked, link, Greedy(self.layers))[order.argsort()]
             blers = blocks.expected_blers(problem, link, Layers.of(beams, self.layers))
-            mcs = blocks.best_mcs(problem, link, served(beams).sum(1), blers)
+            mcs = summed.best_mcs(
+                tables_of(link, blers.dtype).block_size[served(beams).sum(1)], blers
+            )
             # A user who can be sent no block must not hold beams. Those who waste the most power
             # leave first, since the others may do better without them.
             wasted = (1e-9 + blers[:, 0]) * (1e-9 + squared(beams).sum((1, 2)))
@@ -90,7 +88,7 @@ class _ArraySolver:
         )
         (*_, beams, mcs, blers), _ = repeat_while(lambda last: last[0], attempt, start, users + 1)
         size = link.block_size(mcs, served(beams).sum(1))
-        figures = _expected_figures(problem, mcs, size, blers)
+        figures = summed.expected_figures(size, of_mcs(blers, mcs))
         precoder = scale(beams, jnp.sqrt(summed.power))
         return ArrayGrant(precoder, mcs, size, status=summed.status, **figures), beams
 
@@ -100,7 +98,7 @@ class _ArraySolver:
         """Hold beams and MCSs fixed; the BLER still follows the forecast and the budget."""
         problem = normalise(inputs)
         blers = blocks.expected_blers(problem, link, Layers.of(beams, self.layers))
-        return _expected_figures(problem, result.mcs, result.block_size, blers)
+        return problem.summed.expected_figures(result.block_size, of_mcs(blers, result.mcs))
 
 
 def _for_one_antenna(inputs: Inputs, link: CodedLink) -> ArrayGrant:
@@ -116,7 +114,9 @@ def _for_one_antenna(inputs: Inputs, link: CodedLink) -> ArrayGrant:
     is_owner = grant.user[..., None, :] == lax.broadcast(users, grant.status.shape)
     amplitude = jnp.sqrt(lax.stop_gradient(rest.budget) / link.prbs)[..., None, None]
     precoder = jnp.where(is_owner, amplitude, 0).astype(factor.dtype)[..., None]
-    return ArrayGrant(precoder, **{name: x for name, x in vars(grant).items() if name != "user"})
+    return ArrayGrant(
+        precoder, *(getattr(grant, x.name) for x in dataclasses.fields(ArrayGrant)[1:])
+    )
 
 
 def allocate_mimo(

@@ -16,11 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._xla.fusion import stored
+from ..._xla.fusion import materialise
 from ..._xla.loops import repeat
 from .vectors import TINY, Parts, add_up, inner, outer, solve, times, unit
 
-_UNKNOWN_WORTH = 0.7  # what signal power of unknown size counts for, since it may fade
+# A beam's gain is |ĥᴴv|² + _UNKNOWN_WORTH·vᴴΣv for the error's covariance Σ. It is under 1 because
+# the second part fades. A lower value favours users with good forecasts.
+_UNKNOWN_WORTH = 0.7
 
 
 class Channels(NamedTuple):
@@ -28,7 +30,7 @@ class Channels(NamedTuple):
 
     mean: Parts  # [M, A, P] the conjugate of the mean gains
     error: Array  # [M, P] the error's power
-    shape: Array  # [M, A, A, P] its covariance over that power, packed
+    shape: Array  # [M, A, A, P] the error's covariance over its power, packed as in `vectors`
     moment: Array  # [M, A, A, P] Q, packed
 
     @classmethod
@@ -42,10 +44,10 @@ class Beams(NamedTuple):
 
     direction: Parts  # [M, A, P] of length 1
     image: Parts  # [M, A, P] Q times the direction
-    gain: Array  # [M, P] the signal that counts, per unit of power
+    gain: Array  # [M, P] the signal per unit of power; see `_UNKNOWN_WORTH`
     power: Array  # [M, P] 0 for all but members
-    interference: Array  # [M, P] with the noise; for others, only what could not be nulled
-    leak: Array  # [M, P] the price of what a unit of power on the beam leaks to members, plus 1
+    interference: Array  # [M, P] plus the noise; for a non-member, only what beams could not null
+    leak: Array  # [M, P] 1 + Σ q·vᴴQv over the other members, for this user's direction v
 
     @property
     def sinr(self) -> Array:
@@ -59,7 +61,7 @@ def shares(values: Array) -> Array:
 
 
 def _received(channels: Channels, direction: Parts) -> tuple[Parts, Array, Array]:
-    """Q times each user's `direction`, the power that this gives it, and the part that counts."""
+    """Qv, vᴴQv and `Beams.gain`, for each user's `direction` v."""
     image = times(channels.moment, direction)
     total, known = inner(direction, image), (channels.mean.conj() * direction).sum(1).squared()
     return image, total, known + _UNKNOWN_WORTH * jnp.maximum(total - known, 0)
@@ -79,7 +81,7 @@ def alone(channels: Channels) -> Beams:
 def refine(channels: Channels, beams: Beams, prices: Array, priorities: Array | None) -> Beams:
     """Improve the beams for the members, who are the users with `prices` `[M, P]` above 0.
 
-    Their powers follow their `priorities` `[M, P]`, or are equal if there are none.
+    Their powers follow their `priorities` `[M, P]`, or else their prices.
     """
     target = unit(beams.image)
     found = solve(add_up(channels.moment * prices[:, None, None], 0), target)
@@ -87,9 +89,9 @@ def refine(channels: Channels, beams: Beams, prices: Array, priorities: Array | 
     direction = found * scale[:, None]
     image, total, gain = _received(channels, direction)
     leak = jnp.maximum(inner(direction, target) * scale - prices * total, 1)
-    power = shares(jnp.sign(prices) if priorities is None else priorities / leak)
+    power = shares(prices if priorities is None else priorities / leak)
 
-    sent = stored(add_up(outer(direction) * power[:, None, None], 0))
+    sent = materialise(add_up(outer(direction) * power[:, None, None], 0))
     heard = add_up(add_up(channels.moment * sent[None], 2), 1)
     unknown_part = channels.error / (channels.error + inner(channels.mean, channels.mean) + TINY)
     others = jnp.where(prices > 0, jnp.maximum(heard - power * total, 0), unknown_part * heard)

@@ -1,21 +1,21 @@
-"""The quality of each user's block on its beams, its expected BLER, and the best MCS."""
+"""The quality of each user's block on its beams, and its expected BLER."""
 
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.special import ndtr
+from jax import Array
 
 from ..._coding import information
 from ..._coding.link import CodedLink, modulations, tables_of
 from ..._xla.complexes import scale
 from ..batching import map_problems
+from ..coded.draws import bler_from_draws
 from .problem import Problem
 from .reception import Layers, sampled_sinr
 
-# The number of draws, and the part of their deviation that is taken as Gaussian.
+# The number of draws, and the `smoothing` of `bler_from_draws`. More smoothing needs fewer draws,
+# but makes the tails too Gaussian, which a cap cannot bear.
 _WITHOUT_A_CAP, _UNDER_A_CAP = (256, 0.4), (2048, 0.2)
-_LEAST_GOODPUT = 1e-2  # in bits; a block that is expected to deliver no more is not sent
 
 
 def qualities(link: CodedLink, sinr: Array, used: Array) -> Array:
@@ -54,23 +54,7 @@ def expected_blers(problem: Problem, link: CodedLink, layers: Layers, gain: Any 
         gain * jnp.ones_like(problem.summed.weights),
     )
     quality = map_problems(of_user, users, 1, count * layers.is_own[:, 0].size)
-    # Counting failures in few draws would be noisy, and the choice of MCS would favour that noise.
-    # So each draw is widened into a Gaussian, with the overall variance kept.
-    centre, variance = quality.mean(-1, keepdims=True), quality.var(-1, keepdims=True)
-    quality = centre + (1 - smoothing**2) ** 0.5 * (quality - centre)
-    tables, of_mcs = tables_of(link, quality.dtype), modulations(link).of_mcs
-    prbs = layers.is_own.sum((0, 2), dtype=jnp.int32)
-    threshold, width = (x[prbs][..., None] for x in (tables.threshold, tables.width))
-    sharpness = lax.rsqrt(width**2 + smoothing**2 * variance[:, of_mcs])
-    return ndtr((threshold - quality[:, of_mcs]) * sharpness).mean(-1)
-
-
-def best_mcs(problem: Problem, link: CodedLink, prbs: Array, bler: Array) -> Array:
-    """Each user's best MCS on its `prbs` `[M]` by `bler` `[M, MCS]`, or -1 if none will do."""
-    summed, size = problem.summed, tables_of(link, bler.dtype).block_size[prbs]
-    if summed.max_bits is not None:
-        size = jnp.minimum(size, summed.max_bits[:, None])
-    if summed.cap is not None:
-        size = jnp.where(bler <= summed.cap[:, None], size, 0)
-    goodput = size * (1 - bler)
-    return jnp.where(goodput.max(1) > _LEAST_GOODPUT, goodput.argmax(1).astype(jnp.int32), -1)
+    tables, prbs = tables_of(link, quality.dtype), layers.is_own.sum((0, 2), dtype=jnp.int32)
+    threshold, width = (x[prbs].T for x in (tables.threshold, tables.width))
+    rows = modulations(link).of_mcs[:, None]
+    return bler_from_draws(quality.swapaxes(0, 1), rows, threshold, width, smoothing).T

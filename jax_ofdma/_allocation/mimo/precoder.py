@@ -15,10 +15,14 @@ from .probes import Probes
 from .problem import Problem
 from .vectors import TINY, Parts, side_by_side
 
-_STRETCH = 4  # PRBs
-_GAP = 1.5  # roughly the factor of SNR by which the MCSs fall short of Shannon's rate
-_MOST_SNR = 3e4  # more buys no higher MCS, and float32 could not place the nulls
-_PROVISION = 1.25  # a queue gets this much room for its bits, so that the MCS can be a safe one
+# The search sees one PRB in this many. A longer stretch is faster, but misses narrow fades.
+_STRETCH = 4
+_GAP = 1.5  # the MCSs carry about log₂(1 + SNR/_GAP) bits per symbol
+# A stronger user counts as having this SNR, since rounding would spoil the nulls that it asks for.
+_MOST_SNR = {"float32": 3e4, "float64": 1e10}
+# A user is given PRBs for this many times its waiting bits. More allow a safer MCS, but leave less
+# for the others.
+_PROVISION = 1.25
 
 
 class Search(Protocol):
@@ -100,13 +104,15 @@ def choose_precoder(
 
     Each user's real SINR is taken to be `gain` `[M]` times what it seems. A user who has `needed`
     `[M]` groups is offered that many before any other user, and no more. If the result
-    `is_final`, so that no user will be taken out for failing every MCS, such SINRs count for less.
+    `is_final`, nobody will be taken out later for failing every MCS. The search then lets the rate
+    fall towards 0 under the lowest MCS's SINR.
     """
     summed, factor, places = problem.summed, problem.antenna_factor, _places(link)
-    limit = jnp.where(summed.usable, 1 / (1 + (summed.known + summed.unknown) / _MOST_SNR), 0)
+    most_snr = _MOST_SNR[summed.known.dtype.name]
+    limit = jnp.where(summed.usable, 1 / (1 + (summed.known + summed.unknown) / most_snr), 0)
     mean = Parts.of(problem.mean.mT).conj() * jnp.sqrt(summed.power * limit)[:, None]
     shape = jnp.einsum("maj,mbj->mab", factor.conj(), factor, precision="highest")
-    room = summed.max_bits
+    weights, room = jnp.where(summed.usable.any(1), summed.weights, 0), summed.max_bits
     if room is not None:
         room = jnp.minimum(room, 1e30) * (_PROVISION / link.elements_per_prb)
 
@@ -120,7 +126,7 @@ def choose_precoder(
         placed(summed.usable),
         shape.real + shape.imag,
         _GAP / gain * jnp.ones_like(summed.weights),
-        summed.weights / (summed.weights.max() + TINY),
+        weights / (weights.max() + TINY),
         room,
         None if needed is None else needed.astype(limit.dtype),
         jax.tree.map(lambda x: jnp.asarray(x, limit.dtype), search),

@@ -20,12 +20,12 @@ class Probes(NamedTuple):
 
     channels: Channels
     prbs: Array  # [M, P] the usable PRBs that each probe stands for
-    gap: Array  # [M, P] the factor of SINR by which goodput falls short of Shannon's rate
+    gap: Array  # [M, P] a PRB carries log₂(1 + SINR/gap) bits per symbol
     weights: Array  # [M, G] at most 1
-    room: Array | None  # [M, cells] the rate that each user has bits for
+    room: Array | None  # [M, cells] each user's waiting bits, over the symbols of a PRB
     needed: Array | None  # [M, cells] the groups of each user's retransmission, or 0
-    least_snr: float  # the SINR, less the gap, under which the rate falls away
-    top_snr: float  # and that beyond which it no longer grows
+    least_snr: float  # under this SINR/gap, no MCS works and the rate falls to 0
+    top_snr: float  # above this SINR/gap, the highest MCS limits the rate
 
     @property
     def rounds(self) -> int:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -21,6 +22,15 @@ class Inputs(NamedTuple):
     antenna_factor: Array  # [..., M, A, J]
     rest: coded.Inputs  # its error factor is that over frequency
 
+    @classmethod
+    def of(
+        cls, known: ArrayForecast, budget: Array, weights: Array, max_bits: Array | None
+    ) -> "Inputs":
+        """One problem without a cap, from arrays that need no checks."""
+        first = known.h_hat[..., 0], known.frequency_factor, known.noise_power, known.mask
+        rest = coded.Inputs(*first, budget, weights, None, max_bits)
+        return cls(known.h_hat, known.antenna_factor, rest)
+
     @property
     def budget(self) -> Array:
         """`[...]`, from which the driver reads the batch's rank."""
@@ -37,6 +47,10 @@ class Problem(NamedTuple):
     def only(self, allowed: Array) -> "Problem":
         """The same problem, in which users may have only the PRBs that are `allowed` `[M, K]`."""
         return self._replace(summed=self.summed._replace(usable=self.summed.usable & allowed))
+
+    def of_users(self, order: Array) -> "Problem":
+        """The same problem, with its users in another `order` `[M]`."""
+        return jax.tree.map(lambda x: x[order] if x.shape[:1] == order.shape else x, self)
 
 
 def gather_inputs(

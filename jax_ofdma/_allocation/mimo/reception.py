@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._xla.fusion import stored
-from ..coded.draws import fixed_draws
+from ..._numerics.fixed_draws import fixed_draws
+from ..._xla.fusion import materialise
 from .vectors import Parts, add_up
 
 
@@ -28,7 +28,7 @@ class Layers(NamedTuple):
         """For a `precoder` `[M, K, A]` that serves at most `layers` users on a PRB."""
         is_served, beams = served(precoder), Parts.of(precoder.mT)
         if layers >= len(precoder):
-            return stored(
+            return materialise(
                 cls(beams, jnp.eye(len(precoder), dtype=bool)[..., None] & is_served[None])
             )
         layer = jnp.where(is_served, jnp.cumsum(is_served, 0, dtype=jnp.int32), 0)
@@ -38,7 +38,7 @@ class Layers(NamedTuple):
 
     def heard(self, gains: Array) -> Parts:
         """The amplitudes `[L, M, K]` at which users with `gains` `[M, K, A]` receive the beams."""
-        return stored((stored(Parts.of(gains.mT))[None] * self.beams[:, None]).sum(2))
+        return materialise((materialise(Parts.of(gains.mT))[None] * self.beams[:, None]).sum(2))
 
     def powers(self, gains: Array) -> tuple[Array, Array]:
         """What `gains` `[M, K, A]` receive of their own beam, and of the others; `[M, K]`."""
@@ -64,9 +64,11 @@ def _added(beams: Parts, frequency_factor: Array, antenna_factor: Array, count: 
         beams.map(lambda x: lax.collapse(x.swapaxes(0, 1), 1)),
     )
     shape = (-1, columns, len(beams.real), frequency_factor.shape[1])
-    mixing = stored(mixing.map(lambda x: lax.collapse(x.reshape(shape).transpose(1, 2, 0, 3), 2)))
+    mixing = materialise(
+        mixing.map(lambda x: lax.collapse(x.reshape(shape).transpose(1, 2, 0, 3), 2))
+    )
     errors = errors.map(lambda x: x.reshape(columns, count, -1))
-    return stored((mixing[:, :, None] * errors[:, None]).sum(0))
+    return materialise((mixing[:, :, None] * errors[:, None]).sum(0))
 
 
 def _product(left: Parts, right: Parts) -> Parts:
@@ -93,17 +95,17 @@ def sampled_sinr(
     added = _added(
         layers.beams[..., probes], frequency_factor[:, probes], antenna_factor, count // 2
     )
-    near, own = stored(
+    near, own = materialise(
         jax.tree.map(lambda x: x[..., probes].reshape(len(x), 1, -1), (known, is_own))
     )
-    by_probe = stored(
+    by_probe = materialise(
         (
             _own(added, own),
             _others(added.squared(), own),
             _others(2 * (near.real * added.real + near.imag * added.imag), own),
         )
     )
-    signal, leak, cross = stored(
+    signal, leak, cross = materialise(
         jax.tree.map(
             lambda x: jnp.repeat(x.reshape(len(x), users, -1), stride, -1)[..., :prbs], by_probe
         )

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._xla.fusion import stored
+from ..._xla.fusion import materialise
 from ..._xla.loops import repeat
 
 TINY = 1e-30
@@ -34,7 +34,7 @@ def add_up(values: Array, axis: int) -> Array:
     if width == 1:
         return total.squeeze(axis)
     rest = lax.slice_in_dim(values, whole, size, 1, axis)
-    return add_up(jnp.concatenate(stored([total, rest]), axis), axis)
+    return add_up(jnp.concatenate(materialise([total, rest]), axis), axis)
 
 
 @jax.tree_util.register_dataclass
@@ -86,7 +86,7 @@ class Parts:
 
 def inner(left: Parts, right: Parts) -> Array:
     """The real part of the inner products of `[M, A, P]`."""
-    return stored(add_up(left.real * right.real + left.imag * right.imag, 1))
+    return materialise(add_up(left.real * right.real + left.imag * right.imag, 1))
 
 
 def unit(vectors: Parts) -> Parts:
@@ -114,7 +114,7 @@ def times(matrices: Array, vectors: Parts) -> Parts:
         ) / 2
 
     plus, minus = vectors.real + vectors.imag, vectors.real - vectors.imag
-    return stored(Parts(product(minus, plus), product(plus, -minus)))
+    return materialise(Parts(product(minus, plus), product(plus, -minus)))
 
 
 def solve(matrix: Array, vectors: Parts) -> Parts:
@@ -127,7 +127,7 @@ def solve(matrix: Array, vectors: Parts) -> Parts:
 
     def eliminate(index: Array, columns: Parts) -> Parts:
         pivot = columns[index]
-        row, pivot, size = stored(
+        row, pivot, size = materialise(
             (
                 columns[:, index],
                 Parts(pivot.real - identity[index], pivot.imag),
@@ -136,9 +136,9 @@ def solve(matrix: Array, vectors: Parts) -> Parts:
         )
         return columns - (row * size[None])[:, None] * pivot[None]
 
-    start = _unpacked(stored(matrix + identity)).conj()
+    start = _unpacked(materialise(matrix + identity)).conj()
     columns = jax.tree.map(lambda *both: jnp.concatenate(both), start, vectors)
-    return stored(repeat(eliminate, columns, size)[size:])
+    return materialise(repeat(eliminate, columns, size)[size:])
 
 
 def side_by_side(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
