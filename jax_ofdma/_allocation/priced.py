@@ -7,28 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._channel.csi import CSI
-from .._support.checks import check_option
 from . import driver
 from .continuous.allocate import describe_solution
 from .continuous.pairs import BITS_PER_NAT, Pairs, Solution
 from .discrete.goodput.options import Options
 from .discrete.goodput.refine import evaluate
 from .discrete.knapsack import Knapsack, describe_choice
-from .discrete.objective import OBJECTIVES, Levels, resolve_levels
+from .discrete.objective import Levels, check_rates, resolve_levels
 from .discrete.table import RateTable, cast
 from .problem import Inputs, Problem, gather_inputs, normalise, summarise
 from .result import Allocation, DiscreteAllocation
 from .status import Status, first_fault, is_positive
 
 _MOST_COST = 1e6  # of an option's power, over the largest weight; no rate is worth this much
-
-
-def check_rates(rates: str, table: RateTable | None, objective: str) -> None:
-    """Raise unless the three options go together."""
-    check_option("rates", rates, ("continuous", "discrete"))
-    check_option("objective", objective, OBJECTIVES)
-    if table is not None and rates != "discrete":
-        raise ValueError('a rate table needs rates="discrete"')
 
 
 def knapsack_at_unit_price(problem: Problem, levels: Levels, objective: str) -> Knapsack:

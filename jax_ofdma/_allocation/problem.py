@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from .._channel.csi import CSI, compact_fields
 from .._support.checks import as_argument, as_real, check_positive
-from .._xla.fusion import stored
+from .._xla.fusion import materialise
 from .._xla.ranks import with_rank
 from .._xla.reductions import fold, largest, pick, ratio, total, total_by_group
 from .status import Status
@@ -30,7 +30,7 @@ class Problem(NamedTuple):
     """A problem whose budget and largest weight are 1. An invalid one is emptied."""
 
     gain: Array  # [M, K] mean SNR with the whole budget, (γ̂ + ρ)P
-    spread: Array  # [M, K] κ = ρ/(γ̂ + ρ)
+    error_share: Array  # [M, K] κ = ρ/(γ̂ + ρ)
     weights: Array  # [M]
     budget: Array  # the caller's; where it is 0, `gain` is per unit of power
     weight_unit: Array  # the caller's largest weight
@@ -125,7 +125,7 @@ def _diagnose(cnr: Array, error: Array, budget: Array, weights: Array) -> Array:
     urgency = jnp.zeros(cnr.shape, jnp.int32)
     for code, found in reversed(faults.items()):
         urgency = jnp.where(found, len(Status) - code, urgency)
-    return -fold(lax.max, fold(lax.max, stored(urgency))) % len(Status)
+    return -fold(lax.max, fold(lax.max, materialise(urgency))) % len(Status)
 
 
 def normalise(inputs: Inputs, status: Array | int = 0) -> Problem:
@@ -136,7 +136,7 @@ def normalise(inputs: Inputs, status: Array | int = 0) -> Problem:
 
 
 def owned_pairs(inputs: Inputs, user: Array, status: Array) -> Problem:
-    """The `Problem` of just the pairs that `user` `[K]` names: gain and spread are `[K]`."""
+    """The `Problem` of just the pairs that `user` `[K]` names: its arrays are `[K]`."""
     cnr, error, weights = unmasked(inputs)
     owner = jnp.maximum(user, 0)
     return _strip_units(pick(cnr, owner), pick(error, owner), inputs.budget, weights, status)
@@ -149,10 +149,15 @@ def _strip_units(cnr: Array, error: Array, budget: Array, weights: Array, status
     power_unit = jnp.where(budget > 0, budget, 1)
     gain = jnp.minimum((cnr + error) * power_unit, GREATEST_GAIN)
     alive = gain >= LEAST_GAIN
-    spread = ratio(error * power_unit, jnp.where(alive, gain, 1))
+    error_share = ratio(error * power_unit, jnp.where(alive, gain, 1))
     top = largest(weights)
     unit = lax.stop_gradient(jnp.where(top > 0, top, 1))
-    return Problem(jnp.where(alive, gain, 0), spread, weights / unit, budget, unit, status)
+    return Problem(jnp.where(alive, gain, 0), error_share, weights / unit, budget, unit, status)
+
+
+def ownership(owner: Array, users: int) -> Array:
+    """`[M, N]` whether each user owns each of N subcarriers, PRBs or groups. -1 is no owner."""
+    return jnp.arange(users, dtype=jnp.int32)[:, None] == owner[None]
 
 
 def per_user(values: Array, user: Array, users: int) -> Array:
@@ -163,7 +168,7 @@ def per_user(values: Array, user: Array, users: int) -> Array:
 def certificate(
     objective: Array, bound: Array, price: Array, value_unit: Array, budget: Array, status: Array
 ) -> dict[str, Array]:
-    """The objective, its bound, their gap, λ and the status, back in the caller's units."""
+    """The objective, its bound, their gap (equation 25), λ and the status, with their units."""
     bound = jnp.where(bound > objective, bound, objective)
     sent = objective > 0
     gap = jnp.where(sent, ratio(bound - objective, jnp.where(sent, objective, 1)), 0)

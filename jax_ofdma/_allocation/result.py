@@ -56,6 +56,55 @@ class DiscreteAllocation(Allocation):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
+class ConstrainedAllocation(Allocation):
+    """An `Allocation` under more constraints than one budget. It has these two fields more.
+
+    The multipliers are those that give the `bound`, and have no gradients. In the uplink,
+    `multiplier` is `[..., M]`.
+
+    Attributes:
+        rate_multiplier: `[..., M]` what one more bit of a user's needed rate costs the objective.
+        reachable: `[...]` 1 if every user has its minimum rate. If the status is `UNREACHABLE`, it
+            is the share of those rates that this allocation gives to all.
+    """
+
+    rate_multiplier: Array
+    reachable: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ConstrainedDiscreteAllocation(ConstrainedAllocation, DiscreteAllocation):
+    """A `ConstrainedAllocation` that is also a `DiscreteAllocation`."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class NetworkAllocation:
+    """A decision for each of a network's C cells; a pytree.
+
+    Attributes:
+        user: `[..., C, K]` the owner of each subcarrier, as an index into all M users, or -1.
+        power: `[..., C, K]` in the budget's unit.
+        rate: `[..., C, K]` the expected rate in bit/s/Hz, unweighted.
+        multiplier: `[..., C]` the price of each cell's power; 0 where some of it is left.
+        max_snr: `[...]` the one that was given, or infinity. `score` applies it too.
+        user_rate, objective, iterations, status: as in `Allocation`.
+    """
+
+    user: Array
+    power: Array
+    rate: Array
+    user_rate: Array
+    objective: Array
+    multiplier: Array
+    max_snr: Array
+    iterations: Array
+    status: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class SoftAllocation:
     """A time-shared allocation, smooth in every input; a pytree.
 
@@ -116,6 +165,8 @@ class Grant:
         goodput: `[..., M]` the bits expected to arrive.
         objective: `[...]` weighted sum of `goodput`.
         status: `[...]` a `Status` code.
+        power: `[..., K]` of each PRB, 0 where idle.
+        data_bits: `[..., M]` those in each block. They are fewer than its size if fewer wait.
     """
 
     user: Array
@@ -125,6 +176,8 @@ class Grant:
     goodput: Array
     objective: Array
     status: Array
+    power: Any = None
+    data_bits: Any = None
 
 
 @jax.tree_util.register_dataclass
@@ -135,6 +188,9 @@ class SoftGrant:
     Attributes:
         share: `[..., M, K]` fraction of each PRB that each user holds.
         bler, goodput, objective, status: as in `Grant`, averaged over a soft choice of MCS.
+        power: `[..., K]` of each PRB.
+        data_bits: `[..., M, MCS]` the bits that each user sends with each MCS, times that MCS's
+            share of the choice.
     """
 
     share: Array
@@ -142,6 +198,8 @@ class SoftGrant:
     goodput: Array
     objective: Array
     status: Array
+    power: Any = None
+    data_bits: Any = None
 
 
 def raise_for_status(result: Any) -> None:

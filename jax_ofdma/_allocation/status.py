@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     """The outcome of one problem. Any code but 0 comes with no power and a NaN objective.
 
     A code names the input that was bad, and its `message` says what that input must be.
+    `UNREACHABLE` is the exception: it comes with the allocation that gets nearest to the rates.
     """
 
     SOLVED = 0
@@ -31,6 +32,11 @@ class Status(enum.IntEnum):
     BAD_OPTION = 10
     BAD_LIMIT = 11
     BAD_DECISION = 12
+    BAD_RATES = 13
+    BAD_POWER = 14
+    UNREACHABLE = 15
+    BAD_CELL = 16
+    BAD_MAX_SNR = 17
 
     @property
     def message(self) -> str:
@@ -44,7 +50,7 @@ _MESSAGES = {
     "mask unused subcarriers, and check that the noise power is positive",
     Status.BAD_ERROR: "an error variance is negative, NaN or infinite: give it as a linear power",
     Status.BAD_BUDGET: "the budget is negative, NaN or infinite: give it as a linear power",
-    Status.BAD_WEIGHTS: "a weight is negative, NaN or infinite",
+    Status.BAD_WEIGHTS: "a weight is negative, NaN or infinite, or a score is NaN",
     Status.OUT_OF_RANGE: "CNR times budget exceeds 1e30: check their units",
     Status.BAD_TABLE: "the rate table needs rising rates and thresholds, and 0 < ber < a",
     Status.BAD_TEMPERATURE: "the temperature must be positive and finite",
@@ -54,6 +60,11 @@ _MESSAGES = {
     Status.BAD_LIMIT: "a BLER cap must be above 0 and at most 1, and max_bits not negative",
     Status.BAD_DECISION: "a rule must give each group of PRBs to one user or to -1, and choose "
     "MCSs of the link's table or -1: look for a NaN or a negative SNR in it",
+    Status.BAD_RATES: "min_rates and ratios must be finite and not negative, and a ratio above 0",
+    Status.BAD_POWER: "max_power must not be negative or NaN, and circuit_power must be positive",
+    Status.UNREACHABLE: "the rates were not reached: `reachable` is the share of them that was",
+    Status.BAD_CELL: "a user's cell must be one of the cells, counted from 0, or -1 for none",
+    Status.BAD_MAX_SNR: "max_snr must be positive: give it as a linear ratio",
 }
 
 

@@ -8,10 +8,12 @@ from jax import Array, lax
 from ..._channel.csi import CSI
 from ..._numerics.surplus import tangent
 from ..._support.checks import check_option
-from ..._xla.fusion import stored
+from ..._xla.fusion import materialise
 from ..._xla.reductions import pick, ratio, total
 from ..._xla.selective import only_where
 from .. import driver
+from ..constrained.allocate import solve_constrained
+from ..constrained.arguments import gather, warn_of_user_budgets
 from ..problem import (
     LEAST_GAIN,
     Inputs,
@@ -89,11 +91,11 @@ class _Solver:
         problem = owned_pairs(inputs, result.user, result.status)
         active = result.user >= 0
         weight = pick(problem.weights[:, None], jnp.maximum(result.user, 0))
-        own = Pairs(jnp.where(active, problem.gain, 0), problem.spread, weight, peak)
+        own = Pairs(jnp.where(active, problem.gain, 0), problem.error_share, weight, peak)
         headroom, gain = own.headroom(water_level), jnp.where(active, own.gain, 1)
-        held = lax.stop_gradient((headroom, own.spread))
-        at, widening = stored(tangent(*held)), own.spread - held[1]
-        snr = at.snr + at.snr_by_headroom * (headroom - held[0]) + at.snr_by_spread * widening
+        held = lax.stop_gradient((headroom, own.error_share))
+        at, widening = materialise(tangent(*held)), own.error_share - held[1]
+        snr = at.snr + at.snr_by_headroom * (headroom - held[0]) + at.snr_by_error_share * widening
         snr_per_water_level = at.snr_by_headroom * lax.stop_gradient(weight * own.gain / peak)
         spent, slope = total(ratio(snr, gain)), lax.stop_gradient(total(snr_per_water_level / gain))
         rise = (lax.stop_gradient(spent) - spent) / jnp.where(slope > 0, slope, jnp.inf)
@@ -101,7 +103,9 @@ class _Solver:
         snr += snr_per_water_level * rise
         power = ratio(snr, gain) * problem.budget
         # At the optimum the rate rises with s at the cut-off t, and with κ as the surplus does.
-        rate = at.surplus + at.surplus_by_spread * widening + snr / (1 + jnp.maximum(held[0], 0))
+        rate = (
+            at.surplus + at.surplus_by_error_share * widening + snr / (1 + jnp.maximum(held[0], 0))
+        )
         rate *= BITS_PER_NAT
         user_rate = per_user(rate, result.user, len(problem.weights))
         price = own.price(water_level + rise) * BITS_PER_NAT
@@ -145,7 +149,14 @@ _SOLVERS: dict[str, driver.Solver] = {"fast": _FastSolver(), "paper": _PaperSolv
 
 
 def allocate_continuous(
-    csi: CSI, budget: Any, weights: Any = None, *, method: str = "fast"
+    csi: CSI,
+    budget: Any,
+    weights: Any = None,
+    min_rates: Any = None,
+    ratios: Any = None,
+    max_power: Any = None,
+    *,
+    method: str = "fast",
 ) -> Allocation:
     """Choose each subcarrier's owner and power, for the highest weighted sum of expected rates.
 
@@ -160,14 +171,23 @@ def allocate_continuous(
         budget: `[...]` total power, in the unit of the noise power.
         weights: `[..., M]` what a bit is worth for each user. They must not be negative, are not
             normalised, and are 1/M by default.
+        min_rates: `[..., M]` the least `user_rate` of each user, in bit/s/Hz.
+        ratios: `[..., M]` in place of weights. Each user gets t times its ratio, or its minimum
+            rate if that is more, for the largest t. The objective is t·Σ ratios/M.
+        max_power: `[..., K]` the most power of each subcarrier, in the budget's unit.
         method: "fast", or "paper" for the algorithm as published.
 
     Returns:
-        An `Allocation`, with rates in bit/s/Hz.
+        An `Allocation`, with rates in bit/s/Hz. With `min_rates`, `ratios` or `max_power`, it is a
+        `ConstrainedAllocation`.
 
     >>> result = allocate_continuous(CSI([[4.0, 1.0, 9.0], [2.0, 8.0, 3.0]], 0.1), budget=3.0)
     >>> print(result.user, f"{result.objective:.3f}")
     [0 1 0] 4.415
     """
     check_option("method", method, tuple(_SOLVERS))
-    return driver.run(_SOLVERS[method], gather_inputs(csi, budget, weights))
+    warn_of_user_budgets(csi, budget)
+    if min_rates is None and ratios is None and max_power is None:
+        return driver.run(_SOLVERS[method], gather_inputs(csi, budget, weights))
+    given = gather(csi, budget, weights, min_rates=min_rates, ratios=ratios, max_power=max_power)
+    return solve_constrained(given, method=method)

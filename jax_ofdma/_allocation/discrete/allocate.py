@@ -10,6 +10,8 @@ from ..._channel.csi import CSI
 from ..._support.checks import check_count, check_option
 from ..._xla.reductions import ratio, total
 from .. import driver
+from ..constrained.allocate import solve_constrained
+from ..constrained.arguments import gather, warn_of_user_budgets
 from ..problem import Inputs, gather_inputs, normalise, owned_pairs, per_user, summarise
 from ..result import DiscreteAllocation
 from .goodput.solver import GoodputSolver
@@ -47,7 +49,7 @@ class DiscreteSolver:
         active = result.user >= 0
         index = jnp.maximum(result.level - 1, 0)
         snr, rate = snr_and_rate(
-            cast(levels.table, inputs.cnr.dtype), index, problem.spread, self.objective
+            cast(levels.table, inputs.cnr.dtype), index, problem.error_share, self.objective
         )
         power = jnp.where(active, ratio(snr, jnp.where(active, problem.gain, 1)), 0)
         rate = jnp.where(active, rate, 0)
@@ -66,6 +68,9 @@ def allocate_discrete(
     csi: CSI,
     budget: Any,
     weights: Any = None,
+    min_rates: Any = None,
+    ratios: Any = None,
+    max_power: Any = None,
     *,
     table: RateTable | None = None,
     objective: str = "expected",
@@ -97,9 +102,12 @@ def allocate_discrete(
         max_states: the most partial allocations that "exact" keeps. If it needs more, it returns
             the best allocation that it found, with the gap that is left.
         packet_bits: for "goodput", the length of a packet, which is sent on one subcarrier.
+        min_rates, ratios, max_power: as in `allocate_continuous`. Rates are counted as the
+            objective values them, and a user may get up to a level more than its ratio.
 
     Returns:
-        A `DiscreteAllocation`, with rates in bit/s/Hz.
+        A `DiscreteAllocation`, with rates in bit/s/Hz. With `min_rates`, `ratios` or `max_power`,
+        it is a `ConstrainedDiscreteAllocation`.
 
     >>> result = allocate_discrete(CSI([[40.0, 1.0, 90.0], [2.0, 80.0, 3.0]], 0.1), budget=3.0)
     >>> print(result.user, result.bits)
@@ -108,6 +116,12 @@ def allocate_discrete(
     levels = resolve_levels(table, objective, packet_bits)
     check_option("method", method, ("fast", "paper", "exact"))
     check_count("max_states", max_states)
+    warn_of_user_budgets(csi, budget)
+    if not (min_rates is None and ratios is None and max_power is None):
+        given = gather(
+            csi, budget, weights, min_rates=min_rates, ratios=ratios, max_power=max_power
+        )
+        return solve_constrained(given, "discrete", table, objective, packet_bits, method=method)
     inputs = gather_inputs(csi, budget, weights)
     if objective == "goodput":
         return driver.run(GoodputSolver(method), inputs, levels)
