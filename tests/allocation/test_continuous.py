@@ -6,7 +6,7 @@ import jax_ofdma as jo
 from evaluation import reference
 from jax_ofdma._numerics import surplus
 
-from .problems import each_problem, paper_problems, spent, wild_problems
+from ..problems import each_problem, paper_problems, spent, wild_problems
 
 
 def checked_gaps(csi, budget, weights, method="fast"):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_ofdma as jo
 
-from .problems import ALLOCATORS, slow_but, spent, wild_problems
+from ..problems import ALLOCATORS, slow_but, spent, wild_problems
 
 COUNT, USERS, SUBCARRIERS = 12, 3, 20  # one shape, so that each allocator compiles once
 QUICK = ("continuous", "discrete", "soft-continuous", "soft-discrete")
@@ -102,6 +102,7 @@ def test_budgets_of_every_size_are_kept(allocate):
 
 
 @pytest.mark.slow
+@pytest.mark.logic
 def test_one_user_on_one_subcarrier(allocate):
     result = allocate([[100]], 0, 1, None)
     assert_consistent(result, 1, 1)

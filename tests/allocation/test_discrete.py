@@ -10,7 +10,7 @@ import jax_ofdma as jo
 from evaluation import reference
 from jax_ofdma._allocation.discrete.pareto import proof
 
-from .problems import each_problem, paper_problems, slow_but, spent, wild_problems
+from ..problems import each_problem, paper_problems, slow_but, spent, wild_problems
 
 
 def checked(csi, budget, weights, optimum, table=None, **options):
@@ -130,6 +130,7 @@ def test_a_slack_budget_goes_to_the_user_who_needs_least():
 
 
 @pytest.mark.slow
+@pytest.mark.logic
 def test_a_ber_target_can_be_traced():
     csi, weights = paper_problems(10)
 

@@ -9,7 +9,7 @@ import jax_ofdma as jo
 from evaluation import reference
 from jax_ofdma._simulation import tuning
 
-from .problems import each_problem, paper_problems, spent, wild_problems
+from ..problems import each_problem, paper_problems, spent, wild_problems
 
 allocate = functools.partial(jo.allocate_discrete, objective="goodput")
 
@@ -72,6 +72,7 @@ def test_the_expected_goodput_is_what_the_true_channel_carries():
 
 
 @pytest.mark.slow
+@pytest.mark.logic
 def test_a_traced_packet_length_gives_the_same_and_a_bad_one_a_status():
     csi, weights = paper_problems(4)
     traced = jax.jit(lambda bits: allocate(csi, 33.0, weights, packet_bits=bits))

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jax_ofdma as jo
 from evaluation import reference
 
-from .problems import ALLOCATORS, each_problem, paper_problems, slow_but, spent, wild_problems
+from ..problems import ALLOCATORS, each_problem, paper_problems, slow_but, spent, wild_problems
 
 NAMES = ["continuous", "discrete", "soft-continuous", "soft-discrete", "goodput", "soft-goodput"]
 
@@ -111,6 +111,7 @@ def test_the_objectives_gradient_obeys_the_envelope_theorem():
 
 
 @pytest.mark.slow
+@pytest.mark.logic
 def test_forward_mode_agrees_with_reverse_mode_through_vmap_and_scan():
     csi, weights = paper_problems(3)
 
@@ -130,6 +131,7 @@ def test_forward_mode_agrees_with_reverse_mode_through_vmap_and_scan():
 
 
 @pytest.mark.slow
+@pytest.mark.logic
 def test_masked_junk_stays_out_of_gradients():
     h = jnp.array([[1 + 1j, np.nan, 2j], [np.nan, np.nan, 1]], "complex64")
 
@@ -165,6 +167,7 @@ def test_soft_objectives_rise_to_the_dual_within_the_stated_bound(rates):
 
 
 @pytest.mark.slow
+@pytest.mark.logic
 def test_straight_through_is_hard_forward_and_soft_backward():
     csi, weights = paper_problems(8)
 
@@ -183,6 +186,7 @@ def test_straight_through_is_hard_forward_and_soft_backward():
 
 
 @pytest.mark.slow
+@pytest.mark.logic
 def test_the_soft_coded_allocator_has_second_derivatives(float64):
     forecast = jo.Forecast(np.array([[3.0, 2], [2, 4]]), np.full((2, 2, 1), 0.3), 1.0)
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jax_ofdma as jo
 from jax_ofdma._allocation import batching
 
-from .problems import ALLOCATORS, paper_problems, slow_but, wild_problems
+from ..problems import ALLOCATORS, paper_problems, slow_but, wild_problems
 
 pytestmark = pytest.mark.logic
 

@@ -38,6 +38,7 @@ def test_against_highs(method, allowed, budget):
 
 
 @pytest.mark.slow
+@pytest.mark.logic
 def test_bad_values_spoil_only_their_own_problem_unless_masked():
     power, value = random_options()
     power[0, 0, 0], power[1, 0, 0], value[2, 0, 0], value[3, 0, 0] = -1, np.nan, np.nan, np.inf
