@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jax_ofdma as jo
+from evaluation.slopes import LOOPS, slopes
 from jax_ofdma._scheduling.loop import Service
 
 pytestmark = pytest.mark.logic
@@ -85,18 +86,18 @@ def test_values_are_the_hard_loops_and_slopes_are_near_its_finite_differences():
     ratios = []
     for figure, moved, place in cases:
         place, change = np.float32(place), np.eye(3, dtype=np.float32)[moved] * 0.7
-        values, slopes = soft(place, np.eye(2, dtype=np.float32)[figure])
+        values, gradient = soft(place, np.eye(2, dtype=np.float32)[figure])
         assert_allclose(values, hard(place, keys).mean(0), rtol=2e-3)
-        assert np.isfinite(slopes).all()
+        assert np.isfinite(gradient).all()
         ahead, behind = (hard(x, keys).mean(0)[figure] for x in (place + change, place - change))
-        ratios.append(float(slopes[moved] / ((ahead - behind) / 1.4)))
+        ratios.append(float(gradient[moved] / ((ahead - behind) / 1.4)))
     assert all(1 / 3 < x < 3 for x in ratios[:-1]), ratios
     assert 0 < ratios[-1] < 3  # the slope misses the time that retransmissions take
 
 
 def test_more_service_shortens_the_head_of_a_queue_and_risky_bits_count_as_late():
     queue, left = jnp.array([[5.0, 5, 5, 0], [5, 5, 5, 5]]), jnp.array([[5.0, 2, 0, 0], [5] * 4])
-    service = Service(None, queue - left, left, jnp.zeros(()), jnp.zeros(2), {})
+    service = Service(None, queue - left, left, jnp.zeros(()), jnp.zeros(2), {}, {})
     risk = jnp.tile(jnp.array([0, 0.25, 0.5, 0.5]), (2, 1))
 
     def after(bits):
@@ -152,3 +153,12 @@ def assert_no_bit_is_lost(history):
     served, arrived, dropped = (info[x].sum(1) for x in ("served", "arrived", "dropped"))
     assert not info["status"].any() and served.sum() > dropped.sum() > 0
     assert_allclose(-rewards, np.cumsum(arrived - served - dropped) - arrived + dropped, atol=2)
+
+
+@pytest.mark.slow
+@pytest.mark.logic(optimise=True)
+@pytest.mark.parametrize("loop", LOOPS)
+def test_each_input_has_the_slope_of_the_true_channel_on_both_sides_of_its_best(loop):
+    names, _, by_jax, by_differences = map(np.array, zip(*slopes(loop, drops=16), strict=True))
+    assert np.sign(by_differences).tolist() == [1, -1] * 3, names
+    assert (abs(np.log(by_jax / by_differences)) < np.log(4)).all(), (by_jax, by_differences)

@@ -6,8 +6,8 @@ from scipy import optimize
 
 import jax_ofdma as jo
 
-from .problems import slow_but
-from .rules import Fixed, flat, halves
+from ..problems import slow_but
+from ..rules import Fixed, flat, halves
 
 pytestmark = pytest.mark.logic
 

@@ -9,7 +9,8 @@ from jax import Array
 
 from ..._coding import combining, decoding
 from ..._coding.link import CodedLink, tables_of
-from ..._support.checks import check_count, check_option
+from ..._support.checks import check_option
+from ..ranges import check_count_field
 
 _AVERAGED_RETRANSMISSIONS = 50
 
@@ -33,9 +34,9 @@ class HARQ:
     processes: int = 16
 
     def __post_init__(self) -> None:
-        check_count("HARQ's transmissions", self.transmissions, most=8)
+        check_count_field(self, "transmissions", "HARQ's ")
         check_option("HARQ's combining", self.combining, combining.COMBININGS)
-        check_count("HARQ's processes", self.processes, most=1024)
+        check_count_field(self, "processes", "HARQ's ")
 
 
 class Block(NamedTuple):
