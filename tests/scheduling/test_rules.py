@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import jax_ofdma as jo
 
-from .problems import slow_but
-from .rules import Fixed, flat, halves
+from ..problems import slow_but
+from ..rules import Fixed, flat, halves
 
 pytestmark = pytest.mark.logic
 
@@ -67,6 +67,8 @@ def test_a_cap_and_a_target_hold_on_the_real_link(offset_db):
     assert expected > 1 and abs(lost - expected) < 3 * expected**0.5  # so few that chance counts
     held = measure(channel(), jo.ForecastRule(target=0.02, method="quick"), offset_db)
     assert 0.01 < held.bler < 0.025
+    tight = measure(channel(), jo.ForecastRule(target=1e-3, method="quick"), offset_db)
+    assert tight.bler < 2e-3 and goodput(tight) > 0.6 * goodput(held)
 
 
 @pytest.mark.slow
@@ -206,3 +208,48 @@ def test_a_rule_that_returns_the_wrong_thing_is_told_where(method, wrong, messag
 def test_a_grid_of_ollas_settings_can_be_mapped_over():
     grid = jo.OLLA(np.float32([0.1, 0.2]), np.float32([1, 2]))
     assert_allclose(jax.vmap(lambda rule: rule.target * rule.step_db)(grid), [0.1, 0.4])
+
+
+@pytest.mark.slow
+def test_missed_grants_and_lost_acks_are_losses_at_any_mcs():
+    rule = Fixed(halves(8), np.int32([3, 3]))
+    receiver = jo.Receiver(missed_grants=np.array([0.1, 0]), lost_acks=np.array([0.2, 0.05]))
+    cell = fixed_cell(rule, receiver=receiver, harq=jo.HARQ(2))
+    found, lost = cell.measure(KEY, jo.best_cnr, 8000), np.array([1 - 0.9 * 0.8, 0.05])
+    assert_allclose(found.lost / found.blocks, lost, atol=0.015)
+    assert_allclose(found.given_up / found.blocks, lost**2, atol=0.01)
+    with pytest.raises(ValueError, match="lost_acks"):
+        jax.eval_shape(fixed_cell(rule, receiver=jo.Receiver(lost_acks=5)).init, KEY)
+
+
+@pytest.mark.slow
+def test_our_rule_does_not_back_off_from_missed_grants():
+    def run(missed):
+        options = {
+            "rule": jo.ForecastRule(method="quick"),
+            "receiver": jo.Receiver(missed_grants=missed),
+        }
+        cell = jo.CodedScheduler(flat([10, 15, 20], PRBS), float(PRBS), LINK, **options)
+        return cell.run(KEY, jo.proportional_fair, 1500, warm_up=1000)
+
+    clean, faulty = run(0.0), run(0.1)
+    assert goodput(faulty) > 0.95 * 0.9 * goodput(clean)
+    assert_allclose(faulty.expected_lost.sum(), faulty.lost.sum(), rtol=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rule", "most"), [(jo.ForecastRule(method="quick"), 0.05), (jo.OLLA(), 0.3)]
+)
+def test_a_user_who_is_far_weaker_than_it_seems_holds_no_more_than_its_share(rule, most):
+    receiver = jo.Receiver(np.array([-40.0, 0, 0, 0]))  # as when CQI 0 hides how weak it is
+    options = {"rule": rule, "harq": jo.HARQ(), "receiver": receiver}
+    cell = jo.CodedScheduler(flat([-4, 15, 15, 15], PRBS), float(PRBS), LINK, **options)
+    assert cell.measure(KEY, jo.proportional_fair, 1500, warm_up=500).prb_share[0] < most
+
+
+def test_ollas_offset_can_cover_nulls_that_miss():
+    cell = jo.CodedScheduler(
+        flat([45], 8), 8.0, jo.CodedLink(8), olla=jo.OLLA(), receiver=jo.Receiver(-35.0)
+    )
+    assert cell.run(KEY, jo.best_cnr, 300, warm_up=100).bler < 0.15

@@ -13,8 +13,11 @@ from .grouping import typical
 from .proposals import Proposal
 from .view import SlotView, aware_beams
 
-_LATER = 0.3  # a retransmission has less weight, and cannot wait for a group that suits it
-# Less weight means less power, and so a yet lower efficiency. Only one under this may count.
+# `Proposal.later` for beams. It is low because a retransmission has less weight, and cannot wait
+# for a group that suits it. A higher value raises the first MCS, and costs more retransmissions.
+_LATER = 0.3
+# A user's weight is multiplied by min(efficiency/_HOPELESS, 1). Applying every efficiency would
+# feed back: a lower weight gives the beam less power, which lowers the efficiency again.
 _HOPELESS = 0.1
 
 

@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..._adaptation.choice import Adaptation, Choice, Terms
+from ..._adaptation.limits import lowest
 from ..._allocation.coded.refusals import without_refused
 from ..._allocation.status import Status, first_fault
-from ..._support.checks import check_option, check_setting
+from ..._support.checks import check_finite, check_option, check_setting, is_traced
 from ..._xla.reductions import count_true
+from ..ranges import BLER_LIMIT
 from . import proposals
 from .beam_proposal import on_beams
 from .grouping import check_max_layers
@@ -21,14 +23,16 @@ from .interface import Decision, Feedback
 from .view import SlotView, held_prbs
 
 METHODS = {"full": proposals.searched, "quick": proposals.ranked}
+# The step of the efficiency's running mean. A larger one follows a burst, but adds noise to the
+# choice of owners. PRBs on which nothing can be sent are wholly wasted, so that step is larger.
 _EFFICIENCY_STEP, _EFFICIENCY_STEP_IF_REFUSED = 0.1, 0.5
-_EFFICIENCIES = 1e-9, 4.0
+_EFFICIENCIES = 1e-9, 4.0  # the least and the most
 
 
 class _State(NamedTuple):
     adaptation: Adaptation
-    # [M] the bits that a user's PRBs deliver, over those that won them. It tells the choice of
-    # owners what only the choice of MCS sees: scatter, bursts and retransmissions.
+    # [M] the running mean of Choice.capacity/Proposal.expected. Owners are chosen on a rough rate,
+    # which knows nothing of scatter and retransmissions, and this factor corrects that rate.
     efficiency: Array
 
 
@@ -67,13 +71,21 @@ class ForecastRule:
         Args:
             slot: the first slot.
         """
+        self._check_settings()
+        users, dtype = len(slot.weights), slot.weights.dtype
+        for name, value in self._limits().items():
+            check_setting(name, value, users)
+        return _State(Adaptation.start(users, dtype), jnp.ones(users, dtype))
+
+    def _limits(self) -> dict[str, Any]:
+        return {name: x for name in ("bler", "target") if (x := getattr(self, name)) is not None}
+
+    def _check_settings(self) -> None:
         check_option("method", self.method, tuple(METHODS))
         check_max_layers(self.max_layers)
-        users, dtype = len(slot.weights), slot.weights.dtype
-        for name in ("bler", "target"):
-            if (value := getattr(self, name)) is not None:
-                check_setting(name, value, users, least=1e-9, most=1)
-        return _State(Adaptation.start(users, dtype), jnp.ones(users, dtype))
+        for name, value in self._limits().items():
+            if not is_traced(value):
+                check_finite(name, value, least=BLER_LIMIT[0], most=BLER_LIMIT[1])
 
     @jax.jit
     def decide(self, state: Any, slot: SlotView) -> tuple[Any, Decision]:
@@ -86,7 +98,7 @@ class ForecastRule:
         correction, propose = state.adaptation.correction(terms), self._proposer(slot)
 
         def attempt(takes_part: Array) -> tuple[tuple[Any, Decision], Array]:
-            weights = jnp.where(takes_part, slot.weights, 0)
+            weights = jnp.where(takes_part & (state.adaptation.outage.pause == 0), slot.weights, 0)
             offer = propose(slot, correction, weights, state.efficiency, terms.cap)
             prbs = count_true(held_prbs(offer.user, users))
             is_offered = (prbs > 0) & (weights > 0)
@@ -106,16 +118,21 @@ class ForecastRule:
                 choice.mcs,
                 choice.bler,
                 choice.goodput,
-                choice.prediction,
+                lax.stop_gradient(choice.prediction),
                 None,
                 status,
                 offer.precoder,
+                scores=slot.scores,
+                # Under a cap, `attempt` runs in a loop that has no reverse mode.
+                mcs_scores=choice.scores if terms.cap is None and not slot.has_array else None,
             )
-            return (_State(adaptation, efficiency), decision), excess
+            # ACKs have no gradient, so that of what is learned from them would be incomplete.
+            return (lax.stop_gradient(_State(adaptation, efficiency)), decision), excess
 
         if terms.cap is None:
             return attempt(jnp.ones(users, bool))[0]
-        return without_refused(attempt, users)
+        state, decision = without_refused(lambda x: lax.stop_gradient(attempt(x)), users)
+        return state, dataclasses.replace(decision, scores=slot.scores)
 
     def learn(self, state: Any, feedback: Feedback) -> Any:
         """Return the state after a slot's feedback.
@@ -123,26 +140,33 @@ class ForecastRule:
         Args:
             state, feedback: the state, and what has been heard.
         """
-        adaptation = state.adaptation.learn(feedback.ack, feedback.nack, feedback.notes)
-        return state._replace(adaptation=adaptation)
+        limit = lowest(*self._cap_and_target(state.efficiency))
+        adaptation = state.adaptation.learn(limit, feedback.ack, feedback.nack, feedback.notes)
+        is_decoded = feedback.ack | feedback.retransmission_ack
+        outage = adaptation.outage.learn(is_decoded, feedback.mcs == 0)
+        return state._replace(adaptation=adaptation._replace(outage=outage))
 
     def _proposer(self, slot: SlotView) -> Callable[..., proposals.Proposal]:
         if slot.has_array:
             return functools.partial(on_beams, self.max_layers)
-        # The search counts only first transmissions. Where their information is kept and may be
-        # added to freely, a PRB is worth its mean rate.
+        # The search values only first transmissions. With incremental redundancy and no limit on
+        # the BLER, a lost block's information is kept, so the mean rate ranks the users better.
         adds_up = slot.harq.transmissions > 1 and slot.harq.combining == "incremental"
-        if self.method == "full" and adds_up and self.bler is None and self.target is None:
+        is_ranked = slot.scores is not None or (adds_up and not self._limits())
+        if self.method == "full" and is_ranked:
             return functools.partial(proposals.ranked, with_draws=True)
         return METHODS[self.method]
 
-    def _terms(self, slot: SlotView) -> Terms:
-        cap, target = (
-            None if x is None else jnp.asarray(x, slot.weights.dtype) + jnp.zeros_like(slot.weights)
+    def _cap_and_target(self, like: Array) -> list[Array | None]:
+        return [
+            None if x is None else jnp.asarray(x, like.dtype) + jnp.zeros_like(like)
             for x in (self.bler, self.target)
-        )
-        harq = slot.harq
-        return Terms(slot.ack_delay, harq.transmissions, harq.combining, slot.waiting, cap, target)
+        ]
+
+    def _terms(self, slot: SlotView) -> Terms:
+        harq, limits = slot.harq, self._cap_and_target(slot.weights)
+        bounds = lax.stop_gradient([slot.waiting, *limits])
+        return Terms(slot.ack_delay, harq.transmissions, harq.combining, *bounds)
 
 
 def _updated(
@@ -150,7 +174,8 @@ def _updated(
 ) -> Array:
     latest = jnp.minimum(choice.capacity / jnp.maximum(offer.expected, 1e-3), _EFFICIENCIES[1])
     step = jnp.where(choice.mcs < 0, _EFFICIENCY_STEP_IF_REFUSED, _EFFICIENCY_STEP)
-    # A faint beam says little of its user. Less weight would make it yet fainter, without end.
+    # The step is scaled by the beam's share of the power. Otherwise a weak beam would lower the
+    # efficiency, which lowers the weight, which weakens the beam again.
     step = step.astype(latest.dtype) * offer.power_share
     efficiency += jnp.where(is_offered, step * (latest - efficiency), 0)
     return jnp.clip(efficiency, *_EFFICIENCIES)

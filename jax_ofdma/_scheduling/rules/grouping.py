@@ -14,9 +14,11 @@ from ..._allocation.mimo.precoder import Search
 from ..._allocation.mimo.problem import Problem
 from ..._allocation.mimo.reception import Layers
 from ..._channel.array_forecast import ArrayForecast
-from ..._support.checks import check_count, check_number, is_traced
+from ..._support.checks import check_count, is_traced
+from .. import ranges
 
-_DRAWS, _STRIDE = 16, 4  # 64 draws on every PRB give only 0.5% more goodput
+# The draws of the error, and the PRBs that share one. 64 draws on every PRB give 0.5% more goodput.
+_DRAWS, _STRIDE = 16, 4
 
 
 @jax.tree_util.register_dataclass
@@ -33,8 +35,8 @@ class Grouping:
         correlation: None adds users as long as the group's weighted rate grows. A number adds them
             in the order of their own weighted rates, if their channels' correlation with each
             member is at most this. The first fit of cuMAC uses 0.7.
-        retransmission_weight: what a retransmission's rate counts for, beside a new block's. A
-            lost block mostly lacks little.
+        retransmission_weight: what a retransmission's rate counts for, beside a new block's. It is
+            under 1 because most lost blocks need only a little more information.
     """
 
     max_layers: Any = None
@@ -55,10 +57,7 @@ def check_grouping(grouping: Grouping) -> None:
     if not isinstance(grouping, Grouping):
         raise ValueError(f"grouping must be a Grouping, not {grouping!r}")
     check_max_layers(grouping.max_layers)
-    for name, most in (("regulariser", 1e9), ("correlation", 1), ("retransmission_weight", 1e3)):
-        value = getattr(grouping, name)
-        if not (is_traced(value) or (name == "correlation" and value is None)):
-            check_number(name, value, least=1e-3, most=most)
+    ranges.check_number_fields(grouping, ranges.BEAMS)
 
 
 class Beamed(NamedTuple):
@@ -83,15 +82,15 @@ def typical(sinr: Array) -> Array:
     return jnp.expm1(jnp.log1p(sinr).mean(0))
 
 
-def most_layers(forecast: ArrayForecast) -> int:
-    """No PRB carries more layers than there are users or antennas."""
-    return min(forecast.h_hat.shape[::2])
+def most_layers(forecast: ArrayForecast, max_layers: Any = None) -> Any:
+    """No PRB carries more layers than there are users or antennas, or than `max_layers`."""
+    layers = min(forecast.h_hat.shape[::2])
+    return layers if max_layers is None else jnp.minimum(max_layers, layers)
 
 
-def group_search(grouping: Grouping, layers: Any) -> Search:
-    """The search for groups that a `grouping` asks for, where a PRB can carry `layers`."""
-    if grouping.max_layers is not None:
-        layers = jnp.minimum(grouping.max_layers, layers)
+def group_search(grouping: Grouping, forecast: ArrayForecast) -> Search:
+    """The search for groups that a `grouping` asks for."""
+    layers = most_layers(forecast, grouping.max_layers)
     if grouping.correlation is None:
         return Greedy(layers, grouping.regulariser)
     return FirstFit(layers, grouping.regulariser, grouping.correlation)

@@ -4,23 +4,26 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..._adaptation.margins import Margins, of_mcs
+from ..._adaptation.margins import Margins
+from ..._adaptation.mcs import of_mcs
 from ..._allocation.problem import is_valid
 from ..._allocation.status import Status, first_fault
 from ..._channel.array_forecast import ArrayForecast
 from ..._channel.csi import zero_where_masked
-from ..._support.checks import check_number, check_option, is_traced
+from ..._support.checks import check_option, check_setting
 from ..._xla.complexes import scale
 from ..._xla.reductions import total
+from .. import ranges
 from . import ranking
-from .grouping import Beamed, Grouping, check_grouping, typical
-from .interface import Decision
-from .view import SlotView, held_prbs, highest_mcs, known_margins, slot_beams
+from .grouping import Beamed, Grouping, check_grouping, group_search, typical
+from .interface import Decision, Feedback
+from .view import SlotView, assign_groups, held_prbs, highest_mcs, known_margins, slot_beams
 
 KNOWLEDGE = ("pilot", "estimate", "mean")
-_LARGEST_OFFSET_DB = 20.0
+_LARGEST_OFFSET_DB = 100.0  # on a stale pilot, zero-forcing can overrate an SINR by tens of dB
 
 
 class Notes(NamedTuple):
@@ -32,52 +35,76 @@ class Notes(NamedTuple):
     deviation_db: Array
 
 
-def check_settings(rule: Any, slot: SlotView) -> None:
-    """Raise unless a baseline's `knows` and `target` are sound."""
-    name = type(rule).__name__
-    check_option(f"{name}'s knows", rule.knows, KNOWLEDGE)
+def check_loop(rule: Any, users: int | None = None) -> None:
+    """Raise unless a baseline's `target` and `step_db` are sound. Traced ones pass."""
+    name, (least, most) = type(rule).__name__, ranges.OUTER_LOOP["target"]
+    users = users or np.size(rule.target)
+    check_setting(f"{name}'s target", rule.target, users, least=least, most=most)
+    ranges.check_number_fields(rule, {"step_db": ranges.OUTER_LOOP["step_db"]}, f"{name}'s ")
+
+
+def check_settings(rule: Any) -> None:
+    """Raise unless the settings of an `OLLA` or a `SALAD` are sound."""
+    check_option(f"{type(rule).__name__}'s knows", rule.knows, KNOWLEDGE)
     check_grouping(rule.grouping or Grouping())
-    if not is_traced(rule.target):
-        check_number(f"{name}'s target", rule.target, above=0, most=0.9)
+    check_loop(rule)
+
+
+def first_offsets(rule: Any, slot: SlotView) -> Array:
+    """Zeros `[M]`, once an `OLLA` or a `SALAD` is known to suit the cell."""
+    check_settings(rule)
+    check_loop(rule, len(slot.weights))
     if rule.knows == "pilot" and slot.last_pilot is None:
-        raise ValueError(f"{name} on the last pilot needs a Trace with `last_pilot`")
+        raise ValueError(f"{type(rule).__name__} on the last pilot needs a Trace with `last_pilot`")
+    return jnp.zeros_like(slot.weights)
 
 
 def _beams(slot: SlotView, knows: str, grouping: Grouping, gain: Array) -> tuple[Beamed, Array]:
-    """A baseline's beams, and the SINRs `[M, K]` that it trusts, which include `gain` `[M]`."""
+    """A baseline's beams, and the SINRs `[M, K]` that it trusts before its offset."""
     known = slot.forecast
+    if knows != "mean":
+        gains: Any = slot.last_pilot if knows == "pilot" else known.h_hat
+        no_error = jnp.zeros_like(gains[0, :, :1]), jnp.zeros_like(gains[0, 0, :, None])
+        known = ArrayForecast(gains, *no_error, known.noise_power, known.mask)
+    elif grouping.correlation is None:
+        grouping = dataclasses.replace(grouping, regulariser=None)
+    search = group_search(grouping, known)
+    found = slot_beams(slot, known, search, slot.weights, gain, grouping.retransmission_weight)
     if knows == "mean":
-        if grouping.correlation is None:
-            grouping = dataclasses.replace(grouping, regulariser=None)
-        found = slot_beams(slot, known, grouping, slot.weights, gain)
-        return found, gain[:, None] * typical(found.sinr_draws())
-    gains: Any = slot.last_pilot if knows == "pilot" else known.h_hat
-    no_error = jnp.zeros_like(gains[0, :, :1]), jnp.zeros_like(gains[0, 0, :, None])
-    known = ArrayForecast(gains, *no_error, known.noise_power, known.mask)
-    found = slot_beams(slot, known, grouping, slot.weights, gain)
+        return found, typical(found.sinr_draws())
     problem = found.problem
     signal, leak = found.layers.powers(scale(problem.mean, jnp.sqrt(problem.summed.power)))
-    return found, gain[:, None] * signal / (1 + leak)
+    return found, signal / (1 + leak)
 
 
 def decide(
     slot: SlotView, knows: str, offset_db: Array, target: Any, grouping: Grouping | None
 ) -> Decision:
     """Rank the users on the SNR that is trusted, and send the highest MCS that meets `target`."""
-    gain, precoder = 10 ** (-offset_db / 10), None
+    gain = 10 ** (-offset_db / 10)
     if slot.has_array:
-        found, snr = _beams(slot, knows, grouping or Grouping(), gain)
-        user, precoder, status = found.served, found.precoder, found.problem.summed.status
-        rate = ranking.rate(slot.link, snr)
-    else:
-        csi = slot.csi
-        cnr: Any = {"pilot": slot.last_pilot, "estimate": csi.cnr, "mean": csi.cnr + csi.error}[
-            knows
-        ]
-        snr = zero_where_masked(csi, cnr) * (slot.power * gain)[:, None]
-        rate = ranking.rate(slot.link, snr)
-        user = ranking.owners(slot.link, rate, slot.weights, slot.waiting, slot.to_retransmit())
-        status = first_fault({Status.BAD_CNR: ~is_valid(snr)})
+        return on_beams(slot, *_beams(slot, knows, grouping or Grouping(), gain), offset_db, target)
+    csi = slot.csi
+    cnr: Any = {"pilot": slot.last_pilot, "estimate": csi.cnr, "mean": csi.cnr + csi.error}[knows]
+    snr = zero_where_masked(csi, cnr) * (slot.power * gain)[:, None]
+    rate = ranking.rate(slot.link, snr)
+    user = assign_groups(slot, rate, slot.weights, slot.waiting)
+    decision = _blocks(slot, user, snr, rate, offset_db, target)
+    status = first_fault({Status.BAD_CNR: ~is_valid(snr)})
+    return dataclasses.replace(decision, status=status, scores=slot.scores)
+
+
+def on_beams(slot: SlotView, found: Beamed, sinr: Array, offset_db: Array, target: Any) -> Decision:
+    """Send the highest MCSs that meet `target`, if the beams' `sinr` less the offset were true."""
+    sinr = 10 ** (-offset_db[:, None] / 10) * sinr
+    decision = _blocks(slot, found.served, sinr, ranking.rate(slot.link, sinr), offset_db, target)
+    status = found.problem.summed.status
+    return dataclasses.replace(decision, status=status, precoder=found.precoder)
+
+
+def _blocks(
+    slot: SlotView, user: Array, snr: Array, rate: Array, offset_db: Array, target: Any
+) -> Decision:
     margins = known_margins(slot.link, user, snr)
     mcs, unlimited = highest_mcs(slot, user, margins, target)
 
@@ -92,13 +119,23 @@ def decide(
         goodput = jnp.minimum(goodput, slot.waiting)
     if slot.harq.transmissions == 1:
         goodput *= 1 - jnp.minimum(bler, jnp.asarray(target, bler.dtype))
+    # OLLA cannot lower the BLER of MCS 0, so such a user may mostly retransmit. That gets credit
+    # too, or the user would take more than its fair share.
+    repeated = None if slot.harq.transmissions == 1 else jnp.where(unlimited == 0, ranked, 0)
     is_highest = (index < unlimited) | (index == len(slot.link.code_rate) - 1)
     notes = Notes(unlimited == 0, is_highest, margin_db + offset_db, deviation_db)
-    return Decision(user, mcs, bler, goodput, notes, status=status, precoder=precoder)
+    return Decision(user, mcs, bler, goodput, notes, retransmission_credit=repeated)
 
 
 def moved(offset_db: Array, change_db: Array, notes: Notes) -> Array:
-    """The offsets `[M]` after a change, which is dropped where it would only wind them up."""
+    """The offsets `[M]` after a change, unless the MCS was at its limit in that direction."""
     is_idle = jnp.where(change_db > 0, notes.is_lowest, notes.is_highest)
     offset_db += jnp.where(is_idle, 0, change_db)
     return jnp.clip(offset_db, -_LARGEST_OFFSET_DB, _LARGEST_OFFSET_DB)
+
+
+def stepped(rule: Any, offset_db: Array, feedback: Feedback) -> Array:
+    """OLLA's step: up by `step_db` for a NACK, and down by target/(1 − target) of it for an ACK."""
+    target, step = (jnp.asarray(x, offset_db.dtype) for x in (rule.target, rule.step_db))
+    rise, fall = jnp.where(feedback.nack, step, 0), jnp.where(feedback.ack, step, 0)
+    return moved(offset_db, rise - fall * target / (1 - target), feedback.notes)

@@ -5,10 +5,8 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from ..._support.checks import check_number, is_traced
 from . import offsets
 from .grouping import Grouping
 from .interface import Decision, Feedback
@@ -30,7 +28,7 @@ class OLLA:
     The offset rests while it cannot change the MCS.
 
     Attributes:
-        target: the BLER of first transmissions to aim at.
+        target: the BLER of first transmissions to aim at, as one number or `[M]`.
         step_db: what a lost block adds to the offset. A decoded one takes off target/(1 − target)
             times as much.
         knows: the power gain that it trusts. "pilot" is that of the last pilot, "estimate" is the
@@ -49,10 +47,10 @@ class OLLA:
         Args:
             slot: the first slot.
         """
-        offsets.check_settings(self, slot)
-        if not is_traced(self.step_db):
-            check_number("OLLA's step_db", self.step_db, least=0, most=20)
-        return jnp.zeros_like(slot.weights)
+        return offsets.first_offsets(self, slot)
+
+    def _check_settings(self) -> None:
+        offsets.check_settings(self)
 
     def decide(self, offset_db: Array, slot: SlotView) -> tuple[Array, Decision]:
         """Return the offsets as they are, and this slot's blocks.
@@ -68,6 +66,4 @@ class OLLA:
         Args:
             offset_db, feedback: the state, and what has been heard.
         """
-        target, step = (jnp.asarray(x, offset_db.dtype) for x in (self.target, self.step_db))
-        rise, fall = jnp.where(feedback.nack, step, 0), jnp.where(feedback.ack, step, 0)
-        return offsets.moved(offset_db, rise - fall * target / (1 - target), feedback.notes)
+        return offsets.stepped(self, offset_db, feedback)

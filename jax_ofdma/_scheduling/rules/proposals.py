@@ -10,19 +10,17 @@ from ..._adaptation.margins import Margins
 from ..._allocation.coded import blocks, estimate
 from ..._allocation.coded.estimate import Moments
 from ..._allocation.coded.owners import choose_owners
-from ..._allocation.coded.problem import Problem, gather_inputs, normalise
-from ..._allocation.coded.resources import by_group, ownership
-from ..._allocation.problem import is_valid
+from ..._allocation.coded.problem import Inputs, Problem, normalise
+from ..._allocation.coded.resources import by_group
+from ..._allocation.problem import is_valid, ownership
 from ..._allocation.status import Status, first_fault
 from ..._channel.csi import zero_where_masked
-from ..._channel.forecast import Compact, Forecast
+from ..._channel.forecast import Compact
 from ..._coding.link import tables_of
-from ..._xla.fusion import stored
+from ..._xla.fusion import materialise
 from ..._xla.reductions import count_true, total
 from . import ranking
-from .view import SlotView
-
-_ERROR_WORTH = 0.4  # in the ranking, the power of a forecast's error counts for this much
+from .view import SlotView, assign_groups
 
 
 class Proposal(NamedTuple):
@@ -30,11 +28,11 @@ class Proposal(NamedTuple):
 
     user: Array  # [K]; with a precoder, [M, K] True where a user has a beam
     margins: Margins
-    expected: Array  # [M] the bits for which each user got its PRBs
-    later: Array  # [M] what a retransmission on as many PRBs would carry, relative to these
+    expected: Array  # [M] the bits that each user was expected to get when owners were chosen
+    later: Array  # [M] the bits of a retransmission on as many PRBs, over the bits of these
     status: Array
     precoder: Array | None = None
-    power_share: Array | float = 1.0  # [M] of its PRBs' power that each user has
+    power_share: Array | float = 1.0  # [M] each user's mean share of its PRBs' power
 
 
 def ranked(
@@ -45,18 +43,16 @@ def ranked(
     cap: Array | None,
     with_draws: bool = False,
 ) -> Proposal:
-    """Give each group to the user with the best weighted rate. A cap always brings draws."""
+    """Give each group to the best weighted rate, or score. A cap always brings draws."""
     rate = _rate(slot, correction)
     wanted = None if slot.waiting is None else slot.waiting / efficiency
-    user = ranking.owners(
-        slot.link, rate, weights * efficiency, wanted, slot.to_retransmit(), leaves_none_idle=True
-    )
+    user = assign_groups(slot, rate, weights * efficiency, wanted, leaves_none_idle=True)
     owners = _owners_only(slot, correction, user, cap)
     margins = _margins(slot, owners, user, with_draws or cap is not None)
     cnr, error = (zero_where_masked(slot.csi, x) for x in (slot.csi.cnr, slot.csi.error))
     status = first_fault({Status.BAD_CNR: ~is_valid(cnr), Status.BAD_ERROR: ~is_valid(error)})
     expected = total(jnp.where(ownership(user, len(rate)), rate, 0))
-    return Proposal(user, margins, expected, _later(rate, user), status)
+    return Proposal(user, margins, expected, ranking.later_share(rate, user), status)
 
 
 def _owners_only(slot: SlotView, correction: Correction, user: Array, cap: Array | None) -> Problem:
@@ -69,7 +65,7 @@ def _owners_only(slot: SlotView, correction: Correction, user: Array, cap: Array
     snrs = (
         jnp.where(is_used, x[place] * gain * slot.power, 0) for x in (slot.csi.cnr, slot.csi.error)
     )
-    snr, error = stored(list(snrs))
+    snr, error = materialise(list(snrs))
     status = jnp.zeros((), jnp.int32)
     return Problem(mean, factor, slot.power, snr, error, is_used, slot.weights, cap, None, status)
 
@@ -80,12 +76,12 @@ def searched(
     """Search for owners as `allocate_coded` does, among the groups that retransmissions leave."""
     known, link, rate = slot.forecast, slot.link, _rate(slot, correction)
     noise_power = known.noise_power * 10 ** (-correction.offset_db[:, None] / 10)
-    corrected = Forecast(known.h_hat, known.error_factor, noise_power, known.mask)
-    # The search knows nothing of bursts, so a user's weight falls by what one would cost it now.
+    corrected = known.h_hat, known.error_factor, noise_power, known.mask
+    # The search knows nothing of bursts, so weights are scaled by rate with bursts/rate without.
     calm = _rate(slot, correction._replace(burst_chance=0 * correction.burst_chance))
     unharmed = (rate.sum(1) + 1e-6) / (calm.sum(1) + 1e-6)
     weights *= efficiency * unharmed
-    problem = normalise(gather_inputs(corrected, slot.budget, weights, link, cap, slot.waiting)[0])
+    problem = normalise(Inputs(*corrected, slot.budget, weights, cap, slot.waiting))
     taken = jnp.full(link.prbs, -1, jnp.int32)
     if (needed := slot.to_retransmit()) is not None:
         groups = ranking.retransmission_owners(by_group(rate, link.rbg_size), needed)
@@ -99,21 +95,13 @@ def searched(
     bler = margins.bler()
     bler = bler if cap is None else jnp.where(bler <= cap[:, None], bler, 1)
     expected = unharmed * (slot.block_sizes(user) * (1 - bler)).max(1)
-    return Proposal(user, margins, expected, _later(rate, user), problem.status)
+    return Proposal(user, margins, expected, ranking.later_share(rate, user), problem.status)
 
 
 def _rate(slot: SlotView, correction: Correction) -> Array:
     """About the bits `[M, K]` that each PRB would carry."""
-    cnr = zero_where_masked(slot.csi, slot.csi.cnr + _ERROR_WORTH * slot.csi.error)
+    cnr = ranking.trusted_cnr(slot.csi)
     return ranking.rate(slot.link, cnr * (slot.power * correction.mean_gain())[:, None])
-
-
-def _later(rate: Array, user: Array) -> Array:
-    """A user's mean rate on the whole band, over that on its own PRBs."""
-    owned = ownership(user, len(rate))
-    own = jnp.where(owned, rate, 0).sum(1) / jnp.maximum(owned.sum(1), 1).astype(rate.dtype)
-    usual = rate.sum(1) / jnp.maximum((rate > 0).sum(1), 1).astype(rate.dtype)
-    return jnp.minimum(usual / (own + 1e-6), 1)
 
 
 def _margins(slot: SlotView, owners: Problem, user: Array, with_draws: bool) -> Margins:

@@ -9,16 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._adaptation.margins import gaussian_tail
-from ..._support.checks import check_number, is_traced
 from . import offsets
 from .grouping import Grouping
 from .interface import Decision, Feedback
 from .view import SlotView
 
-_WINDOW = 15  # blocks
+# These follow the idea of the publication. Studies tune only `target` and `step_db`.
+_WINDOW = 15  # the blocks over which losses are compared with those expected
+# A probe is sent with this chance and BLER, while the surplus exceeds this many deviations.
 _PROBING_SCORE, _PROBING_CHANCE, _PROBING_BLER = 1.0, 0.15, 0.99
-_TARGET_STEP = 0.01
-_TARGETS = 1e-3, 0.97
+_TARGET_STEP = 0.01  # the present target moves by this times (target − lost) after each block
+_TARGETS = 1e-3, 0.97  # the least and the most
 
 
 class _State(NamedTuple):
@@ -26,8 +27,8 @@ class _State(NamedTuple):
 
     offset_db: Array
     target: Array
-    surplus: Array  # the losses that were expected of the last blocks, less those that came
-    variance: Array  # of that
+    surplus: Array  # Σ (expected BLER − lost) over the window
+    variance: Array  # of the surplus
 
 
 @functools.partial(
@@ -59,11 +60,11 @@ class SALAD:
         Args:
             slot: the first slot.
         """
-        offsets.check_settings(self, slot)
-        if not is_traced(self.step_db):
-            check_number("SALAD's step_db", self.step_db, least=0, most=20)
-        zeros = jnp.zeros_like(slot.weights)
+        zeros = offsets.first_offsets(self, slot)
         return _State(zeros, zeros + jnp.asarray(self.target, zeros.dtype), zeros, zeros)
+
+    def _check_settings(self) -> None:
+        offsets.check_settings(self)
 
     def decide(self, state: Any, slot: SlotView) -> tuple[Any, Decision]:
         """Return the state as it is, and this slot's blocks.

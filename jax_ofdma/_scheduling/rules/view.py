@@ -10,21 +10,24 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from ..._adaptation.margins import Margins
-from ..._allocation.coded.resources import ownership
-from ..._allocation.mimo.precoder import choose_precoder
-from ..._allocation.mimo.problem import gather_inputs, normalise
+from ..._adaptation.mcs import best_mcs, expected_bits
+from ..._allocation.mimo.groups import Greedy
+from ..._allocation.mimo.precoder import Search, choose_precoder
+from ..._allocation.mimo.problem import Inputs, normalise
 from ..._allocation.mimo.reception import Layers
+from ..._allocation.problem import ownership
 from ..._allocation.soft.straight_through import with_gradient_of
 from ..._channel.array_forecast import ArrayForecast
 from ..._channel.csi import CSI, zero_where_masked
 from ..._coding.link import CodedLink, tables_of
+from ..._support.checks import as_real
 from ..._xla.complexes import scale
-from ..._xla.reductions import best_row, count_true
+from ..._xla.reductions import count_true
 from ..blocks.harq import HARQ
 from . import ranking
-from .grouping import Beamed, Grouping, group_search, most_layers, typical
+from .grouping import Beamed, Grouping, most_layers, typical
 
-_MCS_SMOOTHING_DB = 0.5  # about half the distance between two MCSs
+_MCS_SMOOTHING_DB = 0.5  # the width of the MCS's gradient: half the distance between two MCSs
 
 
 @functools.partial(
@@ -32,7 +35,8 @@ _MCS_SMOOTHING_DB = 0.5  # about half the distance between two MCSs
     data_fields=[
         *("forecast", "csi", "last_pilot", "budget", "link"),
         *("weights", "waiting", "retransmission_groups", "harq", "key"),
-        "retransmission_weights",
+        *("retransmission_weights", "scores", "average_rate", "oldest_age", "deadline_slots"),
+        *("transmissions", "unacknowledged", "bler_target"),
     ],
     meta_fields=["ack_delay"],
 )
@@ -51,6 +55,14 @@ class SlotView:
             one waits, any PRBs that the user gets carry that block again.
         retransmission_weights: `[M]` the policy's weights for those users, and 0 for others.
         key: a JAX random key, for rules that draw.
+        scores: `[M, K]` those that the policy returned in place of weights, or None. `assign` and
+            the built-in rules then choose owners as `owners` does.
+        average_rate: `[M]` as in `SlotState`, but with no gradient.
+        oldest_age, deadline_slots: `[M]` as in `SlotState`, or None if no user has a deadline.
+        transmissions: `[M]` how often each user's lost block has been sent, or 0.
+        unacknowledged: `[M]` each user's blocks whose ACK or NACK is still on its way.
+        bler_target: `[M]` that of each user's `UserClass`, and 1 for none; or None if no class has
+            one. The built-in rules keep to it.
     """
 
     forecast: Any
@@ -65,6 +77,13 @@ class SlotView:
     key: Array
     ack_delay: int
     retransmission_weights: Array
+    scores: Array | None = None
+    average_rate: Any = None
+    oldest_age: Array | None = None
+    deadline_slots: Array | None = None
+    transmissions: Any = None
+    unacknowledged: Any = None
+    bler_target: Array | None = None
 
     @property
     def power(self) -> Array:
@@ -112,9 +131,27 @@ class SlotView:
             `[K]` the owner of each PRB, or -1. A bad value gives -2, which fails the slot.
         """
         weights = self.weights if weights is None else jnp.where(self.weights > 0, weights, 0)
-        rate = ranking.rate(self.link, snr)
-        user = ranking.owners(self.link, rate, weights, self.waiting, self.to_retransmit())
+        user = assign_groups(self, ranking.rate(self.link, snr), weights, self.waiting)
         return jnp.where((snr >= 0).all() & (weights >= 0).all(), user, -2)
+
+    def owners(self, scores: Any) -> Array:
+        """Turn any network's output into valid owners.
+
+        Retransmissions get their best groups first. Each other group goes to the user with the
+        highest mean score on it, of those who can be sent a new block. With traffic the groups go
+        in turn, highest score first, and a user who has enough for its queue stands back.
+
+        Args:
+            scores: `[M, K]` of any sign. −∞ keeps a user from that PRB's group.
+
+        Returns:
+            `[K]` the owner of each PRB, or -1. A score of NaN gives -2, which fails the slot.
+        """
+        scores = as_scores(scores, self)
+        slot = dataclasses.replace(self, scores=scores)
+        rate = ranking.rate(self.link, self.power * ranking.trusted_cnr(self.csi))
+        user = assign_groups(slot, rate, self.weights, self.waiting)
+        return jnp.where(jnp.isnan(scores).any(), -2, user)
 
     def to_retransmit(self) -> Array | None:
         """`retransmission_groups`, or None if the cell has no HARQ."""
@@ -151,6 +188,26 @@ class SlotView:
         return highest_mcs(self, user, known_margins(self.link, user, snr), bler)[0]
 
 
+def as_scores(scores: Any, slot: SlotView) -> Array:
+    """Check that `scores` are real numbers `[M, K]`, and that the cell can follow them."""
+    if slot.has_array:
+        raise ValueError("scores choose one owner for each PRB, so they need a single antenna")
+    scores = as_real("scores", scores, slot.weights.dtype, group_axes=2)
+    if scores.shape != slot.csi.cnr.shape:
+        raise ValueError(f"scores must have shape {slot.csi.cnr.shape}, not {scores.shape}")
+    return scores
+
+
+def assign_groups(
+    slot: SlotView, rate: Array, weights: Array, wanted: Array | None, **options: bool
+) -> Array:
+    """`ranking.owners` for this slot, or `ranking.owners_by_score` if it has scores."""
+    link, needed = slot.link, slot.to_retransmit()
+    if slot.scores is None:
+        return ranking.owners(link, rate, weights, wanted, needed, **options)
+    return ranking.owners_by_score(link, slot.scores, rate, weights > 0, wanted, needed)
+
+
 def held_prbs(user: Array, users: int) -> Array:
     """`[M, K]` each user's PRBs, from their owners `[K]`, or as given if users share them."""
     return user if user.ndim == 2 else ownership(user, users)
@@ -169,18 +226,18 @@ def highest_mcs(slot: SlotView, user: Array, margins: Margins, bler: Any) -> tup
     size = slot.block_sizes(user)
     needed = -ndtri(jnp.asarray(bler, size.dtype)).reshape(-1, 1)
     spare_db = margins.mean_db - needed * margins.deviation_db
-    size = jnp.where(spare_db >= 0, size, 0)
-    mcs = unlimited = best_row(size.T)
-    if slot.waiting is not None:
-        mcs = best_row(jnp.minimum(size, slot.waiting[:, None]).T)
+    mcs, unlimited = (
+        jnp.maximum(best_mcs(expected_bits(size, 0, waiting), spare_db >= 0), 0)
+        for waiting in (slot.waiting, None)
+    )
     smooth = jnp.where(mcs == unlimited, jax.nn.sigmoid(spare_db / _MCS_SMOOTHING_DB).sum(1), 0)
     return with_gradient_of(mcs.astype(size.dtype), smooth), unlimited
 
 
 def _retransmission_weights(slot: SlotView, weights: Array) -> Array:
-    """The policy's, on the scale of the rule's own `weights`.
+    """The policy's weights for retransmissions, on the scale of the rule's own `weights`.
 
-    A user with an empty queue has none, and is valued like the usual new block.
+    A user whose queue is empty has a weight of 0. It gets the mean weighted rate over its own rate.
     """
     own, rate = slot.retransmission_weights, ranking.rate(slot.link, slot.snr).mean(1) + 1
     known = own + slot.weights
@@ -192,22 +249,26 @@ def _retransmission_weights(slot: SlotView, weights: Array) -> Array:
 
 
 def slot_beams(
-    slot: SlotView, known: ArrayForecast, grouping: Grouping, weights: Array, gain: Array
+    slot: SlotView,
+    known: ArrayForecast,
+    search: Search,
+    weights: Array,
+    gain: Array,
+    retransmission_weight: Any,
 ) -> Beamed:
     """Retransmissions get their groups first. The real SINRs are `gain` `[M]` times the known."""
     needed, waiting = slot.to_retransmit(), slot.waiting
     if needed is not None:
-        share = jnp.asarray(grouping.retransmission_weight, weights.dtype)
+        share = jnp.asarray(retransmission_weight, weights.dtype)
         weights = jnp.where(needed > 0, share * _retransmission_weights(slot, weights), weights)
         waiting = None if waiting is None else jnp.where(needed > 0, jnp.inf, waiting)
-    layers = most_layers(known)
-    search = group_search(grouping, layers)
-    problem = normalise(gather_inputs(known, slot.budget, weights, slot.link, None, waiting)[0])
+    problem = normalise(Inputs.of(known, slot.budget, weights.astype(slot.weights.dtype), waiting))
     beams = choose_precoder(problem, slot.link, search, gain, needed, is_final=True)
     precoder = scale(beams, jnp.sqrt(problem.summed.power))
-    return Beamed(problem, Layers.of(beams, layers), precoder)
+    return Beamed(problem, Layers.of(beams, most_layers(known)), precoder)
 
 
 def aware_beams(slot: SlotView, weights: Array, gain: Array, max_layers: Any) -> Beamed:
     """The beams of `allocate_mimo`, for real SINRs that are `gain` `[M]` times the forecast."""
-    return slot_beams(slot, slot.forecast, Grouping(max_layers, regulariser=None), weights, gain)
+    search = Greedy(most_layers(slot.forecast, max_layers))
+    return slot_beams(slot, slot.forecast, search, weights, gain, Grouping.retransmission_weight)
