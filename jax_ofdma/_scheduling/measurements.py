@@ -5,7 +5,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from .sources import Sources
 
 _OVERLOAD = 0.02  # the share of its arrivals that an overloaded user must fall behind by
 
@@ -76,8 +79,8 @@ class Measurements:
         arrived, dropped: `[M]` the bits per slot that came, and those that missed their deadline or
             found no room.
         dropped_share: all bits dropped over all that arrived.
-        delays: `[M, A]` the bits per slot that were served after 1, 2 and up to A slots. Without a
-            deadline, the last entry includes longer delays.
+        delays: `[M, delay_slots]` the bits per slot that were served after 1, 2 and more slots.
+            With a deadline, that is the length. Without one, the last entry includes longer delays.
         delay_p95, delay_p99: the slots within which 95% and 99% of all served bits came; infinite
             if that is beyond `delays`, and 0 without traffic.
         overloaded: `[M]` True where a queue kept growing. Its delay then only shows the length of
@@ -131,22 +134,25 @@ def summarise(
     early_means: dict[str, Array],
     failed: Array,
     was_emptied: Array,
-    backlog: Array | None,
-    has_deadline: bool,
+    backlog: Array,
+    sources: Sources | None,
 ) -> Measurements:
-    """From the means per slot of a run and of its first half. Full buffers have no `backlog`."""
+    """From the means per slot of a run and of its first half."""
+    is_full = np.ones(len(backlog), bool) if sources is None else sources.is_full
+    has_deadline = sources is not None and sources.all_have_deadlines
+    can_grow = ~is_full if sources is None else np.isinf(sources.deadlines)
     arrived, queue, dropped = (means[name] for name in ("arrived", "queue", "dropped"))
     zeros = jnp.zeros_like(queue)
     means, early_means = (dict.fromkeys(BLOCK_COUNTS, zeros) | x for x in (means, early_means))
-    throughput, early_throughput = (_throughput(x, backlog is None) for x in (means, early_means))
-    delays = 0 * means["served"] if backlog is None else means["served"]
+    throughput, early_throughput = (_throughput(x, is_full) for x in (means, early_means))
+    delays = jnp.where(is_full[:, None], 0, means["served"])
     falls_behind = arrived - throughput - dropped > _OVERLOAD * arrived
     return Measurements(
         throughput=throughput,
         delay=_quotient(queue, arrived),
         mean_delay=_quotient(queue.sum(), arrived.sum()),
         fairness=_quotient(throughput.mean() ** 2, (throughput**2).mean()),
-        backlog=zeros if backlog is None else backlog,
+        backlog=backlog,
         failed=failed,
         **{name: means[name] for name in BLOCK_COUNTS},
         bler=_share_of_blocks(means, "lost"),
@@ -157,17 +163,16 @@ def summarise(
         delays=delays,
         delay_p95=_percentile(delays.sum(0), 0.95, has_deadline),
         delay_p99=_percentile(delays.sum(0), 0.99, has_deadline),
-        overloaded=falls_behind & ~was_emptied & (not has_deadline),
+        overloaded=falls_behind & ~was_emptied & can_grow,
         early_throughput=early_throughput,
         early_bler=_share_of_blocks(early_means, "lost"),
     )
 
 
-def _throughput(means: dict[str, Array], has_full_buffers: bool) -> Array:
-    served = means["served"].sum(-1)
-    if not has_full_buffers:
-        return served
-    return served * (1 + _quotient(means["unscored"], means["blocks"] + means["retransmissions"]))
+def _throughput(means: dict[str, Array], is_full: np.ndarray) -> Array:
+    """With a full buffer, the slots that could not be scored are taken to be like the others."""
+    unscored = _quotient(means["unscored"], means["blocks"] + means["retransmissions"])
+    return means["served"].sum(-1) * (1 + jnp.where(is_full, unscored, 0))
 
 
 def _share_of_blocks(means: dict[str, Array], name: str) -> Array:
@@ -175,7 +180,7 @@ def _share_of_blocks(means: dict[str, Array], name: str) -> Array:
 
 
 def _percentile(bits: Array, share: float, has_deadline: bool) -> Array:
-    """The least delay within which `share` of the `bits` `[A]` came."""
+    """The least delay within which `share` of the `bits` `[ages]` came."""
     so_far = jnp.cumsum(bits)
     slots = 1 + (so_far < share * so_far[-1]).sum().astype(bits.dtype)
     if not has_deadline:

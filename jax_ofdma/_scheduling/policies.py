@@ -38,10 +38,11 @@ def round_robin(state: SlotState) -> Array:
         state: the present `SlotState`.
 
     Returns:
-        `[M]` weights, of which one is 1 and the others are 0.
+        `[M]` weights, of which one in each cell is 1 and the others are 0.
     """
-    turn = jnp.where(state.queue > 0, state.waited, -1).argmax()
-    return jax.nn.one_hot(turn, len(state.queue), dtype=state.queue.dtype)
+    waited, cell = jnp.where(state.queue > 0, state.waited, -1), state.cell
+    turn = jnp.where(cell[:, None] == cell[None], waited[None], -2).argmax(1)
+    return (turn == jnp.arange(len(turn), dtype=turn.dtype)).astype(state.queue.dtype)
 
 
 def best_cnr(state: SlotState) -> Array:
@@ -66,9 +67,60 @@ def proportional_fair(state: SlotState, exponent: Any = 1.0) -> Array:
     Returns:
         `[M]` weights, scaled so that the largest is 1.
     """
+    return _from_logarithms(-exponent * _log_rate(state), state.queue > 0)
+
+
+def _log_rate(state: SlotState) -> Array:
+    """`[M]` the logarithm of the average rates, over the largest."""
     rate = jnp.maximum(state.average_rate, 1e-6 * state.average_rate.max() + 1e-20)
     largest = jax.lax.stop_gradient(rate.max())  # it cancels, and its square can underflow
-    return _from_logarithms(-exponent * jnp.log(rate / largest), state.queue > 0)
+    return jnp.log(rate / largest)
+
+
+def _urgencies(state: SlotState, urgency: Any) -> tuple[Array, Array]:
+    """`[M]` urgency·(age + 1)/deadline of each queue's first bit, and who has a deadline."""
+    return urgency * (state.oldest_age + 1) / state.deadline_slots, state.deadline_slots < jnp.inf
+
+
+def m_lwdf(state: SlotState, urgency: Any = 4.6, exponent: Any = 1.0) -> Array:
+    """Modified largest weighted delay first (Andrews et al., IEEE Communications Magazine 2001).
+
+    With u = urgency·(the oldest bit's age + 1)/deadline, the weight is u/(average rate)^exponent. A
+    user without a deadline has u = 1, which is proportional fairness.
+
+    Args:
+        state: the present `SlotState`, in which some user has a deadline.
+        urgency: −ln δ, if a share δ of the bits may be late. The default is for 1%.
+        exponent: as in `proportional_fair`.
+
+    Returns:
+        `[M]` weights, scaled so that the largest is 1.
+    """
+    urgent, has_deadline = _urgencies(state, urgency)
+    log_urgency = jnp.log(jnp.where(has_deadline, urgent, 1))
+    return _from_logarithms(log_urgency - exponent * _log_rate(state), state.queue > 0)
+
+
+def exp_pf(state: SlotState, urgency: Any = 4.6, exponent: Any = 1.0) -> Array:
+    """The exponential rule, with proportional fairness for users who have no deadline (EXP/PF).
+
+    With u as in `m_lwdf`, and ū its mean over the waiting users with a deadline, the weight is::
+
+        exp((u − ū)/(1 + √ū))/(average rate)^exponent
+
+    For a user without a deadline the first factor is 1.
+
+    Args:
+        state, urgency, exponent: as in `m_lwdf`.
+
+    Returns:
+        `[M]` weights, scaled so that the largest is 1.
+    """
+    urgent, has_deadline = _urgencies(state, urgency)
+    counts = (has_deadline & (state.queue > 0)).astype(urgent.dtype)
+    mean = (counts * urgent).sum() / jnp.maximum(counts.sum(), 1)
+    lead = counts * (urgent - mean) / (1 + jnp.sqrt(mean + 1e-12))
+    return _from_logarithms(lead - exponent * _log_rate(state), state.queue > 0)
 
 
 def max_weight(state: SlotState, exponent: Any = 1.0) -> Array:

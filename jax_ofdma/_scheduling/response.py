@@ -13,7 +13,7 @@ from .._allocation.discrete.table import cast
 from .._allocation.priced import knapsack_at_unit_price
 from .._allocation.problem import Inputs, normalise
 from .._numerics.surplus import snr_slope
-from .._xla.fusion import stored
+from .._xla.fusion import materialise
 from .._xla.reductions import largest, total
 from .ties import surplus_factors
 
@@ -27,8 +27,8 @@ def _respond(
         pairs = Pairs.of(problem)
         water_level = pairs.peak * BITS_PER_NAT - 1
         _, rate, cost = pairs.offer(water_level)
-        value, cost = stored(((pairs.weight * rate * BITS_PER_NAT)[None], cost[None]))
-        slope = snr_slope(pairs.headroom(water_level), pairs.spread)
+        value, cost = materialise(((pairs.weight * rate * BITS_PER_NAT)[None], cost[None]))
+        slope = snr_slope(pairs.headroom(water_level), pairs.error_share)
         curvature = (pairs.weight * slope * BITS_PER_NAT)[None]
     else:
         knapsack = knapsack_at_unit_price(problem, cast(levels, inputs.cnr.dtype), objective)
@@ -40,7 +40,7 @@ def _respond(
         value, cost = value * factors, cost * factors
 
     best = largest(largest(value - cost))[None, None]
-    odds = stored(jnp.exp((value - cost - best) / temperature))
+    odds = materialise(jnp.exp((value - cost - best) / temperature))
     share = odds / (odds.sum((0, 1), keepdims=True) + jnp.exp(-best / temperature))
     # The mean and covariance of (weighted rates, minus the cost) over a subcarrier's options.
     mean = jnp.concatenate([(share * value).sum(0), -(share * cost).sum((0, 1))[None]])

@@ -15,9 +15,9 @@ from .._xla.tiling import tiled_under_vmap
 from .log import SlotLog
 from .loop import Loop, Service, undelivered
 from .measurements import BLOCK_AMOUNTS, Measurements, summarise
+from .ranges import COUNTS
 from .slots import Policy, SlotInfo, SlotState
 from .totals import Totals, per_slot
-from .traffic import LONGEST_DEADLINE
 
 Result = TypeVar("Result")
 
@@ -40,7 +40,7 @@ def follow_policy(
 ) -> Measurements:
     """Measure `slots` slots of either scheduler, after `warm_up` slots that count for nothing."""
     _check_length(slots, warm_up)
-    check_count("delay_slots", delay_slots, most=LONGEST_DEADLINE)
+    check_count("delay_slots", delay_slots, *COUNTS["deadline_slots"])
 
     def run(loop: Loop, key: Array) -> Measurements:
         return _measure(loop._replace(ages=delay_slots), key, policy, slots, warm_up)
@@ -113,8 +113,8 @@ def _measure(loop: Loop, key: Array, policy: Policy, slots: int, warm_up: int) -
         per_slot(last.early_sums, early_slots, dtype),
         last.totals.sums["failed"],
         last.was_emptied,
-        None if loop.traffic is None else undelivered(last.state),
-        loop.traffic is not None and loop.traffic.deadline_slots is not None,
+        undelivered(last.state),
+        loop.sources(len(nothing)),
     )
 
 
@@ -123,9 +123,8 @@ def _log(loop: Loop, key: Array, policy: Policy, slots: int, warm_up: int) -> Sl
 
     def row_of(slot: Array, state: SlotState) -> tuple[SlotState, SlotLog]:
         state, info, service = serve(slot, state)
-        assert service.blocks is not None  # the cell is coded
         own = {"queue": info.queue, "served": info.served, "status": info.allocation.status}
-        return state, SlotLog(**service.blocks(), **own)
+        return state, SlotLog(**service.logged, **own)
 
     def advance(slot: Array, carry: tuple[SlotState, SlotLog]) -> tuple[SlotState, SlotLog]:
         state, row = row_of(slot, carry[0])

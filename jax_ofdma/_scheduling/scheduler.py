@@ -8,10 +8,12 @@ import jax
 from jax import Array
 
 from .._allocation.discrete.table import RateTable
+from .base import BaseScheduler
 from .loop import Loop
-from .measurements import Measurements, ScheduleReport, report
+from .measurements import ScheduleReport, report
+from .network.transport import network_of
 from .runs import follow_policy
-from .slots import Policy, SlotInfo, SlotState
+from .slots import Policy
 from .symbols import SymbolTransport
 from .traffic import Traffic
 
@@ -30,7 +32,7 @@ from .traffic import Traffic
     meta_fields=["rates", "objective"],
 )
 @dataclasses.dataclass(frozen=True)
-class Scheduler:
+class Scheduler(BaseScheduler):
     """A cell with a channel, queues and an allocator, run slot by slot; a pytree.
 
     Its methods are pure, so they work in `lax.scan` and under `vmap`. In each slot you choose the
@@ -38,7 +40,7 @@ class Scheduler:
     `score` finds on the true channel.
 
     Attributes:
-        channel: a `Channel` or a `Trace`.
+        channel: a `Channel`, a `Trace` or another `ChannelSource`, of one antenna.
         budget: the total power in each slot, in the unit of the noise power.
         traffic: a `Traffic`, or None for full buffers.
         rates, table, objective: as in `allocate_at_price`. The default objective is "nominal" here,
@@ -59,27 +61,6 @@ class Scheduler:
     averaging_slots: Any = 50.0
     temperature: Any = None
 
-    def init(self, key: Array) -> SlotState:
-        """Return the first `SlotState`, with empty queues and the first slot's channel.
-
-        Args:
-            key: a JAX random key.
-        """
-        return self._loop().init(key)
-
-    def step(self, key: Array, state: SlotState, weights: Any) -> tuple[SlotState, SlotInfo]:
-        """Serve one slot.
-
-        Args:
-            key: a JAX random key.
-            state: the present `SlotState`.
-            weights: `[M]` the users' weights in this slot. Users with empty queues get nothing.
-
-        Returns:
-            The next `SlotState`, and a `SlotInfo`.
-        """
-        return self._loop().step(key, state, weights)[:2]
-
     def run(self, key: Array, policy: Policy, slots: int) -> ScheduleReport:
         """Follow a policy from the start, and average what happens.
 
@@ -93,20 +74,9 @@ class Scheduler:
         """
         return report(ScheduleReport, follow_policy(self, key, policy, slots))
 
-    def measure(
-        self, key: Array, policy: Policy, slots: int, *, warm_up: int = 0, delay_slots: int = 256
-    ) -> Measurements:
-        """Do the same as `run`, and also measure drops and the tail of the delay.
-
-        Args:
-            key, policy, slots, warm_up, delay_slots: as in `CodedScheduler.measure`.
-
-        Returns:
-            `Measurements`.
-        """
-        return follow_policy(self, key, policy, slots, warm_up, delay_slots)
-
     def _loop(self) -> Loop:
+        if network_of(self.channel) is not None:
+            raise ValueError("a Scheduler has one cell: a NetworkChannel needs a CodedScheduler")
         transport = SymbolTransport(
             self.budget, self.rates, self.table, self.objective, self.packet_bits, self.temperature
         )

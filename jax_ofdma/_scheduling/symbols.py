@@ -1,15 +1,15 @@
 """One uncoded slot: an allocator sends one OFDM symbol, which is scored on the true channel."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._allocation.continuous.allocate import allocate_continuous
 from .._allocation.discrete.allocate import allocate_discrete
+from .._allocation.discrete.objective import check_rates
 from .._allocation.discrete.table import RateTable
-from .._allocation.priced import check_rates
 from .._allocation.problem import is_valid
 from .._allocation.result import Allocation
 from .._allocation.scoring import score
@@ -17,17 +17,15 @@ from .._allocation.soft.allocate import soft_allocate_continuous, soft_allocate_
 from .._allocation.soft.straight_through import with_gradient_of
 from .._allocation.status import Status, first_fault
 from .._channel.csi import CSI
-from .loop import Service
+from .._channel.observation import Draw
+from .._channel.source import next_draw
+from .loop import Demand, Service
 from .queues import oldest_bits
 from .slots import SlotState
 
 
-class _Observation(NamedTuple):
-    csi: CSI
-    true_cnr: Array
-
-
-class SymbolTransport(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class SymbolTransport:
     """A `loop.Transport` with the settings of a `Scheduler`. It has no state and holds no bits."""
 
     budget: Any
@@ -37,38 +35,30 @@ class SymbolTransport(NamedTuple):
     packet_bits: Any
     temperature: Any
 
-    @property
-    def is_random(self) -> bool:
-        """The bits served are the mean over the noise."""
-        return False
+    is_random = False  # the bits served are the mean over the noise
+    processes = 0
+    counted = ()
 
-    @property
-    def processes(self) -> int:
-        """Nothing is sent again."""
-        return 0
-
-    @property
-    def counted(self) -> tuple[str, ...]:
-        """There are no blocks to count."""
-        return ()
-
-    def observe(self, key: Array, channel: Any, state: Any) -> tuple[Any, _Observation]:
+    def observe(self, key: Array, channel: Any, state: Any) -> tuple[Any, Draw]:
         """Advance the channel."""
-        state, draw = channel.step(key, state)
-        return state, _Observation(draw.csi, draw.true_cnr)
+        return next_draw(channel, key, state)
 
     def init(self, key: Array, state: SlotState) -> None:
         """Check the settings."""
         check_rates(self.rates, self.table, self.objective)
 
-    def serve(
-        self, key: None, state: SlotState, weights: Array, queue: Array | None
-    ) -> tuple[None, Service]:
-        """Serve `queue` `[M, A]`, which is None for full buffers."""
+    def serve(self, key: None, state: SlotState, demand: Demand) -> tuple[None, Service]:
+        """Serve one slot."""
+        weights, scores, queue = demand
+        if scores is not None:
+            raise ValueError(
+                f"weights must have shape {weights.shape}, not {scores.shape}: "
+                "only a CodedScheduler takes scores"
+            )
         allocation, carried = self._transmit(state.csi, state.hidden.observation.true_cnr, weights)
         served = carried[:, None] if queue is None else oldest_bits(queue, carried)
         left = None if queue is None else queue - served
-        return None, Service(allocation, served, left, state.hidden.held, served.sum(-1), {})
+        return None, Service(allocation, served, left, state.hidden.held, served.sum(-1), {}, {})
 
     def known_lost(self, transport_state: None, held: Array) -> Array:
         """`[M]` zeros."""

@@ -8,10 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._support.checks import check_count, check_setting
+from . import ranges
 from .bursts import first_bursts, next_bursts
-
-LONGEST_DEADLINE = 4096
 
 
 @functools.partial(
@@ -51,14 +49,9 @@ class Traffic:
             key: a JAX random key.
             users: M, the number of sources.
         """
-        check_setting("mean_rate", self.mean_rate, users, least=0)
-        check_setting("activity", self.activity, users, least=1e-9, most=1)
-        check_setting("burst_slots", self.burst_slots, users, least=1)
-        for name in ("packet_bits", "buffer_bits"):
-            if (value := getattr(self, name)) is not None:
-                check_setting(name, value, users, least=1)
+        ranges.check_per_user_fields(self, ranges.TRAFFIC, users)
         if self.deadline_slots is not None:
-            check_count("deadline_slots", self.deadline_slots, most=LONGEST_DEADLINE)
+            ranges.check_count_field(self, "deadline_slots")
         return first_bursts(key, users, self.activity)
 
     def step(self, key: Array, is_on: Array) -> tuple[Array, Array]:

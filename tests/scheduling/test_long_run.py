@@ -10,7 +10,7 @@ from scipy import optimize, sparse, stats
 import jax_ofdma as jo
 from evaluation import reference
 
-from .problems import slow_but
+from ..problems import slow_but
 
 SLOTS, USERS, SUBCARRIERS, BUDGET = 250, 3, 8, 8.0
 CHANNEL = jo.Channel(

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import jax_ofdma as jo
 
-from .problems import slow_but
-from .rules import Fixed, flat
+from ..problems import slow_but
+from ..rules import Fixed, flat
 
 pytestmark = pytest.mark.logic
 

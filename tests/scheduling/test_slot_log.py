@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jax_ofdma as jo
 from jax_ofdma._scheduling.totals import Totals
 
-from .rules import Fixed, flat, halves
+from ..rules import Fixed, flat, halves
 
 KEY, PRBS, SLOTS = jax.random.key(0), 8, 300
 LINK = jo.CodedLink(PRBS)
