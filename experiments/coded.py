@@ -93,7 +93,7 @@ def model_drop(speeds_kmh: Array, period: int, key: Array) -> jo.Trace:
         pilots=jo.Pilots(spacing=14, feedback_delay=14 * FEEDBACK_SLOTS, period=period),
     )
     _, seen = jax.lax.scan(
-        lambda state, key: channel._observe_slot(key, state),
+        lambda state, key: channel.observe_slot(key, state),
         channel.init(start_key),
         jax.random.split(path_key, WARM_UP + SLOTS),
     )
@@ -174,8 +174,8 @@ class Stacked(NamedTuple):
     def init(self, key: Array) -> Array:
         return self.index * self.slots
 
-    def _observe_slot(self, key: Array, state: Array) -> Any:
-        return self.traces._observe_slot(key, state)
+    def observe_slot(self, key: Array, state: Array) -> Any:
+        return self.traces.observe_slot(key, state)
 
 
 @functools.partial(jax.jit, static_argnums=0)

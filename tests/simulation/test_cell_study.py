@@ -11,8 +11,8 @@ from jax_ofdma._cli import EXAMPLES
 from jax_ofdma._simulation.cell import batches
 from jax_ofdma._simulation.cell.edge import cell_edge, edge_difference
 
-from .commands import numbers_in
-from .conftest import ROOT
+from ..commands import numbers_in
+from ..conftest import ROOT
 
 pytestmark = pytest.mark.logic
 
@@ -117,7 +117,8 @@ def test_the_stored_files_of_version_1_open_and_resume(tmp_path):  # never regen
 
 def test_the_examples_are_read():
     kinds = {path.stem: type(jo.read_scenario(path)) for path in EXAMPLES.glob("*.toml")}
-    assert kinds == {"cell": jo.CellScenario, "goodput": jo.Scenario, "mimo": jo.CellScenario}
+    of_cells = dict.fromkeys(("cell", "mimo", "network"), jo.CellScenario)
+    assert kinds == of_cells | {"goodput": jo.Scenario, "power": jo.Scenario}
 
 
 @pytest.mark.parametrize(

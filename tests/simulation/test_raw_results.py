@@ -17,8 +17,8 @@ from jax_ofdma._simulation.cell import batches, sizes
 from jax_ofdma._simulation.cell.report import describe
 from jax_ofdma._support.progress import progress_bar
 
-from .conftest import ROOT
-from .rules import flat
+from ..conftest import ROOT
+from ..rules import flat
 
 pytestmark = pytest.mark.logic
 

@@ -14,31 +14,31 @@ from ..._xla.tiling import map_in_tiles
 from ..devices import SPLIT, WHOLE, all_devices, everywhere, on_each_device
 from ..own import OwnFunction
 from . import figures
-from .drop import Layout, Values, key_of_drop, place_users
+from .drop import Structure, Values, key_of_drop, place_users
 from .parts import Parts, cell_of_drop
 
-Setting = tuple[Layout, Values]
+Setting = tuple[Structure, Values]
 Figures = dict[str, np.ndarray]
 
 
-def run_drop(parts: Parts, layout: Layout, values: Values, index: Array) -> dict[str, Array]:
+def run_drop(parts: Parts, structure: Structure, values: Values, index: Array) -> dict[str, Array]:
     """Run the drop `index`, and return the figures that a study keeps."""
-    cell, key = cell_of_drop(parts, layout, values, index)
-    policy = layout.policy if parts.policy is None else parts.policy
-    measured = cell.measure(key, policy, layout.slots, warm_up=layout.warm_up)
-    users = place_users(layout, values, key_of_drop(values, index))
+    cell, key = cell_of_drop(parts, structure, values, index)
+    policy = structure.policy if parts.policy is None else parts.policy
+    measured = cell.measure(key, policy, structure.slots, warm_up=structure.warm_up)
+    users = place_users(structure, values, key_of_drop(values, index))
     if parts.channel is not None:
         users = {"sinr_offset_db": users["sinr_offset_db"]}
-    return figures.kept(measured, users)
+    return figures.kept(measured, users, values.classes is not None)
 
 
 def _run_drops(
-    own: Callable[[], Parts], mesh: Mesh, layout: Layout, indices: Array, values: Values
+    own: Callable[[], Parts], mesh: Mesh, structure: Structure, indices: Array, values: Values
 ) -> dict[str, Array]:
     """Figures `[points, drops, ...]`, from `values` whose leaves are `[points or 1, 1, ...]`."""
 
     def run(indices: Array, values: Values) -> dict[str, Array]:
-        return map_in_tiles(lambda x: run_drop(own(), layout, *x), (values, indices[None]), 2)
+        return map_in_tiles(lambda x: run_drop(own(), structure, *x), (values, indices[None]), 2)
 
     each = on_each_device(mesh, run, SPLIT, WHOLE, draws_axis=1)
     return everywhere(mesh, each(indices, values))
@@ -105,12 +105,12 @@ class Batches:
     def _run(self, rows: np.ndarray, first_drop: int) -> list[Figures]:
         mesh, found = all_devices(), []
         indices = np.arange(first_drop, first_drop + self.drops, dtype=np.uint32)
-        for own, (layout, stacked) in zip(self._own, self._schemes, strict=True):
+        for own, (structure, stacked) in zip(self._own, self._schemes, strict=True):
             values = jax.tree.map(lambda x: x if len(x) == 1 else x[rows], stacked)
             if own is None:
-                found.append(_drops(mesh, layout, indices, values))
+                found.append(_drops(mesh, structure, indices, values))
             else:
-                found.append(own.run(_run_drops, (mesh, layout), indices, values))
+                found.append(own.run(_run_drops, (mesh, structure), indices, values))
             if mesh.size > 1:
                 jax.block_until_ready(found[-1])  # CPU collectives must not overtake each other
         return jax.device_get(found)

@@ -1,6 +1,7 @@
 """Set up a study of a cell: its schemes, its points, and the batches that they run in."""
 
 import collections
+import dataclasses
 import functools
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 
 from ..._scheduling.rules.interface import Rule
 from ..._scheduling.slots import Policy
-from ..checkpoint import Progress, Stored
+from ..checkpoint import Checkpoint, Progress
 from ..identity import function_name
 from ..running import Plan
 from ..statistics import Tally
@@ -24,6 +25,7 @@ from .scenario import CellScenario
 from .setting import set_up
 from .sizes import check_room, chunk_sizes
 from .study import CellStudy, nested_drops
+from .tuning import tuned_keys
 
 _FIRST_STOP = 16
 _SET_BY_A_CHANNEL = (
@@ -38,9 +40,9 @@ class _Point(NamedTuple):
 
     scenario: CellScenario
     values: dict[str, Any]
-    names: list[str]
     batches: Batches
     number: int
+    tuned: dict[str, dict[str, Any]]  # by scheme, the keys that tuning has set
 
     def run(self, tally: Tally, done: int, stop: int) -> tuple[Tally, int]:
         tally = dict(tally)
@@ -53,15 +55,15 @@ class _Point(NamedTuple):
         return tally, done + self.batches.drops
 
     def is_precise(self, tally: Tally, draws: int) -> bool:
-        return summary.is_precise(self.scenario, len(self.names), tally, draws)
+        return summary.is_precise(self.scenario, len(self.tuned), tally, draws)
 
     def summarise(self, tally: Tally, draws: int) -> dict[str, Any]:
-        return summary.summarise_point(self.scenario, self.names, self.values, tally, draws)
+        return summary.summarise_point(self.scenario, self.tuned, self.values, tally, draws)
 
     def raw_results(self, tally: Tally, draws: int) -> Tally:
         return {
             f"{index}/{name}": x
-            for index in range(len(self.names))
+            for index in range(len(self.tuned))
             for name, x in figures.of_users(
                 self.scenario, figures.of_scheme(tally, index, draws)
             ).items()
@@ -84,15 +86,17 @@ def _check_sweep(scenario: CellScenario, rules: Mapping[str, Rule], channel: Any
 
 
 def _settings(
-    scenario: CellScenario, schemes: Mapping[str, Parts], point: Mapping[str, Any]
+    scenario: CellScenario,
+    schemes: Mapping[str, Parts],
+    point: Mapping[str, Any],
+    tuned: Mapping[str, dict[str, Any]],
 ) -> list[Setting]:
-    at_point = scenario.at(point)
-    return [
-        with_swept_parameters(
-            *set_up(at_point, name if name in scenario.schemes else OURS), parts.rule, point
-        )
-        for name, parts in schemes.items()
-    ]
+    at_point, settings = scenario.at(point), []
+    for name, parts in schemes.items():
+        own = dataclasses.replace(at_point, **tuned[name]) if tuned.get(name) else at_point
+        setting = set_up(own, name if name in scenario.schemes else OURS)
+        settings.append(with_swept_parameters(*setting, parts.rule, point))
+    return settings
 
 
 def _is_own(parts: Parts) -> bool:
@@ -105,22 +109,24 @@ def plan(
     policies: Mapping[str, Policy],
     channel: Any,
     chunk: int | None,
-    stored: Stored,
+    saved: Checkpoint,
 ) -> Plan:
-    """Set up a study of a cell, which goes on from what is `stored`."""
+    """Set up a study of a cell, which goes on from what is `saved`."""
     own = {x: checked_parts(rules.get(x), policies.get(x), channel) for x in {**rules, **policies}}
     if taken := [name for name in own if name in scenario.schemes]:
         raise ValueError(f"the scenario already has a scheme called {taken[0]!r}")
     schemes = dict.fromkeys(scenario.schemes, checked_parts(None, None, channel)) | own
     if not schemes:
         raise ValueError("schemes is empty: there is nothing to simulate")
+    if channel is not None and scenario.at(scenario.points()[0]).layout is not None:
+        raise ValueError("give either a layout or a channel of your own: each sets the links")
     _check_sweep(scenario, rules, channel)
     points, parts = scenario.points(), list(schemes.values())
     functions = [x.as_function() if _is_own(x) else None for x in parts]
 
     alike: dict[Hashable, dict[int, list[Setting]]] = collections.defaultdict(dict)
     for number, point in enumerate(points):
-        settings = _settings(scenario, schemes, point)
+        settings = _settings(scenario, schemes, point, {})
         alike[tuple(map(program_of, settings))][number] = settings
     batches: dict[int, Batches] = {}
     own_programs = []
@@ -133,17 +139,25 @@ def plan(
         own_programs += [each for each in zip(parts, first, strict=True) if _is_own(each[0])]
 
     identity = {}
-    if stored.path is not None:
+    if saved.path is not None:
         identity = describe_run(scenario, rules, policies, own, channel, own_programs)
-    if stored.identity:
-        check_resumable(stored, identity)
+    if saved.identity:
+        check_resumable(saved, identity)
 
     def set_up_point(number: int) -> _Point:
         point = points[number]
-        return _Point(scenario.at(point), point, list(schemes), batches[number], number)
+        at_point, shared = scenario.at(point), batches[number]
+        tuned = {
+            name: tuned_keys(at_point, name, x, point, chunk) if name in scenario.schemes else {}
+            for name, x in schemes.items()
+        }
+        if any(tuned.values()):
+            settings = {number: _settings(scenario, schemes, point, tuned)}
+            shared = Batches(settings, functions, shared.drops, shared.drops)
+        return _Point(at_point, point, shared, number, tuned)
 
     finish = functools.partial(_finish, scenario, None if channel is None else _described(channel))
-    return Plan(scenario, identity, stored.progress, set_up_point, _FIRST_STOP, "drops", finish)
+    return Plan(scenario, identity, saved.progress, set_up_point, _FIRST_STOP, "drops", finish)
 
 
 def _described(channel: Any) -> str:

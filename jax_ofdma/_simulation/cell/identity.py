@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ..._support.memory import working_memory
-from ..checkpoint import Stored, check_identity
+from ..checkpoint import Checkpoint, check_identity
 from ..identity import function_name, numerical_settings
 from ..own import program_digest
 from ..study import current_versions
@@ -24,18 +24,18 @@ _CALLER_OF_SIMULATE = 5  # as a warning's stacklevel
 
 def _code_digest(parts: Parts, setting: Setting) -> bytes:
     """A hash of the program that a user's parts are traced to, with every value that they read."""
-    layout, values = setting
-    policy = layout.policy if parts.policy is None else parts.policy
+    structure, values = setting
+    policy = structure.policy if parts.policy is None else parts.policy
 
     def run(cell: Any, key: Any) -> Any:
         if parts.rule is not None:
-            cell = dataclasses.replace(cell, rule=rule_at_point(parts.rule, layout, values))
+            cell = dataclasses.replace(cell, rule=rule_at_point(parts.rule, structure, values))
         channel = parts.channel(key) if callable(parts.channel) else None
         return channel, cell.measure(key, policy, 1)
 
     # The cell is an argument, since the constants of our channel differ between machines.
     drop = jax.eval_shape(
-        lambda x: cell_of_drop(Parts(channel=parts.channel), layout, x, np.uint32(0)), values
+        lambda x: cell_of_drop(Parts(channel=parts.channel), structure, x, np.uint32(0)), values
     )
     traced = jax.jit(run).trace(*drop)
     return program_digest(traced, traced.lower(lowering_platforms=("cpu",)).as_text())
@@ -77,15 +77,15 @@ def describe_run(
     return identity | {_CODE: _code(programs) if programs else None}
 
 
-def check_resumable(stored: Stored, identity: dict[str, Any]) -> None:
+def check_resumable(saved: Checkpoint, identity: dict[str, Any]) -> None:
     """Raise unless the checkpoint is that of this run, and warn of what cannot be checked."""
     defaults: dict[str, Any] = CellScenario().to_dict() | {_OWN: [], _CHANNEL: None}
-    before = defaults | stored.identity
+    before = defaults | saved.identity
     old_code, code = before.pop(_CODE, None), identity[_CODE]
-    check_identity(stored.path, before, identity)
-    if _OWN not in stored.identity:
+    check_identity(saved.path, before, identity)
+    if _OWN not in saved.identity:
         warnings.warn(
-            f"{stored.path} was begun before OLLA was mended and our rule learned from ACKs, "
+            f"{saved.path} was begun before OLLA was mended and our rule learned from ACKs, "
             "so its earlier drops had the old rules: name another file for the present ones",
             stacklevel=_CALLER_OF_SIMULATE,
         )
@@ -93,11 +93,11 @@ def check_resumable(stored: Stored, identity: dict[str, Any]) -> None:
         return
     if old_code is not None and old_code["traced by"] == code["traced by"]:
         raise ValueError(
-            f"{stored.path} is the checkpoint of another rule, policy or channel: your code, "
+            f"{saved.path} is the checkpoint of another rule, policy or channel: your code, "
             "or a value that it reads, has changed. Undo that, or name another file"
         )
     warnings.warn(
-        f"{stored.path} was written with another version of jax_ofdma or JAX, so an edit to your "
+        f"{saved.path} was written with another version of jax_ofdma or JAX, so an edit to your "
         "rule, policy or channel cannot be noticed: if you made one, name another file",
         stacklevel=_CALLER_OF_SIMULATE,
     )

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from ..._scheduling.coded import CodedScheduler
 from ..._scheduling.rules.interface import check_rule
 from ..own import OwnFunction
-from .drop import Layout, Values, drop_cell, key_of_drop
+from .drop import Structure, Values, drop_cell, key_of_drop
 
 RULE_PREFIX = "rule."  # of a swept key that names a parameter of a user's rules
 
@@ -77,17 +77,18 @@ def _is_float(value: Any) -> bool:
 
 
 def with_swept_parameters(
-    layout: Layout, values: Values, rule: Any, point: Mapping[str, Any]
-) -> tuple[Layout, Values]:
+    structure: Structure, values: Values, rule: Any, point: Mapping[str, Any]
+) -> tuple[Structure, Values]:
     """Add the values that a `point` gives to the parameters of a user's `rule`.
 
     Floats are arguments of the program. Other values may set its shapes, and so are compiled in.
     """
-    options, numbers = [], {}
+    options, numbers, concrete = [], {}, rule
     for key, value in point.items():
         path = key.removeprefix(RULE_PREFIX)
         if path == key or not has_parameter(rule, path):
             continue
+        concrete = _with_parameter(concrete, path, value)
         present = functools.reduce(getattr, path.split("."), rule)
         marked = jax.tree.leaves(_with_parameter(rule, path, value))
         is_leaf = any(x is leaf for x in jax.tree.leaves(value) for leaf in marked)
@@ -95,35 +96,39 @@ def with_swept_parameters(
             numbers[path] = np.array(value, float)
         else:
             options.append((path, tuple(value) if isinstance(value, list) else value))
-    return layout._replace(rule_options=tuple(options)), values._replace(rule_numbers=numbers)
+    # Our own rules cannot check their numbers once those are arguments of the program.
+    getattr(concrete, "_check_settings", lambda: None)()
+    return structure._replace(rule_options=tuple(options)), values._replace(rule_numbers=numbers)
 
 
-def rule_at_point(rule: Any, layout: Layout, values: Values) -> Any:
+def rule_at_point(rule: Any, structure: Structure, values: Values) -> Any:
     """A user's `rule` with its swept parameters."""
-    for path, value in (*layout.rule_options, *values.rule_numbers.items()):
+    for path, value in (*structure.rule_options, *values.rule_numbers.items()):
         rule = _with_parameter(rule, path, value)
     return rule
 
 
 def cell_of_drop(
-    parts: Parts, layout: Layout, values: Values, index: Any
+    parts: Parts, structure: Structure, values: Values, index: Any
 ) -> tuple[CodedScheduler, Array]:
     """The cell of the drop `index` with a user's rule and channel, and the key of its run."""
     if parts.rule is not None:
-        values = values._replace(rule=rule_at_point(parts.rule, layout, values))
-    return drop_cell(layout, values, key_of_drop(values, index), parts.channel)
+        values = values._replace(rule=rule_at_point(parts.rule, structure, values))
+    return drop_cell(structure, values, key_of_drop(values, index), parts.channel)
 
 
 def rebuild(
-    parts: Parts, layout: Layout, values: Values, drop: int
+    parts: Parts, structure: Structure, values: Values, drop: int
 ) -> tuple[CodedScheduler, Array]:
     """`cell_of_drop` outside a study. It is compiled, so that it rounds as a study does."""
     program = Parts(channel=parts.channel).as_function()
-    cell, key = program.run(_build, (layout,), values, np.uint32(drop))
+    cell, key = program.run(_build, (structure,), values, np.uint32(drop))
     if parts.rule is None:
         return cell, key
-    return dataclasses.replace(cell, rule=rule_at_point(parts.rule, layout, values)), key
+    return dataclasses.replace(cell, rule=rule_at_point(parts.rule, structure, values)), key
 
 
-def _build(own: Any, layout: Layout, values: Values, index: Array) -> tuple[CodedScheduler, Array]:
-    return cell_of_drop(own(), layout, values, index)
+def _build(
+    own: Any, structure: Structure, values: Values, index: Array
+) -> tuple[CodedScheduler, Array]:
+    return cell_of_drop(own(), structure, values, index)

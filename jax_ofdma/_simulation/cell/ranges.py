@@ -4,68 +4,75 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..._channel.array_geometry import MOST_SPREAD_DEG, panel_shape
-from ..._scheduling.traffic import LONGEST_DEADLINE
+from ..._scheduling.ranges import (
+    BEAMS,
+    BLER_LIMIT,
+    COUNTS,
+    NETWORK_RULES,
+    OUTER_LOOP,
+    RECEIVER,
+    TRAFFIC,
+)
 from ..._support.checks import check_count, check_finite, check_number, check_per_user
 
-# The least and the greatest value of each field.
-_COUNTS = {
+_LARGEST = 1e15  # of a number whose part sets no limit; products of a few must fit float32
+
+# The least and the greatest value of each field. Most are those of the part that it sets.
+_COUNTS: dict[str, Any] = {
     "slots": (1, 10**9),
     "warm_up": (0, 10**9),
-    "ack_delay": (1, 1024),
     "pilot_period": (1, 1024),
     "pilot_history": (1, 1024),
-    "transmissions": (1, 8),
-    "harq_processes": (1, 1024),
+    "harq_processes": COUNTS["processes"],
+    **{name: COUNTS[name] for name in ("ack_delay", "transmissions", "deadline_slots")},
+    "exchange_delay": COUNTS["exchange_delay"],
+    "fading_neighbours": (0,),
+    **dict.fromkeys(("max_layers", "rival_layers", "subband_prbs"), (1,)),
 }
 _NUMBERS = {
     "pilot_boost_db": (-200, 200),
     "feedback_slots": (0, 1e6),
     "averaging_slots": (1, 1e9),
-    "activity": (1e-9, 1),
-    "burst_slots": (1, 1e9),
-    "olla_target": (1e-9, 0.9),
-    "olla_step_db": (0, 20),
-    "interference_activity": (1e-9, 1),
-    "interference_slots": (1, 1e9),
-    "rival_regulariser": (1e-3, 1e9),
-}
-_OPTIONAL_NUMBERS = {
-    "bler": (1e-9, 1),
     "precision": (1e-9, 1e9),
     "max_snr_db": (-200, 200),
     "max_speed_kmh": (0, 1e9),
-    "bler_target": (1e-9, 1),
-    "max_sinr_offset_db": (-200, 200),
     "decoder_gap_db": (-3, 10),
-    "packet_bits": (1, 1e12),
-    "buffer_bits": (1, 1e15),
-    "rival_correlation": (1e-3, 1),
+    "max_sinr_offset_db": RECEIVER["offset_db"],
+    **dict.fromkeys(("bler", "bler_target"), BLER_LIMIT),
+    **{name: TRAFFIC[name] for name in ("activity", "burst_slots", "packet_bits", "buffer_bits")},
+    **{name: RECEIVER[name] for name in ("interference_activity", "interference_slots")},
+    **{f"olla_{name}": limits for name, limits in OUTER_LOOP.items()},
+    **{f"rival_{name}": limits for name, limits in (BEAMS | NETWORK_RULES).items()},
 }
 _PER_USER = {
-    "load_mbit_per_s": (0, 1e9),
-    "sinr_offset_db": (-200, 200),
-    "interference_db": (-200, 200),
     "spread_deg": (0, MOST_SPREAD_DEG),
+    "load_mbit_per_s": TRAFFIC["mean_rate"],
+    "sinr_offset_db": RECEIVER["offset_db"],
+    **{name: RECEIVER[name] for name in ("interference_db", "missed_grants", "lost_acks")},
 }
 
 
-def check_ranges(settings: Mapping[str, Any]) -> None:
-    """Raise a `ValueError` that names the first of the `settings` that is out of its range."""
-    for name, limits in _COUNTS.items():
-        check_count(name, settings[name], *limits)
-    for name, (least, most) in (_NUMBERS | _OPTIONAL_NUMBERS).items():
-        if name in _NUMBERS or settings[name] is not None:
-            check_number(name, settings[name], least=least, most=most)
-    for name, (least, most) in _PER_USER.items():
-        if name in ("sinr_offset_db", "spread_deg") or settings[name] is not None:
-            values = check_finite(name, settings[name], least=least, most=most)
+def check_ranges(settings: Mapping[str, Any], scenario_type: type) -> None:
+    """Raise a `ValueError` that names the first of the `settings` that is out of its range.
+
+    A setting may be None if that is its default in `scenario_type`.
+    """
+    for name, limits in (_COUNTS | _NUMBERS | _PER_USER).items():
+        value = settings[name]
+        if value is None and getattr(scenario_type, name) is None:
+            continue
+        if name in _COUNTS:
+            check_count(name, value, *limits)
+            continue
+        least, most = limits[0], min(limits[1], _LARGEST)
+        if name in _NUMBERS:
+            check_number(name, value, least=least, most=most)
+        else:
+            values = check_finite(name, value, least=least, most=most)
             check_per_user(name, values.shape, settings["users"])
     panel_shape(settings["antennas"])
-    for name in ("max_layers", "rival_layers", "subband_prbs"):
-        if settings[name] is not None:
-            check_count(name, settings[name])
-    if settings["deadline_slots"] is not None:
-        check_count("deadline_slots", settings["deadline_slots"], most=LONGEST_DEADLINE)
+    if not isinstance(settings["tune_rivals"], bool):
+        raise ValueError(f"tune_rivals must be true or false, not {settings['tune_rivals']!r}")
     for name in ("snr_db", "speed_kmh", "sinr_offset_db"):
         low, high = settings[name], settings[f"max_{name}"]
         if low is not None and high is not None:

@@ -8,10 +8,26 @@ import numpy as np
 from .. import tables
 from ..summary import paired_difference
 from ..tables import Result, format_figure
-from .names import OURS, RIVALS
+from .class_report import format_classes, missed_needs
+from .names import NETWORK_RIVALS, OURS, PRICING, RIVALS
+from .network import count_cells
 from .scenario import CellScenario
+from .tuning import count_drops
 
 _KNOWLEDGE = {"pilot": "last pilot", "estimate": "forecast", "mean": "forecast + error"}
+_NAMES = {
+    "mmse_pilot": "robust MMSE on aged pilot",
+    "mmse_forecast": "robust MMSE on forecast",
+    PRICING: "ours, pricing interference",
+    "soft_reuse": "soft frequency reuse",
+    "wmmse": "weighted MMSE",
+}
+_MISSED_TARGETS = {  # by whether the scheme is a rival
+    True: "A rival that is far from its BLER target may not be at its best. Its offset may need a "
+    "larger step or a longer warm-up, or users may be beyond the lowest or the highest MCS.",
+    False: "Ours cannot hold its limit for a user who is too weak for the lowest MCS, or against "
+    "missed grants and lost ACKs.",
+}
 _SURPRISING_BLER = 0.3
 FIGURES = {
     "geometric_mean_mbit_per_s": "Mbit/s per user",
@@ -51,6 +67,8 @@ _CAUTIONS = {  # what each count of drops means, and what to do about it
 
 def label(scheme: str) -> str:
     """A scheme's name in plain words."""
+    if scheme in _NAMES:
+        return _NAMES[scheme]
     if scheme in RIVALS:
         rule, knows = RIVALS[scheme]
         return f"{rule.__name__} on {_KNOWLEDGE[knows]}"
@@ -71,18 +89,31 @@ def _span(scenario: CellScenario, name: str) -> str:
     return tables.span(_numbers(scenario, name))
 
 
+def _described_classes(scenario: CellScenario) -> str:
+    sizes = [f"{keys['users']} {name}" for name, keys in scenario.classes.items()]
+    return f"in classes ({', '.join(sizes)})" if sizes else ""
+
+
+def _has_layout(scenario: CellScenario) -> bool:
+    return scenario.layout is not None or any(x.startswith("layout.") for x in scenario.sweep)
+
+
 def describe(scenario: CellScenario, own_channel: str | None) -> str:
     """The set-up, in a few sentences. Swept values are left to the table."""
 
     snr = f" and {_span(scenario, 'snr_db')} dB" if _values(scenario, "snr_db") else ""
+    cells = (
+        [count_cells(scenario.at(x)) for x in scenario.points()] if _has_layout(scenario) else []
+    )
     cell = [
-        f"A 5G cell of {_span(scenario, 'bandwidth_mhz')} MHz with {_span(scenario, 'users')} users"
+        (f"A network of {tables.span(cells)} cells" if cells else "A 5G cell")
+        + f" of {_span(scenario, 'bandwidth_mhz')} MHz with {_span(scenario, 'users')} users"
         + (
             f" on {own_channel}" if own_channel else f" at {_span(scenario, 'speed_kmh')} km/h{snr}"
         ),
         f"{_span(scenario, 'load_mbit_per_s')} Mbit/s offered to each"
         if _values(scenario, "load_mbit_per_s")
-        else "full buffers",
+        else _described_classes(scenario) or "full buffers",
         f"HARQ with {_span(scenario, 'transmissions')} transmissions"
         if _span(scenario, "transmissions") != "1"
         else "no HARQ",
@@ -99,17 +130,23 @@ def describe(scenario: CellScenario, own_channel: str | None) -> str:
         faults.append(f"interference comes in bursts of {_span(scenario, 'interference_db')} dB")
     if _values(scenario, "decoder_gap_db"):
         faults.append(f"the decoder's gap is {_span(scenario, 'decoder_gap_db')} dB")
+    for name, words in (("missed_grants", "grants are missed"), ("lost_acks", "ACKs are lost")):
+        if _numbers(scenario, name).any():
+            faults.append(f"{tables.span(100 * _numbers(scenario, name))}% of {words}")
     link = f"Unknown to the rules, {' and '.join(faults)}." if faults else "The model is right."
+    if cells and not faults:
+        link = "Of the links from other cells, the rules know only the means."
     return f"{', '.join(cell)}." + f" {link}" * bool(faults or not own_channel)
 
 
 def _is_withheld(name: str, *schemes: dict[str, Any]) -> bool:
     """The delay of an overloaded cell only shows the length of the run."""
-    return name.startswith("delay") and any(x.get("overloaded") for x in schemes)
+    return name.rpartition(".")[2].startswith("delay") and any(x.get("overloaded") for x in schemes)
 
 
 def _entry(figures: dict[str, Any], name: str) -> str:
-    return "overloaded" if _is_withheld(name, figures) else format_figure(figures.get(name))
+    is_withheld = name in figures and _is_withheld(name, figures)
+    return "overloaded" if is_withheld else format_figure(figures.get(name))
 
 
 def _gain(result: Result, first: str, second: str, name: str) -> str:
@@ -125,6 +162,10 @@ def _cautions(results: list[dict[str, Any]]) -> list[str]:
             who = tables.who(label(scheme), result["point"])
             if own.get("unsettled"):
                 lines.append(f"{who}: not settled after the warm-up. Raise warm_up.")
+            if target := own.get("missed_target"):
+                bler = own["bler"]["mean"]
+                lines.append(f"{who}: its BLER is {bler:.2g}, for a target of {target['mean']:g}.")
+                advice[f"target {scheme in RIVALS}"] = _MISSED_TARGETS[scheme in RIVALS]
             for name, (caution, remedy) in _CAUTIONS.items():
                 if own.get(name):
                     drops = f"{own[name]:,} of {result['draws']:,} drops"
@@ -133,15 +174,24 @@ def _cautions(results: list[dict[str, Any]]) -> list[str]:
     return lines + [remedy for remedy in advice.values() if remedy]
 
 
+def _tunings(scenario: CellScenario, results: list[dict[str, Any]]) -> list[str]:
+    """The settings that tuning found, as they would be typed in a scenario."""
+    lines = []
+    for result in results:
+        for scheme, own in result["schemes"].items():
+            keys = [name for name in own if name.startswith("tuned_")]
+            typed = ", ".join(f"{x.removeprefix('tuned_')} = {own[x]['mean']:g}" for x in keys)
+            lines += [f"{tables.who(label(scheme), result['point'])}: {typed}."] * bool(keys)
+    return lines and [f"The rivals were tuned on {count_drops(scenario)} other drops.", *lines]
+
+
 def _reminders(scenario: CellScenario, results: list[dict[str, Any]]) -> list[str]:
-    lines, schemes = [], [result["schemes"] for result in results]
-    if OURS in schemes[-1] and RIVALS.keys() & schemes[-1]:
-        keys = (
-            "olla_target and olla_step_db"
-            if all(np.prod(x) == 1 for x in _values(scenario, "antennas"))
-            else "olla_ and rival_ keys"
-        )
-        lines.append(f"A study does not tune the rivals: sweep their {keys}.")
+    lines, schemes = _tunings(scenario, results), [result["schemes"] for result in results]
+    untuned = (
+        (RIVALS.keys() | NETWORK_RIVALS.keys()) & schemes[-1].keys()
+    ) - scenario.rivals.keys()
+    if {OURS, PRICING} & schemes[-1].keys() and untuned and not lines:
+        lines.append("The rivals are not tuned. With tune_rivals = true, they would be.")
     losses = (x[OURS]["bler"]["mean"] or 0 for x in schemes if "residual_bler" in x.get(OURS, ()))
     if max(losses, default=0) > _SURPRISING_BLER:
         lines.append("With HARQ, ours risks first transmissions on purpose. bler_target limits it.")
@@ -151,7 +201,7 @@ def _reminders(scenario: CellScenario, results: list[dict[str, Any]]) -> list[st
 def _leader(results: list[Result], gains_of: str | None) -> str:
     """The scheme that is compared with the others."""
     schemes = results[0]["schemes"]
-    return gains_of or (OURS if OURS in schemes else next(iter(schemes)))
+    return gains_of or next(x for x in (PRICING, OURS, *schemes) if x in schemes)
 
 
 def format_answer(
@@ -160,11 +210,11 @@ def format_answer(
     """The set-up, and one table with one scheme's gain in the figure that the study is about."""
     first = _leader(results, gains_of)
     main = next(x for x in reversed(_MEANINGS) if all(x in y["schemes"][first] for y in results))
-    others = ["mbit_per_s", "bler"]
+    others = ["edge_mbit_per_s" if _has_layout(scenario) else "mbit_per_s", "bler"]
     if main != "geometric_mean_mbit_per_s":
         others = ["delay_p99_ms" if main == "delay_ms" else "delay_ms", "mbit_per_s"]
     others += ["layers"] * any("layers" in x["schemes"][first] for x in results)
-    gain = "our gain" if first == OURS else f"gain of {first}"
+    gain = "our gain" if first in (OURS, PRICING) else f"gain of {first}"
     header = [FIGURES[main], gain, *(FIGURES[name] for name in others)]
 
     def rows(result: Result) -> Iterator[list[str]]:
@@ -177,8 +227,15 @@ def format_answer(
         f" {tables.count_draws(results)} drops of users, for {_span(scenario, 'slots')} slots."
     )
     legend = f"{_MEANINGS[main]}. ± is a 95% interval."
+    if PRICING in results[0]["schemes"] and OURS in results[0]["schemes"]:
+        legend += ' In the row "ours", cells send at full power and do not coordinate.'
     notes = [legend, *_reminders(scenario, results), *_cautions(results)]
-    return tables.answer(set_up, header, results, rows, notes)
+    if not scenario.classes:
+        return tables.answer(set_up, header, results, rows, notes)
+    text = tables.answer(
+        set_up, header, results, rows, notes + missed_needs(scenario, results, label)
+    )
+    return f"{text}\n\n{format_classes(scenario, results, label, _entry)}"
 
 
 def format_details(results: list[Result], gains_of: str | None) -> str:
@@ -190,10 +247,10 @@ def format_details(results: list[Result], gains_of: str | None) -> str:
         yield ["", "", f"lead of {label(first)}"]
         for scheme, own in result["schemes"].items():
             yield [label(scheme)]
-            for name in (name for name in FIGURES if name in own):
+            for name in [*(x for x in FIGURES if x in own), *(x for x in own if "." in x)]:
                 is_compared = scheme != first and not _is_withheld(name, base, own)
                 difference = paired_difference(result, first, scheme, name) if is_compared else None
                 entry = format_figure(difference, "+") if difference else ""
-                yield [f"  {FIGURES[name]}", _entry(own, name), entry]
+                yield [f"  {FIGURES.get(name, name)}", _entry(own, name), entry]
 
     return tables.details(results, "drops", rows)

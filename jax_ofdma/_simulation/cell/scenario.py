@@ -8,6 +8,7 @@ from typing import Any
 from jax import Array
 
 from ..._channel.array_geometry import panel_shape
+from ..._channel.layout import Layout
 from ..._channel.model import Channel
 from ..._channel.ofdm import Numerology, Pilots
 from ..._channel.site import Site
@@ -23,21 +24,35 @@ from ..._support.text import known_name
 from .. import plain
 from ..scenario import check_draws_and_seed, known_schemes
 from ..sweep import check_points, check_sweep, dotted, sweep_points
-from .names import OURS, POLICIES, REPORTS, RIVALS
+from .classes import CLASS_KEYS, check_scenario_classes, has_key
+from .names import NEED_DEADLINES, NETWORK_RIVALS, OURS, POLICIES, REPORTS, RIVALS, SCHEMES
+from .network import check_network
 from .parts import RULE_PREFIX, checked_parts, rebuild, with_swept_parameters
 from .ranges import check_ranges
 from .setting import set_up
+from .tuning import tuned_keys
 
 KIND = "cell"
 _SYMBOLS_PER_SLOT = 14
 _LINK_KEYS = ("mcs_table", "rbg_size", "symbols", "dmrs_per_prb", "gap_db")
-_NOT_SWEPT = ("site", "link", "schemes", "sweep", "draws", "precision", "seed")
+_PLACES: dict[str, Any] = {"site": Site, "layout": Layout}
+_NOT_SWEPT = (
+    *_PLACES,
+    "link",
+    "schemes",
+    "rivals",
+    "classes",
+    "sweep",
+    "draws",
+    "precision",
+    "seed",
+)
 _MAX_RATES = 10**7  # every user's rate in every drop is kept
 
 
 @dataclasses.dataclass(frozen=True)
 class CellScenario:
-    """A Monte Carlo study of a coded 5G cell, for `simulate`.
+    """A Monte Carlo study of a coded 5G cell, or of a network of them, for `simulate`.
 
     Attributes:
         users: the number of users, M.
@@ -51,12 +66,17 @@ class CellScenario:
         pilot_period, pilot_history, pilot_boost_db: as in `Pilots`.
         feedback_slots: the slots from a pilot to the first slot that can use it.
         ack_delay, averaging_slots, bler: as in `CodedScheduler`.
-        policy: "proportional_fair", "max_weight", "round_robin" or "best_cnr".
+        policy: the name of a built-in policy, such as "proportional_fair" or "m_lwdf".
         load_mbit_per_s: the mean traffic of each user, or None for full buffers.
         activity, burst_slots: as in `Traffic`.
         schemes: "coded" is our `ForecastRule`. "olla_pilot", "olla_estimate" and "olla_mean" are
-            `OLLA` with that value of `knows`, and "salad_pilot" and so on are `SALAD`.
-        olla_target, olla_step_db: the `target` and `step_db` of `OLLA` and `SALAD`.
+            `OLLA` with that value of `knows`, and "salad_pilot" and so on are `SALAD`. With
+            several antennas, "mmse_forecast" is `RobustMMSE`, and "mmse_pilot" is the same on
+            `ArrayChannel.on_aged_pilot()`.
+        olla_target, olla_step_db: the `target` and `step_db` of every rival.
+        tune_rivals: whether to search for each rival's best `olla_*` and `rival_*` keys at each
+            point, on drops that are not counted. A key that is swept or in `rivals` is not tuned.
+        rivals: by a rival's name, its own values of those keys, such as tuning finds.
         warm_up, slots: the slots of a drop that are not counted, and those that are.
         sweep: lists of values for any attribute that is a number, a name or a profile. Keys such
             as "site.radius_m" and "link.mcs_table" reach into those two, and "rule.step_db" sets
@@ -74,10 +94,23 @@ class CellScenario:
         antennas, spread_deg: as in `ArrayChannel`. With more than one antenna, each drop places
             the users evenly across 120°, and `snr_db` is that of one antenna.
         max_layers: the most users on one PRB, for every scheme.
-        rival_layers, rival_regulariser, rival_correlation: the `Grouping` of `OLLA` and `SALAD`.
+        rival_layers, rival_regulariser, rival_correlation, rival_retransmission_weight: the
+            `Grouping` of `OLLA` and `SALAD`. The first and the last also set `RobustMMSE`.
+        rival_error_scale, rival_power_exponent: as in `RobustMMSE`.
+        missed_grants, lost_acks: as in `Receiver`.
         reports: "pilots", or for a `ReportedChannel` "wideband_cqi", "differential_cqi" or
             "absolute_cqi". Those come every `pilot_period` slots, and `feedback_slots` late.
         subband_prbs: as in `CQI`.
+        classes: by a class's name, its keys. These are `users`, the scenario's keys of traffic,
+            `guaranteed_mbit_per_s`, and the other attributes of `UserClass`. A sweep reaches them
+            as in "classes.video.priority".
+        layout: if given, the study is of that network of cells, and `users` counts those of all.
+            Every cell has equally many. The scheme "pricing" is then `InterferencePricing`,
+            "soft_reuse" is `SoftReuse` and "wmmse" is `WMMSE`, each with our rule in its cells. In
+            the other schemes, the cells do not coordinate. A sweep reaches it as in "layout.sites".
+        exchange_delay, fading_neighbours: as in `CodedScheduler` and `NetworkChannel`.
+        rival_boost_db, rival_edge_sinr_db: as in `SoftReuse`.
+        rival_memory, rival_gap_db: as in `WMMSE`.
     """
 
     users: int = 8
@@ -134,10 +167,25 @@ class CellScenario:
     rival_correlation: float | None = None
     reports: str = "pilots"
     subband_prbs: int | None = None
+    tune_rivals: bool = False
+    rival_retransmission_weight: float = 0.6
+    rival_error_scale: float = 1.0
+    rival_power_exponent: float = 0.65
+    rivals: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
+    missed_grants: Any = None
+    lost_acks: Any = None
+    classes: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
+    layout: Layout | None = None
+    exchange_delay: int = 0
+    fading_neighbours: int = 4
+    rival_boost_db: float = 6.0
+    rival_edge_sinr_db: float = 0.0
+    rival_memory: float = 0.99
+    rival_gap_db: float = 2.0
 
     def __post_init__(self) -> None:
         vars(self).update(
-            schemes=known_schemes(self.schemes, [OURS, *RIVALS]),
+            schemes=known_schemes(self.schemes, SCHEMES),
             method=known_name("method", self.method, METHODS),
             combining=known_name("combining", self.combining, COMBININGS),
             reports=known_name("reports", self.reports, REPORTS),
@@ -146,8 +194,14 @@ class CellScenario:
         )
         check_count("users", self.users, most=4096)
         check_draws_and_seed(self.draws, self.seed, _MAX_RATES // self.users)
-        check_ranges(vars(self))
+        check_ranges(vars(self), type(self))
         check_sweep(self.sweep, self._sweepable_keys())
+        self.numerology()  # it checks the spacing, on which a class's rates depend
+        check_scenario_classes(self)
+        if self.policy in NEED_DEADLINES and not (self.sweep or has_key(self, "deadline_slots")):
+            raise ValueError(f"the policy {self.policy} needs traffic with deadline_slots")
+        self._check_rivals()
+        check_network(self)
         has_load = self.load_mbit_per_s is not None or "load_mbit_per_s" in self.sweep
         for name in ("packet_bits", "buffer_bits", "deadline_slots"):
             if getattr(self, name) is not None and not has_load:
@@ -158,6 +212,9 @@ class CellScenario:
             raise ValueError("give either a Site or snr_db: each sets the users' SNRs")
         if self.snr_db is None and self.max_snr_db is not None:
             raise ValueError("max_snr_db needs snr_db, the low end of its range")
+        robust = [name for name in self.schemes if name.startswith("mmse_")]
+        if robust and self.antenna_count == 1 and "antennas" not in self.sweep:
+            raise ValueError(f"{robust[0]} needs several antennas: for one, there is olla_mean")
         # Building the link and a channel checks the remaining fields.
         self.coded_link()
         self.cqi()
@@ -170,13 +227,24 @@ class CellScenario:
         )
         check_points(self)
 
+    def _check_rivals(self) -> None:
+        plain.check_keys("rivals", self.rivals, [*RIVALS, *NETWORK_RIVALS])
+        known = [name for name in plain.field_names(self) if name.startswith(("olla_", "rival_"))]
+        for scheme, keys in self.rivals.items():
+            plain.check_keys(f"rivals.{scheme}", keys, known)
+            check_ranges(vars(self) | dict(keys), type(self))
+            if swept := [key for key in keys if key in self.sweep]:
+                raise ValueError(f"{swept[0]} is swept, but rivals.{scheme} sets it: take out one")
+
     def _sweepable_keys(self) -> list[str]:
         """The fields of a user's rules are not known yet, so `simulate` checks those."""
         given = self.sweep if isinstance(self.sweep, Mapping) else ()
+        names = self.classes if isinstance(self.classes, Mapping) else ()
         return [
             *(name for name in plain.field_names(self) if name not in _NOT_SWEPT),
-            *(f"site.{name}" for name in plain.field_names(Site)),
+            *(f"{x}.{name}" for x, kind in _PLACES.items() for name in plain.field_names(kind)),
             *(f"link.{name}" for name in _LINK_KEYS),
+            *(f"classes.{name}.{key}" for name in names for key in CLASS_KEYS),
             *(key for key in given if str(key).startswith(RULE_PREFIX)),
         ]
 
@@ -232,10 +300,16 @@ class CellScenario:
                 changes[key] = plain.read_profile(value) if key == "profile" else value
             elif table == "link":
                 changes[table] = {**changes.get(table, self.link), name: value}
-            elif table == "site":
-                changes[table] = changes.get(table, vars(self.site or Site())) | {name: value}
-        if isinstance(changes.get("site"), dict):
-            changes["site"] = Site(**changes["site"])
+            elif table == "classes":
+                own, _, name = name.partition(".")
+                tables = changes.setdefault(table, dict(self.classes))
+                tables[own] = {**tables[own], name: value}
+            elif table in _PLACES:
+                given = vars(getattr(self, table) or _PLACES[table]())
+                changes[table] = changes.get(table, given) | {name: value}
+        changes |= {
+            name: kind(**changes[name]) for name, kind in _PLACES.items() if name in changes
+        }
         return dataclasses.replace(self, sweep={}, **changes)
 
     def scheduler(
@@ -267,10 +341,12 @@ class CellScenario:
         check_count("drop", drop, least=0, most=2**32 - 1)
         if scheme is not None and rule is not None:
             raise ValueError("give either scheme or rule: each says who decides")
-        name = known_name("scheme", OURS if scheme is None else scheme, [OURS, *RIVALS])
+        name = known_name("scheme", OURS if scheme is None else scheme, SCHEMES)
         swept = points[point or 0]
-        setting = with_swept_parameters(*set_up(self.at(swept), name), rule, swept)
-        return rebuild(checked_parts(rule, None, channel), *setting, drop)
+        parts, at_point = checked_parts(rule, None, channel), self.at(swept)
+        tuned = tuned_keys(at_point, name, parts, fixed=swept)
+        setting = set_up(dataclasses.replace(at_point, **tuned), name)
+        return rebuild(parts, *with_swept_parameters(*setting, rule, swept), drop)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data with the keys of a scenario file."""

@@ -3,6 +3,7 @@
 A `scenario` here is a `CellScenario` with no sweep. That class imports this module.
 """
 
+import types
 from typing import Any
 
 import numpy as np
@@ -12,55 +13,49 @@ from ..._channel.site import Site
 from ..._coding.link import CodedLink
 from ..._scheduling.blocks.harq import HARQ
 from ..._scheduling.blocks.receiver import Receiver
+from ..._scheduling.network.interface import NetworkRule
 from ..._scheduling.rules.forecast import ForecastRule
 from ..._scheduling.rules.grouping import Grouping
 from ..._scheduling.rules.interface import Rule
-from ..._scheduling.traffic import Traffic
-from .drop import Layout, Values
-from .names import POLICIES, RIVALS
-
-
-def _floats(value: Any) -> Any:
-    return None if value is None else np.array(value, float)
-
-
-def _traffic(scenario: Any) -> Traffic | None:
-    if scenario.load_mbit_per_s is None:
-        return None
-    names = ("activity", "burst_slots", "packet_bits", "buffer_bits")
-    return Traffic(
-        np.multiply(scenario.load_mbit_per_s, 1e3 * scenario.slot_ms),
-        **{name: _floats(getattr(scenario, name)) for name in names},
-        deadline_slots=scenario.deadline_slots,
-    )
+from ..._scheduling.rules.robust_mmse import RobustMMSE
+from .classes import floats, traffic_of, user_classes
+from .drop import Structure, Values
+from .names import NETWORK_SCHEMES, POLICIES, RIVALS
+from .network import network_rule
 
 
 def _receiver(scenario: Any, link: CodedLink) -> Receiver:
-    names = ("interference_db", "interference_activity", "interference_slots")
+    names: tuple[str, ...] = ("interference_db", "interference_activity", "interference_slots")
+    names += ("missed_grants", "lost_acks")
     gap_db = scenario.decoder_gap_db
     return Receiver(
-        **{name: _floats(getattr(scenario, name)) for name in names},
+        **{name: floats(getattr(scenario, name)) for name in names},
         link=None
         if gap_db is None
         else CodedLink(link.prbs, **{**scenario.link, "gap_db": gap_db}),
     )
 
 
-def _rule(scenario: Any, scheme: str) -> Rule:
+def _rule(scenario: Any, scheme: str) -> Rule | NetworkRule:
+    keys = vars(scenario) | dict(scenario.rivals.get(scheme, {}))
     layers = scenario.max_layers or scenario.antenna_count
     if scheme not in RIVALS:
-        limits = _floats(scenario.bler), _floats(scenario.bler_target)
-        return ForecastRule(*limits, scenario.method, layers)
+        limits = floats(scenario.bler), floats(scenario.bler_target)
+        ours = ForecastRule(*limits, scenario.method, layers)
+        return network_rule(scheme, keys, ours) if scheme in NETWORK_SCHEMES else ours
     rival, knows = RIVALS[scheme]
-    grouping = Grouping(
-        min(layers, scenario.rival_layers or layers),
-        _floats(scenario.rival_regulariser),
-        _floats(scenario.rival_correlation),
-    )
-    return rival(_floats(scenario.olla_target), _floats(scenario.olla_step_db), knows, grouping)
+    scenario = types.SimpleNamespace(**keys)
+    layers = min(layers, scenario.rival_layers or layers)
+    loop = floats(scenario.olla_target), floats(scenario.olla_step_db)
+    weight = floats(scenario.rival_retransmission_weight)
+    if rival is RobustMMSE:
+        beams = floats(scenario.rival_error_scale), floats(scenario.rival_power_exponent)
+        return RobustMMSE(*loop, *beams, layers, weight)
+    beams = floats(scenario.rival_regulariser), floats(scenario.rival_correlation)
+    return rival(*loop, knows, Grouping(layers, *beams, weight))
 
 
-def set_up(scenario: Any, scheme: str) -> tuple[Layout, Values]:
+def set_up(scenario: Any, scheme: str) -> tuple[Structure, Values]:
     """The setting of one of the built-in schemes."""
 
     def ends(name: str) -> np.ndarray:
@@ -69,8 +64,9 @@ def set_up(scenario: Any, scheme: str) -> tuple[Layout, Values]:
         return np.array([np.broadcast_to(x, scenario.users) for x in pair], float)
 
     link = scenario.coded_link()
-    site = dict(vars(scenario.site or Site())) if scenario.snr_db is None else {}
-    layout = Layout(
+    has_site = scenario.snr_db is None and scenario.layout is None
+    site = dict(vars(scenario.site or Site())) if has_site else {}
+    structure = Structure(
         scenario.users,
         site.pop("model", None),
         tuple(scenario.profile) if isinstance(scenario.profile, list) else scenario.profile,
@@ -86,19 +82,24 @@ def set_up(scenario: Any, scheme: str) -> tuple[Layout, Values]:
         scenario.warm_up,
         scenario.slots,
         panel_shape(scenario.antennas),
+        on_aged_pilot=scheme == "mmse_pilot",
+        layout=scenario.layout,
+        exchange_delay=scenario.exchange_delay,
+        fading_neighbours=scenario.fading_neighbours,
     )
-    return layout, Values(
+    return structure, Values(
         np.uint32(scenario.seed),
-        {name: _floats(x) for name, x in site.items()},
+        {name: floats(x) for name, x in site.items()},
         ends("snr_db"),
         ends("speed_kmh"),
         ends("sinr_offset_db"),
         link,
-        _traffic(scenario),
+        traffic_of(scenario, vars(scenario)),
         _receiver(scenario, link),
         float(scenario.averaging_slots),
         _rule(scenario, scheme),
-        _floats(scenario.spread_deg),
+        floats(scenario.spread_deg),
         scenario.cqi(),
         {},
+        user_classes(scenario),
     )

@@ -19,8 +19,8 @@ _SURELY_FITS = 2**19  # users × PRBs × antennas take about 1 GiB; an estimate 
 
 
 def _drop_bytes(parts: Parts, setting: Setting) -> int:
-    layout, values = setting
-    return bytes_per_problem(functools.partial(run_drop, parts, layout), values, np.uint32(0))
+    structure, values = setting
+    return bytes_per_problem(functools.partial(run_drop, parts, structure), values, np.uint32(0))
 
 
 def chunk_sizes(
@@ -31,8 +31,10 @@ def chunk_sizes(
     platform: str,
 ) -> list[int]:
     """For each count of `draws`, the drops of these schemes that run at once on all devices."""
-    layout = settings[0][0]
-    pairs = layout.users * layout.numerology.subcarriers * -(-math.prod(layout.antennas) // 4)
+    structure = settings[0][0]
+    pairs = (
+        structure.users * structure.numerology.subcarriers * -(-math.prod(structure.antennas) // 4)
+    )
     usual = _CPU_PAIRS
     if platform != "cpu" and chunk is None:
         usual = pairs * problems_per_tile(max(map(_drop_bytes, parts, settings)))
@@ -50,8 +52,8 @@ def _device_bytes() -> float:
 
 def check_room(parts: Sequence[Parts], settings: Sequence[Setting]) -> None:
     """Raise, before anything is compiled, if one drop is too large for a device."""
-    layout = settings[0][0]
-    sizes = layout.users, layout.numerology.subcarriers, math.prod(layout.antennas)
+    structure = settings[0][0]
+    sizes = structure.users, structure.numerology.subcarriers, math.prod(structure.antennas)
     if math.prod(sizes) < _SURELY_FITS:
         return
     for needed in map(_drop_bytes, parts, settings):

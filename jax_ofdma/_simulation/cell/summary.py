@@ -1,17 +1,24 @@
 """Turn the drops of a finished point into its results, as plain data."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ..statistics import Tally, estimate, is_within
 from .edge import cell_edge, edge_difference
-from .figures import can_drop_bits, of_scheme, user_rates
+from .figures import can_drop_bits, has_traffic, of_classes, of_scheme, user_rates
+from .names import RIVALS
+from .network import count_cells
 from .scenario import CellScenario
+from .tuning import bler_limit
 
 _SETTLED_RATE, _SETTLED_BLER = 0.05, 0.03  # the most that may change from one half to the other
+_OVER_A_LIMIT, _FAR = (
+    1.2,
+    2.0,
+)  # a BLER over its target is reported from these factors: ours, a rival's
 _LONG_WAIT = 50  # slots from a NACK to its retransmission
 
 
@@ -27,17 +34,18 @@ def _figures(scenario: CellScenario, own: dict[str, np.ndarray]) -> dict[str, np
     rates = user_rates(scenario, own)
     with np.errstate(divide="ignore", invalid="ignore"):
         figures = {
-            "mbit_per_s": rates.sum(1),
+            "mbit_per_s": rates.sum(1) / count_cells(scenario),
             "geometric_mean_mbit_per_s": np.exp(np.log(rates).mean(1)),
             "fairness": own["fairness"],
             "bler": np.where(own["blocks"] > 0, own["bler"], np.nan),
             "expected_bler": own["expected_lost"] / own["blocks"],
+            **of_classes(scenario, own),
         }
     if scenario.antenna_count > 1:
         figures["layers"] = own["prb_share"]
     if scenario.transmissions > 1:
         figures["residual_bler"] = np.where(own["blocks"] > 0, own["residual_bler"], np.nan)
-    if scenario.load_mbit_per_s is not None:
+    if has_traffic(scenario):
         names = {"delay_ms": "mean_delay", "delay_p95_ms": "delay_p95", "delay_p99_ms": "delay_p99"}
         figures |= {name: own[kept] * scenario.slot_ms for name, kept in names.items()}
     if can_drop_bits(scenario):
@@ -79,13 +87,34 @@ def _scheme(scenario: CellScenario, own: dict[str, np.ndarray]) -> dict[str, Any
     }
     if scenario.transmissions > 1:
         found["stalled"] = _count_stalled(own, scenario.slots)
-    if scenario.load_mbit_per_s is not None:
+    if has_traffic(scenario):
         found["overloaded"] = int((own["overloaded"] > 0).sum())
     blocks = np.nansum(own["blocks"]) * scenario.slots
     for name in ("bler", "residual_bler"):
         if name in found and found[name]["mean"] == 0 and blocks > 0:
             found[name]["ci95"] = float(1 - 0.05 ** (1 / blocks))  # a 95% upper bound
     return found
+
+
+def _exactly(value: float) -> dict[str, Any]:
+    return {"mean": value, "ci95": None}
+
+
+def _missed_target(
+    scenario: CellScenario, scheme: str, tuned: dict[str, Any], bler: dict[str, Any]
+) -> dict[str, Any]:
+    """The entry "missed_target", if a built-in scheme's `bler` is clearly far from its target."""
+    is_rival, own = scheme in RIVALS, {**scenario.rivals.get(scheme, {}), **tuned}
+    target = own.get("olla_target", scenario.olla_target) if is_rival else bler_limit(scenario)
+    if target is None or bler["mean"] is None:
+        return {}
+    least, most = (bler["mean"] + sign * (bler["ci95"] or 0) for sign in (-1, 1))
+    if not is_rival:
+        is_missed = least > _OVER_A_LIMIT * target
+    else:  # with traffic, blocks are small and safe on purpose
+        is_timid = not (has_traffic(scenario) or scenario.classes) and most < target / _FAR**2
+        is_missed = is_timid or least > min(_FAR * target, (1 + target) / 2)
+    return {"missed_target": _exactly(target)} if is_missed else {}
 
 
 def is_precise(scenario: CellScenario, schemes: int, tally: Tally, drops: int) -> bool:
@@ -110,13 +139,23 @@ def _difference(
 
 
 def summarise_point(
-    scenario: CellScenario, names: Sequence[str], point: dict[str, Any], tally: Tally, drops: int
+    scenario: CellScenario,
+    tuned: Mapping[str, dict[str, Any]],
+    point: dict[str, Any],
+    tally: Tally,
+    drops: int,
 ) -> dict[str, Any]:
-    """One entry of `CellStudy.results`, from the first `drops` of the tally."""
-    own = {name: of_scheme(tally, index, drops) for index, name in enumerate(names)}
+    """One entry of `CellStudy.results`, from the first `drops` of the tally.
+
+    `tuned` names the schemes in their order, each with the keys that tuning has set for it.
+    """
+    own = {name: of_scheme(tally, index, drops) for index, name in enumerate(tuned)}
     differences = [
         {"first": first, "second": second} | _difference(scenario, own[first], own[second])
         for first, second in itertools.combinations(own, 2)
     ]
     schemes = {name: _scheme(scenario, figures) for name, figures in own.items()}
+    for name in scenario.schemes:
+        schemes[name] |= {f"tuned_{key}": _exactly(x) for key, x in tuned[name].items()}
+        schemes[name] |= _missed_target(scenario, name, tuned[name], schemes[name]["bler"])
     return {"point": point, "draws": drops, "schemes": schemes, "differences": differences}

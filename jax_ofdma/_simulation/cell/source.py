@@ -1,4 +1,4 @@
-"""The cells that a policy is trained on."""
+"""Cells that are drawn anew for each episode, in training and in environments."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,21 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._scheduling.coded import CodedScheduler
-from .._scheduling.scheduler import Scheduler
-from .._simulation.cell.batches import program_of, stack_values
-from .._simulation.cell.drop import drop_cell
-from .._simulation.cell.names import OURS
-from .._simulation.cell.parts import RULE_PREFIX
-from .._simulation.cell.scenario import CellScenario
-from .._simulation.cell.setting import set_up
+from ..._scheduling.coded import CodedScheduler
+from ..._scheduling.scheduler import Scheduler
+from .batches import program_of, stack_values
+from .drop import drop_cell
+from .names import OURS
+from .parts import RULE_PREFIX
+from .scenario import CellScenario
+from .setting import set_up
 
 Cell = Scheduler | CodedScheduler
 DrawCell = Callable[[Array], Cell]
 
 
 def cell_source(scheduler: Any) -> DrawCell:
-    """A JAX function from a key to a cell, for anything that `train` takes as its scheduler."""
+    """A JAX function from a key to a cell, for a cell, a scenario or such a function."""
     if isinstance(scheduler, CellScenario):
         return _drops(scheduler)
 
