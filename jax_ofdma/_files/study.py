@@ -163,7 +163,7 @@ def _read(path: Path) -> tuple[Any, dict[str, np.ndarray]]:
         except Exception as error:  # a damaged archive can raise nearly anything
             raise ValueError("this is damaged, or is not a saved study") from error
     try:  # whatever `save_study` wrote must open, however large
-        return json.loads(read_text(path, max(path.stat().st_size, 2**31))), {}
+        return json.loads(read_text(path, max(path.stat().st_size, 2**31)).content), {}
     except json.JSONDecodeError as error:
         raise ValueError(f"not valid JSON: {error}") from None
 

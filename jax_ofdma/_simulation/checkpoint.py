@@ -35,7 +35,7 @@ class Progress(NamedTuple):
         return ", then ".join(self.devices) or None
 
 
-class Stored(NamedTuple):
+class Checkpoint(NamedTuple):
     """What a study's checkpoint holds. Its identity is empty if there is none yet."""
 
     path: Any  # None if the study keeps no checkpoint
@@ -64,7 +64,7 @@ def load(path: Path) -> tuple[dict[str, Any], Progress]:
         header, arrays = read_archive(path)
         kind, version = header["format"], header["format_version"]
         if (kind, version) == (_FORMAT, _VERSION):
-            stored, results = header["identity"], header["results"]
+            saved, results = header["identity"], header["results"]
             progress = Progress(
                 results,
                 header["draws"],
@@ -78,12 +78,12 @@ def load(path: Path) -> tuple[dict[str, Any], Progress]:
         ) from error
     if (kind, version) != (_FORMAT, _VERSION):
         raise ValueError(f"{path} is a {kind} of version {version}; this release reads {_VERSION}")
-    return stored, progress
+    return saved, progress
 
 
-def check_identity(path: Path, stored: dict[str, Any], identity: dict[str, Any]) -> None:
+def check_identity(path: Path, saved: dict[str, Any], identity: dict[str, Any]) -> None:
     """Raise unless the run is the stored one, as far as that was recorded."""
-    changed = [key for key in stored if not _is_same(key, stored[key], identity.get(key))]
+    changed = [key for key in saved if not _is_same(key, saved[key], identity.get(key))]
     if len(changed) > 1 and TRIAL in changed:  # the other changes explain that one
         changed.remove(TRIAL)
     if changed:
@@ -93,11 +93,11 @@ def check_identity(path: Path, stored: dict[str, Any], identity: dict[str, Any])
         )
 
 
-def _is_same(key: str, stored: Any, present: Any) -> bool:
+def _is_same(key: str, saved: Any, present: Any) -> bool:
     if key == TRIAL:
-        return len(stored) == len(present) and np.allclose(stored, present, rtol=1e-4, atol=0)
+        return len(saved) == len(present) and np.allclose(saved, present, rtol=1e-4, atol=0)
     # The order of a sweep's keys is the order of its points, so it counts.
-    return json.dumps(_numbers(stored)) == json.dumps(_numbers(present))
+    return json.dumps(_numbers(saved)) == json.dumps(_numbers(present))
 
 
 def _numbers(value: Any) -> Any:

@@ -14,16 +14,18 @@ from jax.sharding import Mesh
 from .._allocation.discrete.table import RateTable
 from .._allocation.scoring import bits_differ, score
 from .._channel.csi import CSI
-from .._channel.model import Channel, Draw
+from .._channel.model import Channel
+from .._channel.observation import Draw
 from .._xla.reductions import total
 from .._xla.tiling import map_in_tiles
+from .delivery import delivery_figures, keeps_limits
 from .devices import SPLIT, WHOLE, all_devices, everywhere, on_each_device
 from .own import OwnFunction
 from .schemes import Scheme, Setting, adapt
 from .statistics import BIT_COUNTS, chunk_histogram, chunk_sums
 
 Sampler = Callable[[Array, Channel], Draw]
-PAIRED = ("rate", "weighted_rate", "goodput")
+PAIRED = ("rate", "weighted_rate", "goodput", "achieved")  # the last only under limits
 
 _MOST_POWER_USED = 1 + 1e-4  # of the budget; a draw that uses more has failed
 
@@ -145,8 +147,14 @@ def _outcomes(
             figures[name] = values.astype(dtype) / divisor
     # 0 * snr is NaN where the SNR is not finite, which fails the draw too.
     faults = total(((decision.power < 0) | (decision.user >= users)).astype(dtype) + 0 * scored.snr)
-    solved = (faults == 0) & (figures["power_used"] <= _MOST_POWER_USED)
-    return figures, solved if decision.status is None else solved & (decision.status == 0)
+    status, is_kept = decision.status, figures["power_used"] <= _MOST_POWER_USED
+    if (limits := setting.limits) is not None:
+        figures |= delivery_figures(limits, decision, scored, setting)
+        is_kept = (is_kept | limits.minimise_power) & keeps_limits(limits, decision, users)
+        # Rates that are out of reach still count, or a scheme would gain by missing them.
+        status = status if status is None else jnp.where(figures["unreachable"] > 0, 0, status)
+    solved = (faults == 0) & is_kept
+    return figures, solved if status is None else solved & (status == 0)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -166,7 +174,7 @@ def _measure(
     sums["histogram"] = chunk_histogram(
         jnp.column_stack([figures["user_rate"], figures["rate"]]), valid
     )
-    paired = jnp.where(valid, jnp.stack([figures[name] for name in PAIRED], 1), jnp.nan)
+    paired = jnp.where(valid, jnp.stack([figures[x] for x in PAIRED if x in figures], 1), jnp.nan)
     return everywhere(mesh, sums), paired
 
 
@@ -179,7 +187,8 @@ def _compare(mesh: Mesh, paired: list[Array]) -> Array:
 
 
 def _decide(mesh: Mesh, scheme: Scheme, draw: Draw, setting: Setting) -> _Decision:
-    margin = setting.tuned_margin if scheme.tuned else setting.margin
+    tuned_db = scheme.backoff_db
+    margin = setting.margin if tuned_db is None else np.float64(10 ** (tuned_db / 10))
     csi = _known_csi(mesh, scheme.knowledge, draw, margin) if scheme.knowledge else draw.csi
     if isinstance(scheme.allocate, OwnFunction):
         return scheme.allocate.run(_allocate_own, (mesh,), csi, setting)

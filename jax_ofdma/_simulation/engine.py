@@ -13,21 +13,21 @@ from . import checkpoint as checkpoints
 from . import slots
 from .cell import drops
 from .cell.scenario import KIND, CellScenario
-from .checkpoint import Progress, Stored
+from .checkpoint import Checkpoint, Progress
 from .chunk import Sampler
 from .running import Reporting, run_to_end
 from .scenario import Scenario, table_two
 from .study import Study
 
 
-def _load(path: Path | None, kind: str | None) -> Stored:
+def _load(path: Path | None, kind: str | None) -> Checkpoint:
     """What a checkpoint holds, which is nothing if there is none yet."""
     if path is None or not path.exists():
-        return Stored(path, {}, Progress.start())
+        return Checkpoint(path, {}, Progress.start())
     identity, progress = checkpoints.load(path)
     if identity and identity.get("kind") != kind:
         raise ValueError(f"{path} is the checkpoint of another kind of scenario: name another file")
-    return Stored(path, identity, progress)
+    return Checkpoint(path, identity, progress)
 
 
 @explains_memory

@@ -11,7 +11,7 @@ from .chunk import Sampler, run_chunk
 from .own import OwnFunction
 from .scenario import Scenario
 from .schemes import Scheme, Setting
-from .statistics import Moments, Tally, merge
+from .statistics import Moments, tally_draws
 
 _TRIAL_DRAWS = 256
 _TRIAL_FIGURES = ("rate", "weighted_rate", "goodput", "power_used")
@@ -32,10 +32,8 @@ def _trial(
     schemes: Mapping[str, Scheme], sampler: Sampler | OwnFunction, setting: Setting, size: int
 ) -> list[float]:
     """Means over the first draws. They change if anything changes that a user's function reads."""
-    tally: Tally = {}
-    for done in range(0, _TRIAL_DRAWS, size):
-        count = min(size, _TRIAL_DRAWS - done)
-        tally = merge(tally, run_chunk(schemes, sampler, setting, size, done, count))
+    run = functools.partial(run_chunk, schemes, sampler, setting, size)
+    tally = tally_draws(run, 0, _TRIAL_DRAWS, size)
     keys = [f"{index}/{name}" for index in range(len(schemes)) for name in _TRIAL_FIGURES]
     return [float(Moments(*tally[key]).mean) for key in keys]
 

@@ -85,9 +85,10 @@ def _compile(function: Callable[..., Any], arguments: list[Any]) -> Any:
 class OwnFunction:
     """A user's function, traced anew for each study.
 
-    `jax.jit` knows a function by its identity, so it would keep the old program after a value that
-    the function reads has changed. The parameters that the function holds are passed as arguments,
-    so new values of those compile nothing.
+    `jax.jit` knows a function by its identity, also inside a `tree_util.Partial`. It would keep the
+    old program after a value that the function reads has changed, such as a global in a notebook.
+    A fresh `jit` for each study would compile every time. So programs are known by their text, and
+    the parameters that the function holds are arguments, whose new values compile nothing.
     """
 
     def __init__(self, function: Any) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._allocation.discrete.table import RateTable
+from .._channel.layout import Layout
 from .._channel.ofdm import Numerology, Pilots, Profile
 from .._channel.site import Site
 from .._channel.tdl import tdl
@@ -94,6 +95,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "numerology": functools.partial(_read_fields, "numerology", Numerology),
     "pilots": functools.partial(_read_fields, "pilots", Pilots),
     "site": lambda data: None if data is None else _read_fields("site", Site, data),
+    "layout": lambda data: None if data is None else _read_fields("layout", Layout, data),
     "draws": _read_draws,
     "table": _read_rate_table,
     "profile": read_profile,

@@ -1,5 +1,6 @@
 """Forecast, allocate and score a recorded channel, and compare with two other kinds of CSI."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -104,27 +105,40 @@ def forecast_from_reports(
     return Forecasts(np.sqrt(fixed), fading, known, np.zeros_like(fixed[..., :1]), has_phase=False)
 
 
+class _Shared(NamedTuple):
+    """What is the same for every scheme."""
+
+    budget: Any
+    weights: Any
+    spends_all: bool  # whether the powers are scaled up to the budget
+
+
 _hold_last = jax.jit(hold_last)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _allocate_and_score(
-    objective: str, link: tuple[Any, ...], csi: CSI, true_cnr: Array, budget: Any, weights: Any
+    objective: str, link: tuple[Any, ...], csi: CSI, true_cnr: Array, shared: _Shared
 ) -> tuple[Any, tuple[Array, ...]]:
-    result = allocate_discrete(csi, budget, weights, objective=objective, **dict(link))
+    result = allocate_discrete(
+        csi, shared.budget, shared.weights, objective=objective, **dict(link)
+    )
+    spent = result.power.sum(-1, keepdims=True)
+    raised = jnp.where(shared.spends_all & (spent > 0), shared.budget / spent, 1)
+    result = dataclasses.replace(result, power=result.power * raised)
     scored = score(result, true_cnr, **dict(link))
     return result, (scored.user_goodput, scored.rate, scored.rate * scored.ber)
 
 
 def _outcome(
-    objective: str, link: dict[str, Any], csi: CSI, true_cnr: Array, budget: Any, weights: Any
+    objective: str, link: dict[str, Any], csi: CSI, true_cnr: Array, shared: _Shared
 ) -> tuple[Outcome, np.ndarray]:
     """What an allocation achieves, and the bound on its objective, in the unit of its goodput."""
     result, (goodput, *bits) = jax.device_get(
-        _allocate_and_score(objective, tuple(link.items()), csi, true_cnr, budget, weights)
+        _allocate_and_score(objective, tuple(link.items()), csi, true_cnr, shared)
     )
     raise_for_status(result)
-    weights = np.asarray(weights, float)
+    weights = np.asarray(shared.weights, float)
     unit = weights.mean() or 1
     outcome = Outcome(goodput @ weights / unit, *(x.sum(-1, dtype=float) for x in bits))
     return outcome, result.bound.astype(float) / unit
@@ -160,15 +174,16 @@ def replay(
     }
     # An allocator's default weights would change with the users that a slot has.
     weights = np.ones(truth.shape[1], perfect.cnr.dtype) if weights is None else weights
-    shared = (perfect.cnr, budget, weights)
+    # A report's error has a longer tail than fading, so power that is left over is worth sending.
+    shared = (perfect.cnr, _Shared(budget, weights, spends_all=not forecasts.has_phase))
     best, bound = _outcome("goodput", link, perfect, *shared)
     schemes = {"perfect CSI": best._replace(goodput=bound)} | {
         name: _outcome(objective, link, csi, *shared)[0] for name, csi in knowledge.items()
     }
     # Once packets are aligned only magnitudes can be compared, and they hold half the error.
     missed = 2 * (abs(truth) - abs(h_hat)) ** 2 if forecaster.align else abs(truth - h_hat) ** 2
-    if not forecasts.has_phase:  # the fading power that would scatter the SINR as widely
-        missed = (abs(truth) ** 2 - h_hat**2 - error) ** 2 / (2 * h_hat**2 + error)
+    if not forecasts.has_phase:  # likewise, against the magnitude of the forecast's whole power
+        missed = 2 * (abs(truth) - np.sqrt(h_hat**2 + error)) ** 2
     count = np.where(usable.any(-1), usable.sum(-1), np.nan)
     return Replay(
         schemes,

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._allocation.discrete.table import resolve
 from . import tables
-from .scenario import Scenario
+from .delivery import describe_aim, least_share
+from .scenario import Scenario, limits_of
 from .summary import paired_difference
 from .tables import Result, format_figure, span
 
@@ -16,6 +17,8 @@ from .tables import Result, format_figure, span
 _LABELS = {
     "continuous": "ours",
     "continuous_paper": "the paper's search",
+    "mwf_mean_tuned": "water-filling on the mean, tuned",
+    "mwf_tuned": "water-filling, tuned back-off",
     "mwf": "water-filling on the estimate",
     "mwf_perfect": "water-filling, perfect CSI",
     "discrete_goodput": "ours, most goodput",
@@ -28,6 +31,7 @@ _LABELS = {
     "mfi_perfect": "perfect CSI, holding the BER",
 }
 _DETAILS = {
+    "achieved": "the problem's objective",
     "goodput": "goodput",
     "rate": "rate",
     "weighted_rate": "weighted rate",
@@ -36,12 +40,17 @@ _DETAILS = {
     "ber": "mean BER of the used subcarriers",
     "pooled_ber": "wrong bits over bits sent",
     "backoff_db": "back-off, dB",
+    "unreachable": "share of draws with rates out of reach",
     "gap": "gap to its bound",
     "power_used": "share of the budget spent",
 }
 _ABOUT_DETAILS = (
     "Rates are bit/s/Hz, summed over the users. With QAM, the rate counts all bits sent. A negative"
     " back-off takes the channel to be better than its estimate. Differences are draw by draw."
+)
+_ABOUT_DELIVERY = (
+    ' "Rate met" is how often the true channel carries a minimum rate. "Least mean" is the share of'
+    " its minimum rate that the worst-served user gets on average."
 )
 
 
@@ -79,9 +88,25 @@ def _is_weighted(scenario: Scenario) -> bool:
 
 def main_figure(scenario: Scenario, result: Result) -> str:
     """The figure that the study is about."""
+    if "achieved" in next(iter(result["schemes"].values())):
+        return "achieved"
     if any(_uses_qam(result, scheme) for scheme in result["schemes"]):
         return "goodput"
     return "weighted_rate" if _is_weighted(scenario) else "rate"
+
+
+def aim(scenario: Scenario) -> tuple[str, int]:
+    """What a study under limits aims at, as `describe_aim` gives it; nothing for any other."""
+    limits = limits_of(scenario.at(scenario.points()[0]))
+    return ("", 1) if limits is None else describe_aim(limits)
+
+
+def _delivery(figures: dict[str, Any]) -> list[str]:
+    """The columns of a study with minimum rates."""
+    if "rate_met" not in figures:
+        return []
+    means = (x["mean"] for x in (figures["rate_met"], least_share(figures)))
+    return ["-" if mean is None else f"{mean:.1%}" for mean in means]
 
 
 def _distinct_points(scenario: Scenario) -> list[dict[str, Any]]:
@@ -115,6 +140,9 @@ def _cautions(results: list[Result], names: dict[str, str]) -> Iterator[str]:
             if own["failed"]:
                 failed = f"{own['failed']:,} of {result['draws']:,} draws failed"
                 yield f"{tables.who(label, result['point'])}: {failed}, and are left out."
+            if share := own.get("unreachable", {}).get("mean"):
+                missed = f"in {share:.2%} of the draws, it found the rates to be out of reach"
+                yield f"{tables.who(label, result['point'])}: {missed}."
             if (ber := _ber(own)) and ber["mean"] is not None and ber["ci95"] is None:
                 unsure[label] = None
     if unsure:
@@ -132,18 +160,20 @@ def format_answer(scenario: Scenario, results: list[Result], gains_of: str | Non
     """The set-up, and one table with the gain of ours in the figure that the study is about."""
     names, firsts = (x(scenario, results[0], gains_of) for x in (labels, leaders))
     kinds = {_uses_qam(results[0], scheme) for scheme in names}
-    main = main_figure(scenario, results[0])
+    main, (aimed_at, sign) = main_figure(scenario, results[0]), aim(scenario)
+    has_min_rates = any(map(_delivery, results[0]["schemes"].values()))
 
     def rows(result: Result) -> Iterator[list[str]]:
         for scheme, label in names.items():
             own = result["schemes"][scheme]
-            gain = tables.format_gain(result, firsts[scheme], scheme, main)
+            gain = tables.format_gain(result, firsts[scheme], scheme, main, sign)
             ber = [format_figure(_ber(own), exponent=True)] * (True in kinds)
             mark = "* " if scheme == firsts[scheme] else "  "
-            yield [mark + label, format_figure(own[main]), gain, *ber]
+            yield [mark + label, format_figure(own[main]), gain, *_delivery(own), *ber]
 
     gain = "our gain" if all(names[x].startswith("ours") for x in firsts.values()) else "gain of *"
-    header = [f"{_DETAILS[main]} bit/s/Hz", gain, *["BER"] * (True in kinds)]
+    header = [aimed_at or f"{_DETAILS[main]} bit/s/Hz", gain if sign > 0 else "saved by *"]
+    header += ["rate met", "least mean"] * has_min_rates + ["BER"] * (True in kinds)
     set_up = (
         f"{describe(scenario)}. {_link(scenario, kinds)} Each scheme ran on the same"
         f" {tables.count_draws(results)} draws of the channel."
@@ -152,6 +182,7 @@ def format_answer(scenario: Scenario, results: list[Result], gains_of: str | Non
     if main == "goodput":
         legend = f"Goodput counts the bits in packets without an error. {legend}"
         legend += " The schemes weigh the users, but goodput does not." * _is_weighted(scenario)
+    legend += _ABOUT_DELIVERY * has_min_rates
     return tables.answer(set_up, header, results, rows, [legend, *_cautions(results, names)])
 
 

@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from .._allocation.constrained.limits import Limits
 from .._allocation.discrete.table import RateTable, resolve
 from .._channel.model import Channel
 from .._channel.ofdm import Numerology, Pilots
 from .._support.checks import check_count, check_finite, check_number
 from .._support.text import known_name
 from . import plain
-from .schemes import DEFAULT_SCHEMES, SCHEMES
+from .schemes import DEFAULT_SCHEMES, SCHEMES, WITHOUT_LIMITS
 from .sweep import check_points, check_sweep, sweep_points
 
-SWEPT = ("snr_db", "speed_kmh", "weights", "feedback_delay", "backoff_db", "ber")
+_SWEPT_LIMITS = ("min_rates", "max_power", "budgets", "circuit_power")
+SWEPT = ("snr_db", "speed_kmh", "weights", "feedback_delay", "backoff_db", "ber", *_SWEPT_LIMITS)
+_BY_USER = ("weights", "min_rates", "ratios", "budgets")
 _MAX_DRAWS = 4_000_000_000  # a draw's index is a 32-bit word
 _MAX_PAIRS = 2**24
 
@@ -50,11 +53,17 @@ class Scenario:
             the fading, the pilots and the predictor.
         backoff_db: the fixed margin of the scheme "mfi", which is `fading_inversion`.
         packet_bits: as in `score`.
-        sweep: lists of values for "snr_db", "speed_kmh", "weights", "feedback_delay", "backoff_db"
-            or "ber". Each combination is a point, and all use the same random numbers.
+        sweep: lists of values for "snr_db", "speed_kmh", "weights", "feedback_delay",
+            "backoff_db", "ber", "min_rates", "max_power", "budgets" or "circuit_power". Each
+            combination is a point, and all use the same random numbers.
         draws: the draws of each point, or their upper limit if `precision` is given.
         precision: stop a point once each scheme's weighted rate is known to this fraction.
         seed: from 0 to 2³² − 1.
+        min_rates, ratios, max_power: as in `allocate_continuous`. A power of 1 on a subcarrier
+            gives `snr_db`, and the budget is 1 for each subcarrier.
+        budgets: each user's own, as in `allocate_uplink`.
+        circuit_power: maximise the efficiency, as `maximise_efficiency` does.
+        minimise_power: whether to give the `min_rates` with the least power.
     """
 
     users: int | None = None
@@ -73,6 +82,12 @@ class Scenario:
     draws: int = 10_000
     precision: float | None = None
     seed: int = 0
+    min_rates: Any = None
+    ratios: Any = None
+    max_power: Any = None
+    budgets: Any = None
+    circuit_power: float | None = None
+    minimise_power: bool = False
 
     def __post_init__(self) -> None:
         vars(self).update(
@@ -93,6 +108,8 @@ class Scenario:
         if (self.users or 2) * self.numerology.subcarriers > _MAX_PAIRS:
             raise ValueError(f"users times subcarriers must be at most {_MAX_PAIRS:,}")
         self.user_weights()  # building them, and the channel, checks the remaining fields
+        if not self.sweep:  # a swept limit may be one that another needs
+            limits_of(self)
         check_points(self)
 
     def points(self) -> list[dict[str, Any]]:
@@ -116,9 +133,9 @@ class Scenario:
 
     def channel(self) -> Channel:
         """The users' channel."""
-        weighted = np.size(self.weights) if np.ndim(self.weights) else None
+        lists = [x for name in _BY_USER if np.ndim(x := getattr(self, name))]
         return Channel(
-            self.users or weighted or None,
+            self.users or (np.size(lists[0]) if lists else None) or None,
             snr_db=self.snr_db,
             speed_kmh=self.speed_kmh,
             profile=self.profile,
@@ -153,6 +170,30 @@ class Scenario:
             data: the keys and values of a scenario file. Missing keys take their defaults.
         """
         return cls(**plain.read_arguments(data, cls))
+
+
+def limits_of(scenario: Scenario) -> Limits | None:
+    """The checked limits of a scenario with no sweep, as arrays of their full shapes."""
+    if not isinstance(scenario.minimise_power, bool):
+        raise ValueError(f"minimise_power must be true or false, not {scenario.minimise_power!r}")
+    if (limits := Limits.of(scenario)) is None:
+        return None
+    if refused := [name for name in scenario.schemes if name in WITHOUT_LIMITS]:
+        raise ValueError(f"the scheme {refused[0]!r} takes no {next(iter(limits.arguments()))}")
+    channel, arrays = scenario.channel(), {}
+    for name, value in limits.arguments().items():
+        if name == "circuit_power":
+            arrays[name] = np.array(check_number(name, value, above=0))
+            continue
+        values = check_finite(name, value, least=0, most=1e30)
+        unit = "users" if name in _BY_USER else "subcarriers"
+        size = getattr(channel, unit)
+        if values.shape not in ((), (size,)):
+            raise ValueError(f"{name} must be one number, or one for each of {size} {unit}")
+        if name in ("ratios", "budgets") and not values.any():
+            raise ValueError(f"{name} must not all be 0")
+        arrays[name] = values + np.zeros(size)
+    return Limits(**arrays, minimise_power=limits.minimise_power)
 
 
 def table_two() -> Scenario:

@@ -5,14 +5,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from .._allocation.constrained.limits import Limits
 from .._allocation.continuous.allocate import allocate_continuous
 from .._allocation.discrete.allocate import allocate_discrete
 from .._allocation.discrete.table import RateTable, resolve
 from .._channel.csi import CSI
-from .._channel.model import Channel, Draw
+from .._channel.model import Channel
+from .._channel.observation import Draw
 from .own import OwnFunction
 
 
@@ -26,7 +27,7 @@ class Setting(NamedTuple):
     table: RateTable
     margin: Any  # the scenario's back-off, as a power ratio
     packet_bits: Any
-    tuned_margin: Any = np.float64(1)  # the same for schemes that tune their own
+    limits: Limits | None = None
 
     @property
     def pairs(self) -> int:
@@ -42,6 +43,11 @@ def _backed_off_estimate(draw: Draw, margin: Array) -> CSI:
     return CSI(draw.csi.cnr / jnp.asarray(margin, draw.csi.cnr.dtype), 0.0, draw.csi.mask)
 
 
+def _backed_off_mean(draw: Draw, margin: Array) -> CSI:
+    mean = draw.csi.cnr + draw.csi.error
+    return CSI(mean / jnp.asarray(margin, mean.dtype), 0.0, draw.csi.mask)
+
+
 def _truth(draw: Draw, margin: Array) -> CSI:
     return CSI(draw.true_cnr, 0.0, draw.csi.mask)
 
@@ -53,15 +59,21 @@ class Scheme(NamedTuple):
     knowledge: Callable[[Draw, Array], CSI] | None = None  # None is the estimate as drawn
     tuned: bool = False  # whether its back-off is chosen for each point
     table: RateTable | None = None  # the table that scores it; None is the scenario's
+    backoff_db: float | None = None  # once it is tuned; None is the scenario's
 
 
-def adapt(allocator: Callable[..., Any], **options: str) -> Callable[..., Any]:
-    """`allocator` as a function of the CSI and a `Setting`."""
+def adapt(allocator: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`allocator` as a function of the CSI and a `Setting`. A user's own gets limits by name."""
 
     def allocate(csi: CSI, setting: Setting) -> Any:
         link = {"table": setting.table, "packet_bits": setting.packet_bits}
         extra = link if allocator is allocate_discrete else {}
-        return allocator(csi, setting.budget, setting.weights, **options, **extra)
+        budget, weights, limits = setting.budget, setting.weights, setting.limits
+        if limits is not None and allocator in (allocate_continuous, allocate_discrete):
+            rates = "discrete" if extra else "continuous"
+            return limits.solve(csi, budget, weights, rates, **options, **extra)
+        named = limits.arguments() if limits else {}
+        return allocator(csi, budget, weights, **options, **extra, **named)
 
     return allocate
 
@@ -94,8 +106,11 @@ SCHEMES = {
     "discrete_nominal": Scheme(_NOMINAL),
     "discrete_goodput": Scheme(adapt(allocate_discrete, objective="goodput")),
     "mfi_tuned": Scheme(_NOMINAL, _backed_off_estimate, tuned=True),
+    "mwf_tuned": Scheme(_CONTINUOUS, _backed_off_estimate, tuned=True),
+    "mwf_mean_tuned": Scheme(_CONTINUOUS, _backed_off_mean, tuned=True),
     "continuous_paper": Scheme(adapt(allocate_continuous, method="paper")),
     "discrete_paper": Scheme(adapt(allocate_discrete, method="paper")),
     "discrete_exact": Scheme(adapt(allocate_discrete, method="exact")),
 }
 DEFAULT_SCHEMES = tuple(SCHEMES)[:7]
+WITHOUT_LIMITS = ("continuous_paper", "discrete_paper", "discrete_exact")  # they take none

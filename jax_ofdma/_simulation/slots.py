@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from .._allocation.constrained.limits import Limits
 from .._allocation.discrete.table import resolve
-from .checkpoint import Progress, Stored, check_identity
+from .checkpoint import Checkpoint, Progress, check_identity
 from .chunk import SAMPLERS, Sampler, run_chunk
 from .identity import describe_run
 from .migration import migrate_progress, migrate_scenario
 from .own import OwnFunction
 from .running import Plan, chunk_size
-from .scenario import Scenario
+from .scenario import Scenario, limits_of
 from .schemes import SCHEMES, Scheme, Setting, own_scheme
 from .statistics import Tally, estimate, is_within, merge
 from .study import Study, current_versions
@@ -25,15 +26,17 @@ _FIRST_STOP = 1024
 
 def _setting(scenario: Scenario) -> Setting:
     """The arrays of a scenario that has no sweep."""
-    channel = scenario.channel()
+    channel, limits = scenario.channel(), limits_of(scenario)
+    budget = channel.budget if limits is None or limits.budgets is None else limits.budgets.sum()
     return Setting(
         channel,
         np.uint32(scenario.seed),
-        np.float64(channel.budget),
+        np.float64(budget),
         scenario.user_weights(),
         resolve(scenario.table),
         np.float64(10 ** (scenario.backoff_db / 10)),
         np.float64(scenario.packet_bits),
+        limits,
     )
 
 
@@ -62,13 +65,14 @@ class _Point:
         size: int,
         values: dict[str, Any],
     ) -> None:
-        self.schemes, self.sampler, self.size, self.values = schemes, sampler, size, values
+        self.sampler, self.size, self.values = sampler, size, values
         self.precision, self.setting = precision, setting
-        self.backoffs_db: dict[str, float] = {}
-        if tuned := [name for name, scheme in schemes.items() if scheme.tuned]:
-            backoff_db = best_backoff_db(sampler, self.setting, size)
-            self.setting = self.setting._replace(tuned_margin=np.float64(10 ** (backoff_db / 10)))
-            self.backoffs_db = dict.fromkeys(tuned, backoff_db)
+        self.schemes = {
+            name: x._replace(backoff_db=best_backoff_db(x, sampler, setting, size))
+            if x.tuned
+            else x
+            for name, x in schemes.items()
+        }
 
     def run(self, tally: Tally, done: int, stop: int) -> tuple[Tally, int]:
         count = min(self.size, stop - done)
@@ -80,7 +84,7 @@ class _Point:
         return self.precision is not None and all(is_within(x, self.precision) for x in rates)
 
     def summarise(self, tally: Tally, draws: int) -> dict[str, Any]:
-        return summarise_point(self.values, draws, list(self.schemes), tally, self.backoffs_db)
+        return summarise_point(self.values, draws, self.schemes, tally)
 
     def raw_results(self, tally: Tally, draws: int) -> Tally:
         return {}
@@ -91,21 +95,21 @@ def plan(
     allocators: Mapping[str, Callable[..., Any]],
     own_sampler: Sampler | None,
     chunk: int | None,
-    stored: Stored,
+    saved: Checkpoint,
 ) -> Plan:
-    """Set up a study of single slots, which goes on from what is `stored`."""
-    path, progress = stored.path, stored.progress
-    if stored.identity:
-        scenario = migrate_scenario(path, stored.identity, scenario)
+    """Set up a study of single slots, which goes on from what is `saved`."""
+    path, progress = saved.path, saved.progress
+    if saved.identity:
+        scenario = migrate_scenario(path, saved.identity, scenario)
     points = scenario.points()
     first = _setting(scenario.at(points[0]))
     schemes = _gather_schemes(scenario, allocators)
     size = chunk_size(scenario.draws, first.pairs, chunk, **_CHUNK_PAIRS)
     sampler = SAMPLERS[scenario.sampler] if own_sampler is None else OwnFunction(own_sampler)
     identity = describe_run(scenario, first, schemes, sampler, size) if path else {}
-    if stored.identity:
-        check_identity(path, stored.identity, identity)
-        progress = migrate_progress(path, stored.identity, identity, schemes, progress)
+    if saved.identity:
+        check_identity(path, vars(Limits()) | saved.identity, identity)  # older ones had no limits
+        progress = migrate_progress(path, saved.identity, identity, schemes, progress)
 
     def set_up(number: int) -> _Point:
         setting = _setting(scenario.at(points[number])) if number else first

@@ -1,5 +1,6 @@
 """Means and quantiles of a stream: reduced per chunk on the device, merged in float64."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -69,6 +70,16 @@ def merge(tally: Tally, chunk: dict[str, Any]) -> Tally:
         )
         merged[name] = np.stack([old_count + count, old_mean + change * weight, squares])
     return merged
+
+
+def tally_draws(
+    run: Callable[[int, int], dict[str, Any]], first: int, draws: int, size: int
+) -> Tally:
+    """Merge `run(start, count)` over `draws` from the index `first` on, in chunks of `size`."""
+    tally: Tally = {}
+    for done in range(0, draws, size):
+        tally = merge(tally, run(first + done, min(size, draws - done)))
+    return tally
 
 
 def estimate(moments: np.ndarray) -> dict[str, Any]:

@@ -42,7 +42,7 @@ class Study:
 
         Args:
             first, second: the names of the schemes.
-            figure: "rate", "weighted_rate" or "goodput".
+            figure: "rate", "weighted_rate", "goodput", or under more limits "achieved".
 
         Returns:
             For each point, a dictionary with the `mean` of `first` minus `second`, and `ci95`, the

@@ -1,12 +1,13 @@
 """Turn the tally of a finished point into its results, as plain data."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from .chunk import PAIRED
+from .schemes import Scheme
 from .statistics import (
     BIT_COUNTS,
     Moments,
@@ -22,13 +23,12 @@ from .statistics import (
 def summarise_point(
     point: dict[str, Any],
     draws: int,
-    names: Sequence[str],
+    compared: Mapping[str, Scheme],
     tally: Tally,
-    backoffs_db: dict[str, float],
 ) -> dict[str, Any]:
     """One entry of `Study.results`."""
     schemes = {}
-    for index, name in enumerate(names):
+    for index, (name, scheme) in enumerate(compared.items()):
         own = scheme_entries(tally, index)
         *per_user, summed = own.pop("histogram")
         pooled = own.pop(BIT_COUNTS, None)
@@ -43,12 +43,13 @@ def summarise_point(
             "pooled_user_rate_quantiles": quantiles(np.sum(per_user, 0)),
             "user_rate_quantiles": [quantiles(counts) for counts in per_user],
         }
-        if name in backoffs_db:
-            schemes[name]["backoff_db"] = {"mean": backoffs_db[name], "ci95": None}
+        if scheme.backoff_db is not None:
+            schemes[name]["backoff_db"] = {"mean": scheme.backoff_db, "ci95": None}
+    paired = [name for name in PAIRED if f"0/{name}" in tally]
     differences = [
         {"first": first, "second": second}
-        | {name: estimate(tally["differences"][:, pair, i]) for i, name in enumerate(PAIRED)}
-        for pair, (first, second) in enumerate(itertools.combinations(names, 2))
+        | {name: estimate(tally["differences"][:, pair, i]) for i, name in enumerate(paired)}
+        for pair, (first, second) in enumerate(itertools.combinations(compared, 2))
     ]
     return {"point": point, "draws": draws, "schemes": schemes, "differences": differences}
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jax_ofdma as jo
 
-from .commands import numbers_in, output_of, start
+from ..commands import numbers_in, output_of, start
 
 pytestmark = pytest.mark.logic
 

@@ -13,7 +13,7 @@ from scipy import stats
 import jax_ofdma as jo
 from jax_ofdma._simulation import checkpoint, slots, statistics
 
-from .commands import numbers_in
+from ..commands import numbers_in
 
 pytestmark = pytest.mark.logic
 
@@ -204,9 +204,9 @@ def test_a_study_resolves_each_point_once(study, tmp_path, monkeypatch):
     assert resolved == OWN.points()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
 def test_a_scenario_file(encoding, tmp_path):
-    text = "snr_db = [0, 5, 9]\r\nprofile = {delays_ns = [0], powers_db = [0]}\r\n"
+    text = "snr_db = [0, 5, 9]  # café\r\nprofile = {delays_ns = [0], powers_db = [0]}\r\n"
     text += "[table]\r\norders = [4]\r\n"
     (tmp_path / "s.toml").write_bytes(text.encode(encoding))
     scenario = jo.read_scenario(tmp_path / "s.toml")

@@ -14,7 +14,7 @@ from jax_ofdma._simulation.report import _LABELS
 from jax_ofdma._simulation.schemes import SCHEMES
 from jax_ofdma._simulation.tables import format_figure, percent_gain
 
-from .conftest import ROOT
+from ..conftest import ROOT
 
 pytestmark = pytest.mark.logic
 

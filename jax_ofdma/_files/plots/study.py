@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._simulation.cell.report import label as cell_label
 from ..._simulation.cell.study import CellStudy
-from ..._simulation.report import describe, labels, leaders, main_figure
+from ..._simulation.report import aim, describe, labels, leaders, main_figure
 from ..._simulation.study import Study
 from ..._simulation.tables import Result, describe_point, percent_gain, who
 from ..._support.host import PathLike
@@ -19,12 +19,14 @@ _AXIS_LABELS = {
     "feedback_delay": "feedback delay (symbols)",
     "backoff_db": "back-off (dB)",
     "ber": "BER target",
+    "min_rates": "minimum rates (bit/s/Hz)",
 }
 _PANELS = {
     "goodput": "goodput (bit/s/Hz)",
     "rate": "rate (bit/s/Hz)",
     "weighted_rate": "weighted rate (bit/s/Hz)",
     "gain": "gain of * over each scheme (%)",
+    "rate_met": "share of slots in which a minimum rate is met",
     "pooled_ber": "BER",
 }
 _NO_FIGURE = {"mean": None, "ci95": None}
@@ -46,11 +48,15 @@ def _draw_panel(axes: Any, study: Study, name: str) -> None:
     is_number = all(isinstance(x["point"].get(key), int | float) for x in study.results)
     names = labels(study.scenario, study.results[0], study.gains_of)
     firsts = leaders(study.scenario, study.results[0], study.gains_of)
-    main = main_figure(study.scenario, study.results[0])
+    main, (aimed_at, sign) = main_figure(study.scenario, study.results[0]), aim(study.scenario)
+    titles = (
+        _PANELS | {"achieved": aimed_at} | ({"gain": "power saved by * (%)"} if sign < 0 else {})
+    )
 
     def figure_of(result: Result, scheme: str) -> Any:
         if name == "gain":
-            return percent_gain(result, firsts[scheme], scheme, main)
+            gain = percent_gain(result, firsts[scheme], scheme, main)
+            return gain and gain | {"mean": sign * gain["mean"]}
         return result["schemes"][scheme].get(name)
 
     for results, line in zip(_curves(study, key).values(), itertools.cycle(_LINES)):
@@ -65,7 +71,7 @@ def _draw_panel(axes: Any, study: Study, name: str) -> None:
                     linestyle=line,
                     capsize=2,
                 )
-    axes.set(xlabel=_AXIS_LABELS.get(key or "", key), ylabel=_PANELS[name])
+    axes.set(xlabel=_AXIS_LABELS.get(key or "", key), ylabel=titles[name])
     axes.set(yscale="log" if name == "pooled_ber" else "linear")
     if key == "ber":
         axes.set_xscale("log")
@@ -87,8 +93,9 @@ def _plot_user_rates(path: PathLike, study: CellStudy) -> None:
             fractions, rates = np.array(list(figures["user_mbit_per_s_quantiles"].items()), float).T
             name = who(cell_label(scheme), result["point"])
             axes.plot(rates, fractions, style, color=f"C{index}", label=name)
+    is_network = study.scenario.layout is not None
     axes.set(
-        title="Goodput of the users in a 5G cell",
+        title="Goodput of the users in a " + ("network" if is_network else "5G cell"),
         xlabel="a user's goodput (Mbit/s)",
         ylabel="share of users with less",
         xlim=(0, None),
@@ -115,7 +122,9 @@ def plot_study(path: PathLike, study: Study) -> None:
     firsts = set(leaders(study.scenario, first, study.gains_of).values())
     panels = [main_figure(study.scenario, first)]
     panels += ["gain"] * (len(names) > len(firsts))
-    panels += ["pooled_ber"] * any("pooled_ber" in x for x in first["schemes"].values())
+    panels += [
+        x for x in ("rate_met", "pooled_ber") if any(x in y for y in first["schemes"].values())
+    ]
     for axes, name in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
         _draw_panel(axes, study, name)
     for index, (scheme, label) in enumerate(names.items()):
