@@ -33,7 +33,7 @@ def backpropagated(rollout: Rollout, parameters: Any) -> tuple[Any, Outcome]:
 
 
 def perturbed(
-    rollout: Rollout, parameters: Any, key: Array, pairs: int, spread: float
+    rollout: Rollout, parameters: Any, key: Array, pairs: int, deviation: float
 ) -> tuple[Any, Outcome]:
     """The gradient of the loss averaged over Gaussian changes of the parameters, without bias.
 
@@ -42,9 +42,9 @@ def perturbed(
     """
     flat, rebuild = ravel_pytree(parameters)
     directions = jax.random.normal(key, (pairs, len(flat)), flat.dtype)
-    tried = flat[None] + spread * jnp.concatenate([directions, -directions])
+    tried = flat[None] + deviation * jnp.concatenate([directions, -directions])
     outcomes = jax.vmap(lambda x: rollout(rebuild(x)))(tried)
     ahead, behind = jnp.split(outcomes.loss.astype(flat.dtype), 2)
-    gradient = ((ahead - behind)[:, None] * directions).mean(0) / (2 * spread)
+    gradient = ((ahead - behind)[:, None] * directions).mean(0) / (2 * deviation)
     state = jax.tree.map(lambda x: x[0], outcomes.state)
     return rebuild(gradient), Outcome(outcomes.loss.mean(), outcomes.status.max(), state)

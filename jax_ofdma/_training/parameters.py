@@ -31,3 +31,18 @@ def take_apart(parameters: Any) -> tuple[Any, Callable[[Any], Any]]:
 
     trained = [jnp.asarray(x, jnp.result_type(x)) if _is_trained(x) else None for x in leaves]
     return jax.tree.unflatten(structure, trained), rebuild
+
+
+def zero_leaves(gradient: Any) -> list[str]:
+    """The names of the arrays in a pytree that are all 0, such as "parameters['bias']"."""
+    return [
+        f"parameters{jax.tree_util.keystr(path)}"
+        for path, leaf in jax.tree.leaves_with_path(gradient)
+        if not np.any(leaf)
+    ]
+
+
+def nudged(parameters: Any) -> Any:
+    """The parameters with small changes, which are the same in every run."""
+    rng = np.random.default_rng(0)
+    return jax.tree.map(lambda x: x + rng.normal(0, 0.05, x.shape).astype(x.dtype), parameters)

@@ -11,8 +11,8 @@ from jax import Array, lax
 from .._scheduling.coded import CodedScheduler
 from .._scheduling.rules.interface import Rule
 from .._scheduling.slots import SlotState
+from .._simulation.cell.source import Cell, DrawCell
 from .._xla.loops import choose
-from .cells import Cell, DrawCell
 from .estimates import Outcome, backpropagated, perturbed
 from .losses import Loss, slot_loss
 
@@ -31,7 +31,7 @@ class Task(NamedTuple):
     slots: int
     episode_steps: int
     pairs: int
-    spread: float
+    deviation: float
 
     def blank_states(self, parameters: Any, key: Array) -> SlotState:
         """Zeros in the shape of the cells' states. Step 0 replaces them."""
@@ -62,7 +62,7 @@ class Task(NamedTuple):
 
             if self.method == "backpropagate":
                 return backpropagated(rollout, parameters)
-            return perturbed(rollout, parameters, change_key, self.pairs, self.spread)
+            return perturbed(rollout, parameters, change_key, self.pairs, self.deviation)
 
         gradients, outcomes = jax.vmap(in_cell)(jnp.arange(self.cells, dtype=jnp.int32), states)
         return jax.tree.map(lambda x: x.mean(0), gradients), outcomes
@@ -79,10 +79,10 @@ class Task(NamedTuple):
         return dataclasses.replace(cell, rule=rule, olla=None, bler=None, method="full")
 
     def _rollout(self, parameters: Any, cell: Cell, state: SlotState, key: Array) -> Outcome:
-        cell, loss = self._prepared(cell, parameters), slot_loss(self.loss, cell.traffic)
+        cell, loss = self._prepared(cell, parameters), slot_loss(self.loss, cell)
 
         def slot(state: SlotState, key: Array) -> tuple[SlotState, Any]:
-            state, info = cell.step(key, state, self.policy(parameters, state))
+            state, info = cell.step(key, state, self.policy(parameters, _as_given(cell, state)))
             cost = jnp.asarray(loss(state, info))
             if cost.shape:
                 raise ValueError(f"a loss must return one number, not the shape {cost.shape}")
@@ -90,3 +90,15 @@ class Task(NamedTuple):
 
         state, (costs, statuses) = lax.scan(slot, state, jax.random.split(key, self.slots))
         return Outcome(costs.mean(), statuses[(statuses != 0).argmax()], state)
+
+
+def _as_given(cell: Cell, state: SlotState) -> SlotState:
+    """The state that a policy reads; in a coded cell, its average rates have no gradient.
+
+    A starved user's rate is near 0, where a policy's ln(rate) is steep, yet its soft share is not.
+    Each slot would then multiply the gradient by up to a thousand. At the best policy this path
+    adds nothing to the gradient, since no change of a decision gains anything there.
+    """
+    if not isinstance(cell, CodedScheduler):
+        return state
+    return state._replace(average_rate=lax.stop_gradient(state.average_rate))

@@ -16,18 +16,18 @@ from jax.tree_util import Partial
 from .._allocation.status import Status
 from .._scheduling.rules.interface import Rule
 from .._scheduling.slots import Policy, SlotState
+from .._simulation.cell.source import cell_source
 from .._simulation.own import OwnFunction
 from .._support.checks import check_count, check_number, check_option
 from .._support.memory import explains_memory
 from .._support.progress import progress_bar
-from .cells import cell_source
 from .losses import Loss
-from .parameters import take_apart
+from .parameters import nudged, take_apart, zero_leaves
 from .step import Task
 
 _METHODS = ("backpropagate", "perturb")
 _LEARNING_RATE = 0.03
-_CALLER_OF_TRAIN = 4  # as a warning's stacklevel
+_CALLER_OF_TRAIN = 5  # as a warning's stacklevel
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,23 +70,25 @@ def train(
 
     Each step runs a batch of cells on from where the last step left them, estimates the gradient,
     and applies the optimiser. A failed slot, or a loss or gradient that is not finite, raises
-    `ValueError`.
+    `ValueError`. Before the first update, a warning names each parameter whose gradient is 0.
 
     Args:
         scheduler: a `Scheduler` or a `CodedScheduler`; a JAX function from a key to one; or a
             `CellScenario`, which gives other drops than its study, at random points of its sweep.
-        policy: a function `(parameters, state)` from a `SlotState` to weights `[M]`.
+        policy: a function `(parameters, state)` from a `SlotState` to weights `[M]`, or in a
+            coded cell to scores `[M, K]`.
         parameters: any pytree, such as a Flax or Equinox network. Its floats are trained.
         optimiser: an Optax optimiser. By default it is Adam on gradients clipped to a norm of 1,
             with a rate that falls from 0.03 to 0.
         loss: "reward" is minus `SlotInfo.reward`. "delay" is the bits waiting and "dropped" the
-            bits dropped, both over the mean arrivals of a slot. Or give a function
-            `(state, info)` of what `step` returns.
+            bits dropped, both over the mean arrivals of a slot. "log_rate" is minus the mean
+            logarithm of `SlotState.average_rate`, which proportional fairness minimises. Or give a
+            function `(state, info)` of what `step` returns.
         rule: a function from the parameters to a `Rule`, which replaces the cell's.
-        method: "backpropagate" takes the soft allocator's gradients, at the scheduler's
+        method: "backpropagate" takes the gradients of soft shares, at the scheduler's
             `temperature` or else 0.2. "perturb" compares runs with changed parameters. It needs no
             derivatives, but its noise grows with the number of parameters. Prefer it for the loss
-            "dropped", where the soft allocator's gradients can mislead.
+            "dropped", where those gradients can mislead.
         steps: the number of updates.
         cells, slots: the cells of a step, and the slots that each runs in it. No gradient sees
             beyond those slots, so they should span several deadlines or bursts.
@@ -119,7 +121,7 @@ def train(
         slots=slots,
         episode_steps=episode_steps,
         pairs=pairs,
-        spread=check_number("spread", spread, above=0),
+        deviation=check_number("spread", spread, above=0),
     )
     trained, losses = _descend(task, trained, optimiser, steps, seed, progress)
     parameters = rebuild(trained)
@@ -148,24 +150,43 @@ def _descend(
 
     key, moments = jax.random.key(np.uint32(seed)), optimiser.init(parameters)
     states, estimate = task.blank_states(parameters, key), OwnFunction(task.estimate)
-    losses, has_gradient = np.empty(steps), False
+    losses = np.empty(steps)
+
+    def gradient_at(parameters: Any, step: int) -> Any:
+        return estimate.run(operator.call, (), parameters, states, key, np.int32(step))
+
     with progress_bar(steps, "steps", show=progress) as advance:
         for step in range(steps):
-            arguments = (parameters, states, key, np.int32(step))
-            gradient, (loss, status, states) = estimate.run(operator.call, (), *arguments)
-            parameters, moments, size = update(parameters, moments, gradient)
-            losses[step] = np.mean(np.asarray(loss))
-            _check_step(step, Status(np.asarray(status).max()), losses[step], float(size))
-            has_gradient |= float(size) > 0
+            gradient, outcome = gradient_at(parameters, step)
+            updated, moments, size = update(parameters, moments, gradient)
+            losses[step] = np.mean(np.asarray(outcome.loss))
+            _check_step(step, Status(np.asarray(outcome.status).max()), losses[step], float(size))
+            if step == 0 and (names := zero_leaves(gradient)):
+                # A last layer of zeros stops the gradients before it, but only at this one point.
+                elsewhere = zero_leaves(gradient_at(nudged(parameters), 1)[0])
+                _warn_of_zeros([x for x in names if x in elsewhere], gradient, task.method)
+            parameters, states = updated, outcome.state
             advance(1, f"loss {losses[max(step - 9, 0) : step + 1].mean():.4g}")
-    if not has_gradient:
-        remedy = 'method="perturb"' if task.method == "backpropagate" else "a larger spread"
-        warnings.warn(
-            f"every gradient was 0, so nothing was learned: if the parameters do change the loss, "
-            f"try {remedy}",
-            stacklevel=_CALLER_OF_TRAIN,
-        )
     return parameters, losses
+
+
+def _warn_of_zeros(names: list[str], gradient: Any, method: str) -> None:
+    if not names:
+        return
+    which = (
+        "every gradient was" if len(names) == len(jax.tree.leaves(gradient)) else "the gradient was"
+    )
+    remedy = "try a larger spread"
+    if method == "backpropagate":
+        remedy = (
+            "a comparison or an argmax stops it. Return a rule's scores in Decision.scores, "
+            'or try method="perturb"'
+        )
+    warnings.warn(
+        f"{which} 0, so nothing will be learned, in {', '.join(names)}. "
+        f"If that does change the loss, {remedy}",
+        stacklevel=_CALLER_OF_TRAIN,
+    )
 
 
 def _check_step(step: int, status: Status, loss: float, gradient_size: float) -> None:

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_ofdma as jo
 
-from .commands import output_of, start
+from ..commands import output_of, start
 
 pytestmark = pytest.mark.logic
 
@@ -126,3 +126,51 @@ def test_gymnax_episodes_under_scan():
 def test_bad_arguments_are_refused(gymnasium, options, cause):
     with pytest.raises(ValueError, match=cause):
         jo.gymnasium_env(**{"scheduler": Splitter(1.0)} | options)
+
+
+SCENARIO = jo.CellScenario(
+    users=3, snr_db=0, max_snr_db=30, bandwidth_mhz=5, method="quick", schemes=["coded"]
+)
+FOR_NETWORKS = {
+    "action": "scores",
+    "observation": "arrays",
+    "reward": lambda state, info: info.served[1],
+}
+SECOND_FIRST = np.tile(np.float32([[-1], [1], [0]]), (1, 11))
+
+
+@pytest.mark.slow
+def test_a_scenario_gives_a_new_drop_in_each_episode_and_scores_choose_the_owners(gymnasium):
+    from gymnasium.utils.env_checker import check_env
+
+    env = jo.gymnasium_env(SCENARIO, **FOR_NETWORKS)
+    check_env(env, skip_render_check=True)
+    errors = np.array([env.reset(seed=x)[0]["by_prb"][..., 1].mean(1) for x in (0, 1, 0)])
+    assert (errors[0] != errors[1]).all() and (errors[0] == errors[2]).all()
+    steps = [env.step(SECOND_FIRST) for _ in range(20)]
+    served = sum(x[4]["served"] for x in steps)
+    assert served[1] == sum(x[1] for x in steps) > 0 == served[0] + served[2]
+    assert steps[0][0]["by_user"].shape == (3, 7)
+
+
+@pytest.mark.slow
+def test_gymnax_takes_a_scenario_and_scores():
+    pytest.importorskip("gymnax")
+    env, params = jo.gymnax_env(SCENARIO, slots=10, **FOR_NETWORKS)
+
+    def step(state, key):
+        observation, state, reward, *_, info = env.step(key, state, SECOND_FIRST, params)
+        return state, (state.cell.channel.noise_power, observation, reward, info["served"])
+
+    start, keys = env.reset(jax.random.key(0), params)[1], jax.random.split(jax.random.key(1), 15)
+    noise, observations, rewards, served = jax.lax.scan(step, start, keys)[1]
+    assert (noise[0] == noise[8]).all() and (noise[0] != noise[9]).all()
+    assert rewards.sum() == served.sum() > 0 and observations["by_prb"].shape == (15, 3, 11, 2)
+
+
+def test_a_reward_of_ones_own_replaces_the_schedulers(gymnasium):
+    env = jo.gymnasium_env(Splitter(10.0), reward=lambda state, info: -info.served.sum())
+    env.reset(seed=0)
+    assert env.step([0, 0])[1] == pytest.approx(-10)
+    with pytest.raises(ValueError, match="one number"):
+        jo.gymnasium_env(Splitter(10.0), reward=lambda state, info: info.served)

@@ -11,11 +11,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_ofdma as jo
-from jax_ofdma._training.cells import cell_source
+from jax_ofdma._simulation.cell.source import cell_source
 from jax_ofdma._training.estimates import Outcome, perturbed
 
-from .test_coded_gradients import CELL as CODED_CELL
-from .test_coded_gradients import Backoff
+from ..scheduling.test_coded_gradients import CELL as CODED_CELL
+from ..scheduling.test_coded_gradients import Backoff
 
 pytestmark = pytest.mark.logic
 
@@ -153,6 +153,18 @@ def test_a_policy_without_a_gradient_is_warned_of():
     with pytest.warns(UserWarning, match='every gradient was 0.*"perturb"') as caught:
         jo.train(CELL, policy, 1.0, steps=2)
     assert caught[0].filename == __file__
+
+
+@pytest.mark.slow
+def test_each_parameter_without_a_gradient_is_named_but_not_one_behind_a_layer_of_zeros():
+    def policy(x, state):
+        return jax.nn.softmax(
+            x["head"] * jnp.tanh(x["first"]) + jnp.float32(state.queue > x["step"])
+        )
+
+    parameters = {"first": jnp.ones(2), "head": jnp.zeros(2), "step": 1.0}
+    with pytest.warns(UserWarning, match=r"in parameters\['step'\]\. "):
+        jo.train(CELL, policy, parameters, steps=1)
 
 
 @pytest.mark.slow
