@@ -1,12 +1,14 @@
 """Run the tutorials, and renew their pictures and output: `python docs/redraw.py [PAGE...]`.
 
 In a tutorial, the `text` block that directly follows a `python` block is what that code prints.
+A block that begins with a comment such as `# compare.py` is saved so, and run in a new process.
 """
 
 import contextlib
 import io
 import re
 import shutil
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -21,7 +23,11 @@ def run(page: str) -> str:
 
     def with_output(example: re.Match[str]) -> str:
         with contextlib.redirect_stdout(io.StringIO()) as printed:
-            exec(example[2], names)
+            if script := re.match(r"# (\w+\.py)\n", example[2]):
+                Path(script[1]).write_text(example[2], encoding="utf-8")
+                print(subprocess.check_output([sys.executable, script[1]], text=True), end="")
+            else:
+                exec(example[2], names)
         return example[1] + (f"\n```text\n{printed.getvalue()}```\n" if printed.tell() else "")
 
     return EXAMPLE.sub(with_output, page)
