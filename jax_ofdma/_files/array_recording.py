@@ -9,8 +9,8 @@ import numpy as np
 
 from .._support.host import PathLike, naming
 from .axes import axis_roles, fit_roles
+from .containers.entry import Entry
 from .containers.nested import find, own_name
-from .containers.stored import Stored
 from .layout import Layout
 from .recording import PILOT_NAMES, Recording
 from .request import Request
@@ -19,7 +19,7 @@ from .source import Source, choose_variable, open_source, read_power, usable_pai
 _TRUTH = "h_true"
 
 
-def _layout(source: Source, entry: Stored, request: Request) -> Layout:
+def _layout(source: Source, entry: Entry, request: Request) -> Layout:
     named = axis_roles(request.axes or ())
     if "antennas" not in named or named.count("time") != 1:
         raise ValueError(
@@ -34,7 +34,7 @@ def _layout(source: Source, entry: Stored, request: Request) -> Layout:
     return Layout(roles, shape, source.is_matlab, source.warnings)
 
 
-def _gains(source: Source, entry: Stored, request: Request) -> list[np.ndarray]:
+def _gains(source: Source, entry: Entry, request: Request) -> list[np.ndarray]:
     """The measured gains and, if the file has them, the true ones."""
     truth = request.truth or (own_name(entry.name) != _TRUTH and source.beside(entry, _TRUTH))
     found = []

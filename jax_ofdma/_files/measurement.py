@@ -8,8 +8,8 @@ import numpy as np
 
 from .._support.host import naming
 from .axes import ask_for_axes, default_roles, fit_roles, unusual_axes_warning
+from .containers.entry import Entry
 from .containers.nested import own_name
-from .containers.stored import Stored
 from .layout import Layout
 from .request import Request
 from .source import Source, choose_variable, open_source, read_power, usable_pairs
@@ -38,7 +38,7 @@ class Measurement(NamedTuple):
     warnings: list[str]
 
 
-def _layout(source: Source, entry: Stored, request: Request) -> Layout:
+def _layout(source: Source, entry: Entry, request: Request) -> Layout:
     name, shape, grid = entry.name, entry.shape, source.grid
     if request.axes is not None:
         roles, full = fit_roles(request.axes, shape, source.is_matlab)
@@ -63,16 +63,16 @@ def _layout(source: Source, entry: Stored, request: Request) -> Layout:
 
 
 def _noise_source(
-    source: Source, entry: Stored, request: Request, values: str
+    source: Source, entry: Entry, request: Request, values: str
 ) -> float | str | None:
     """The noise power or its path; None for CNRs."""
     name, given = own_name(entry.name), request.noise_power
-    stored = source.beside(entry, "noise_power")
+    in_file = source.beside(entry, "noise_power")
     is_ratio = re.search("cnr|si?nr", name.lower())
     if UNITS[values].without_noise is None:
-        if given is None and stored is None:
+        if given is None and in_file is None:
             raise ValueError("there is no 'noise_power': give it with --noise-power")
-        return stored if given is None else given
+        return in_file if given is None else given
     if given is not None and name == "cnr" and request.values is None:
         raise ValueError("CNRs are already divided by the noise power: leave out --noise-power")
     if given is not None and is_ratio:
@@ -80,16 +80,16 @@ def _noise_source(
             f"{entry.name} was divided by the noise power: "
             "if it holds CNRs, leave out --noise-power"
         )
-    if given is None and stored and not is_ratio:
+    if given is None and in_file and not is_ratio:
         source.warnings.append(
-            f"{entry.name} was read as CNRs, so {stored} was not used: "
-            f"if it holds gains, add --noise-power {stored}"
+            f"{entry.name} was read as CNRs, so {in_file} was not used: "
+            f"if it holds gains, add --noise-power {in_file}"
         )
     return given
 
 
 def _powers(
-    source: Source, entry: Stored, layout: Layout, request: Request, values: str
+    source: Source, entry: Entry, layout: Layout, request: Request, values: str
 ) -> tuple[np.ndarray | None, np.ndarray, list[str]]:
     """The noise power, the error, and notes on them."""
     noise, notes = None, []

@@ -10,11 +10,11 @@ import numpy as np
 from .._support.host import PathLike, naming
 from .._support.text import known_name
 from .axes import ask_for_axes, axis_roles, fit_roles, unusual_axes_warning
+from .containers.entry import Entry
 from .containers.nested import find, own_name
-from .containers.stored import Stored
 from .layout import Layout
 from .neighbours import is_fft_order
-from .reports import DEFAULT_CQI_TABLE, REPORTS, cqi_amplitudes, sinr_amplitudes
+from .reports import DEFAULT_CQI_TABLE, REPORTS, cqi_amplitudes, has_idle_zeros, sinr_amplitudes
 from .request import Request
 from .source import Source, choose_variable, open_source, read_power, usable_pairs
 from .tables.packets import senders, shared_slots
@@ -42,7 +42,7 @@ class Recording:
     deviation_db: np.ndarray | None = None
 
 
-def _layout(source: Source, entry: Stored, request: Request) -> Layout:
+def _layout(source: Source, entry: Entry, request: Request) -> Layout:
     if request.axes is None:
         if own_name(entry.name) not in PILOT_NAMES or len(entry.shape) != 3 or entry.stacked_axes:
             raise ask_for_axes(entry.name, entry.shape, "time")
@@ -62,7 +62,7 @@ def _in_slots(array: np.ndarray) -> np.ndarray:
     return array.reshape(-1, *array.shape[-2:])
 
 
-def _gains(source: Source, entry: Stored, request: Request) -> list[np.ndarray]:
+def _gains(source: Source, entry: Entry, request: Request) -> list[np.ndarray]:
     """The measured gains and, if the file has them, the true ones."""
     data = entry.read()
     if not data.size:
@@ -87,7 +87,17 @@ def _gains(source: Source, entry: Stored, request: Request) -> list[np.ndarray]:
     return [data, abs(true) if is_real else true]
 
 
-def _reports(source: Source, entry: Stored, request: Request, values: str) -> list[np.ndarray]:
+def _is_empty_packet(
+    source: Source, entry: Entry, request: Request, data: np.ndarray
+) -> np.ndarray:
+    """Where all of a user's subcarriers in a slot are 0; it broadcasts to `data`."""
+    layout = _layout(dataclasses.replace(source, warnings=[]), entry, request)
+    tones = tuple(i for i, role in enumerate(layout.roles) if role == "subcarriers")
+    is_zero = (data == 0).reshape(layout.shape)
+    return np.broadcast_to(is_zero.all(tones, keepdims=True), layout.shape).reshape(data.shape)
+
+
+def _reports(source: Source, entry: Entry, request: Request, values: str) -> list[np.ndarray]:
     """The amplitudes of SINRs or CQIs, any true ones, and last the reports' deviation in dB."""
     data = entry.read()
     if not data.size:
@@ -98,6 +108,13 @@ def _reports(source: Source, entry: Stored, request: Request, values: str) -> li
         reported, deviation = cqi_amplitudes(entry.name, data, _cqi_table(request))
     else:
         reported, deviation = sinr_amplitudes(entry.name, data, values), np.zeros(data.shape)
+    if values != "linear" and request.zeros:
+        reported = np.where(_is_empty_packet(source, entry, request, data), 0, reported)
+    elif values == "db" and has_idle_zeros(data):
+        source.warnings.append(
+            f"{np.mean(data == 0):.0%} of the SINRs are exactly 0, and were read as 0 dB: if they "
+            "stand for no report, give --zeros missing"
+        )
     if not request.truth:
         return [reported, deviation]
     true = find(source.arrays, request.truth).read()
@@ -117,6 +134,9 @@ def _by_sender(source: Source, request: Request, arrays: list[np.ndarray]) -> li
     """Give each sender of a table's packets `[T, 1, K]` a user, who is not heard in other slots."""
     grid = source.grid
     if grid is None or axis_roles(request.axes or "")[0] != "time":
+        source.warnings.extend(
+            ["--sender is not used, since the rows are not time"] * bool(request.sender)
+        )
         return arrays
     user, warnings = senders(grid.table, request.sender)
     if user is None:
@@ -167,6 +187,8 @@ def load_recording(path: Path, request: Request) -> tuple[Recording, list[str]]:
             if len(noise) > 1 or not ((noise > 0) & (noise < np.inf)).all():
                 raise ValueError("the noise power must be positive, and the same in every slot")
             noise = noise[0]
+        if request.noise_axes and given is None:
+            source.warnings.append("--noise-axes is not used without --noise-power")
         usable = usable_pairs(source, layout, request, gains[0].shape)
         notes += source.grid.notes if source.grid else []
     pilots, *h = (_in_slots(x if usable is None else np.where(usable, x, np.nan)) for x in gains)
@@ -222,7 +244,7 @@ def read_recording(
             `read_channel`.
         shape, header, labels, columns, pairs, encoding: for raw files and tables, as in
             `read_channel`.
-        sender: a table's column that says who sent each packet, or "no". By default it is a column
+        sender: a table's columns that say who sent each packet, or "no". By default it is a column
             of MAC addresses, or one with a title such as "ue". Each sender becomes a user.
         fft_order: whether the tones start at the carrier, as an FFT leaves them. If so they are
             sorted by frequency, after `skip_subcarriers`. By default they stay as they are, with a

@@ -22,15 +22,22 @@ def sinr_amplitudes(name: str, data: np.ndarray, values: str) -> np.ndarray:
     return 10 ** (data / 20)
 
 
+def has_idle_zeros(sinr_db: np.ndarray) -> bool:
+    """Whether 0 is so much more common than the values next to it that it may mean no report."""
+    zeros, near = (sinr_db == 0).sum(), (abs(sinr_db) <= 1.5).sum()
+    return bool(zeros > max(10, 0.02 * sinr_db.size, 0.8 * near) and near < sinr_db.size)
+
+
 def cqi_amplitudes(name: str, data: np.ndarray, table: int) -> tuple[np.ndarray, np.ndarray]:
     """The amplitudes that CQIs stand for, and the deviation of their SINRs in dB."""
-    if np.iscomplexobj(data) or not (np.isin(data, np.arange(-1, 16)) | np.isnan(data)).all():
-        raise ValueError(f"{name} must hold whole CQIs from 0 to 15, with -1 or NaN for none")
+    if np.iscomplexobj(data) or ((data > 15) | ((data < 0) & (data != -1))).any():
+        raise ValueError(f"{name} must hold CQIs from 0 to 15, with -1 or NaN for none")
     # Only now, since a command checks its file before it waits for JAX.
     from .._coding.link import CodedLink
     from .._reports.cqi import CQI
 
-    levels = CQI(CodedLink(_SUBBAND_PRBS, table), subbands="none").sinr_db(np.arange(-1, 16))
-    index = np.nan_to_num(data.astype(float), nan=-1).astype(int) + 1
-    mean_db, deviation_db = (np.asarray(x, float)[index, 0] for x in levels)
+    whole = np.arange(16)
+    levels = CQI(CodedLink(_SUBBAND_PRBS, table), subbands="none").sinr_db(whole)
+    cqi = np.where(data < 0, np.nan, data.astype(float))  # a log's averages lie between whole CQIs
+    mean_db, deviation_db = (np.interp(cqi, whole, np.asarray(x, float)[:, 0]) for x in levels)
     return 10 ** (mean_db / 20), deviation_db

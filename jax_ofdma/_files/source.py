@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .._support.text import BinaryData
 from .containers.archives import (
     ARRAY_SUFFIXES,
     MATLAB_FORMATS,
@@ -15,9 +16,9 @@ from .containers.archives import (
     open_arrays,
     raw_entry,
 )
-from .containers.foreign import foreign_format
+from .containers.entry import Entry
+from .containers.foreign import HOW_TO_CONVERT, foreign_text
 from .containers.nested import find, flatten, listing, own_name
-from .containers.stored import Stored
 from .layout import Layout
 from .request import Request
 from .tables.grid import Grid, read_grid
@@ -34,7 +35,7 @@ class Source:
     """An open file. While it is read, `warnings` collects what may have been misread."""
 
     format: str
-    arrays: dict[str, Stored]
+    arrays: dict[str, Entry]
     grid: Grid | None = None
     warnings: list[str] = dataclasses.field(default_factory=list)
 
@@ -43,7 +44,7 @@ class Source:
         """Whether trailing axes of size 1 may have been dropped."""
         return self.format in MATLAB_FORMATS
 
-    def beside(self, channel: Stored, name: str) -> str | None:
+    def beside(self, channel: Entry, name: str) -> str | None:
         """The path of `name` in the channel's own container, or else in the nearest around it."""
         ends = [i + 1 for i, letter in enumerate(channel.name) if letter in "./"]
         for end in reversed(ends):
@@ -66,10 +67,12 @@ def _table(path: Path, request: Request) -> Source:
     try:
         grid = read_grid(path, request)
     except ValueError as error:
-        if foreign := foreign_format(path):
+        if foreign := foreign_text(path):
             raise ValueError(foreign) from error
+        if isinstance(error, BinaryData):
+            raise ValueError(f"{error}. Otherwise {HOW_TO_CONVERT}") from error
         raise
-    table = Stored("table", grid.values.shape, None, lambda: grid.values)
+    table = Entry("table", grid.values.shape, None, lambda: grid.values)
     return Source("table", {"table": table}, grid, list(grid.warnings))
 
 
@@ -82,31 +85,36 @@ def open_source(path: Path, request: Request) -> Iterator[Source]:
     for flag in ("columns", "pairs", "sender"):
         if getattr(request, flag) is not None:
             raise ValueError(f"--{flag} is for text tables, and this is not one")
+    unused = [
+        f"--{flag} is not used, since this is no text table"
+        for flag in ("header", "labels", "encoding")
+        if getattr(request, flag) is not None
+    ]
     if request.shape is None:
         with open_arrays(path) as (found, arrays):
             is_misnamed = found == "HDF5" and path.suffix.lower() == ".mat"
-            yield Source(found, arrays, warnings=[_NOT_MATLAB] * is_misnamed)
+            yield Source(found, arrays, warnings=unused + [_NOT_MATLAB] * is_misnamed)
     elif (kind := array_format(path)) or path.suffix.lower() in _TEXT:
         raise ValueError(
             f"--shape is for raw complex64 values, and this is a {kind or 'text'} file"
         )
     else:
-        yield Source("raw complex64", {"array": raw_entry(path, request.shape)})
+        yield Source("raw complex64", {"array": raw_entry(path, request.shape)}, warnings=unused)
 
 
-def is_grid(entry: Stored) -> bool:
+def is_grid(entry: Entry) -> bool:
     """Whether there are two axes or more to tell users from subcarriers."""
     return sum(size > 1 for size in entry.shape) >= 2
 
 
 def choose_variable(
     source: Source, request: Request, usual: Collection[str], other_than: Collection[object] = ()
-) -> Stored:
+) -> Entry:
     """The array asked for, the one with a `usual` name, or the only one that could be a channel."""
     if request.variable:
         return find(source.arrays, request.variable)
 
-    def candidates(entries: dict[str, Stored]) -> list[str]:
+    def candidates(entries: dict[str, Entry]) -> list[str]:
         names = [
             name
             for name, entry in entries.items()
@@ -163,6 +171,8 @@ def usable_pairs(
     source: Source, layout: Layout, request: Request, shape: tuple[int, ...]
 ) -> np.ndarray | None:
     """The pairs of `shape` = `[..., M, K]` that are neither masked nor skipped, or None for all."""
+    if request.mask_axes and not request.mask:
+        source.warnings.append("--mask-axes is not used without --mask")
     if not (request.mask or len(request.skip_users) or len(request.skip_subcarriers)):
         return None
     usable = ~_excluded("--skip-users", request.skip_users, shape[-2])[:, None]

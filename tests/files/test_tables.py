@@ -83,6 +83,7 @@ def test_a_column_unlike_the_rest_gets_a_warning(content, advice, tmp_path):
         ("7,5,2\n3,1,1\n", {"pairs": "real,imag"}, "even number"),
         ("7,5,2\n3,1,1\n", {"columns": "1-3"}, "0 to 2"),
         ("7,5,2\n3,1,1\n", {"columns": "1,1"}, "twice"),
+        ("é,5,2\nb,1,1\n", {"encoding": "ascii"}, "not ascii text"),
         ("7,5,2\n3,1,1\n", {"encoding": "klingon"}, "not a text encoding"),
     ],
 )

@@ -9,7 +9,7 @@ from ..._support.text import format_ranges
 from ..request import Question
 from .fields import all_text, number
 from .table import Table
-from .titles import metadata_columns, series, stem, titled_pairs
+from .titles import kind, metadata_columns, series, stem, titled_pairs
 
 _SAMPLE_ROWS = 1000
 # A missing value, or a mistyped number; dates, times and addresses are neither.
@@ -70,6 +70,24 @@ def channel_columns(table: Table, first: int) -> list[int]:
             while len(columns) > 1 and is_remark(columns[end]):
                 columns.pop(end)
     return columns
+
+
+def of_one_kind(table: Table, columns: list[int], values: str | None) -> list[int]:
+    """Those of the `columns` that plainly hold `values`, if the titles show several kinds."""
+    titles = {index: table.titles[index] for index in columns} if table.titles else {}
+    kinds, numbered = set(map(kind, titles.values())), series(list(titles.values()))
+    has_tones = titled_pairs(list(titles.values())) or (numbered and not kind(numbered))
+    if len(titles) < 2 or has_tones or (len(kinds) == 1 and kinds != {"other"}):
+        return columns
+    is_cqi = "sinr" not in kinds if values is None else values.lower() == "cqi"
+    found = [i for i, title in titles.items() if kind(title) == ("cqi" if is_cqi else "sinr")]
+    if len({stem(titles[i]) for i in found}) == 1:
+        return found
+    names = ", ".join(map(table.name, columns[:8])) + ", ..." * (len(columns) > 8)
+    raise Question(
+        f"the columns {names} are of different kinds: say which to read with --columns",
+        **({"columns": titles[found[0]]} if found else {}),
+    )
 
 
 def _odd_titles(table: Table, columns: list[int]) -> list[int]:

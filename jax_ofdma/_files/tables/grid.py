@@ -10,7 +10,7 @@ import numpy as np
 from ..axes import axis_roles
 from ..request import Question, Request
 from .bad_lines import check_bad_lines, unreadable_lines
-from .columns import channel_columns, chosen_columns, column_warnings
+from .columns import channel_columns, chosen_columns, column_warnings, of_one_kind
 from .fields import all_text, counts_up
 from .packets import find_gaps, sender_columns
 from .table import Table, read_table
@@ -19,6 +19,7 @@ from .titles import (
     TONE_TITLES,
     is_shuffled,
     is_time,
+    kind,
     metadata_columns,
     stem,
     titled_pairs,
@@ -26,6 +27,7 @@ from .titles import (
 from .values import read_values
 
 _DATE_OR_CLOCK = re.compile(r"\d{4}-\d\d-\d\d|\d\d?:\d\d:\d\d(?!:)")
+_NO_REPORT = {"-", "--", "\N{EN DASH}", "\N{EM DASH}", "na", "n/a", "null", "none"}
 _TOTALS = {"total", "totals", "sum", "mean", "average", "grand total"}
 
 
@@ -40,6 +42,7 @@ class Grid(NamedTuple):
         rows: "subcarriers" or "time", if the table suggests that its rows are not users.
         present: `[rows]` False for a missing packet.
         table: the fields of the rows that are present.
+        columns: where in the table the values stood.
     """
 
     values: np.ndarray
@@ -49,6 +52,7 @@ class Grid(NamedTuple):
     rows: str | None
     present: np.ndarray
     table: Table
+    columns: list[int]
 
 
 def _has_labels(table: Table, is_chosen: bool) -> bool:
@@ -106,6 +110,18 @@ def _readable_values(
     return table, *read_values(table, columns, request.pairs)
 
 
+def _with_nan_for_placeholders(table: Table, columns: list[int]) -> Table:
+    """A logger writes a dash or the like where it had nothing to report."""
+    chosen = set(columns)
+
+    def filled(fields: list[str]) -> list[str]:
+        return [
+            "nan" if i in chosen and x.lower() in _NO_REPORT else x for i, x in enumerate(fields)
+        ]
+
+    return table._replace(rows=[row._replace(fields=filled(row.fields)) for row in table.rows])
+
+
 def read_grid(path: Path, request: Request) -> Grid:
     """Read the channel's columns of a table."""
     table = read_table(path, request)
@@ -124,6 +140,9 @@ def read_grid(path: Path, request: Request) -> Grid:
         names = sender_columns(table, request.sender) if row_role in ("time", "batch") else []
         columns = channel_columns(table, int(labels))
         columns = [i for i in columns if i not in names] or columns
+        columns = of_one_kind(table, columns, request.values)
+    if row_role == "time" or (titles and kind(titles[columns[0]]) in ("sinr", "cqi")):
+        table = _with_nan_for_placeholders(table, columns)
     table, values, paired = _readable_values(table, columns, request)
     if request.columns is None:
         warnings = column_warnings(table, columns, request.labels is False)
@@ -149,4 +168,6 @@ def read_grid(path: Path, request: Request) -> Grid:
     every = np.full((len(present), values.shape[1]), np.nan, values.dtype)
     every[present] = values
     row_names = table.column(0) if labels else None
-    return Grid(every, row_names, notes + skipped, warnings + missing, rows, present, table)
+    return Grid(
+        every, row_names, notes + skipped, warnings + missing, rows, present, table, columns
+    )

@@ -17,6 +17,7 @@ _SENDER_TITLES = re.compile(
     r"(src|source|tx)?[ _]?mac([ _]?addr(ess)?)?|sender|(ue|user)([ _]?(id|index))?|(c[-_]?)?rnti",
     re.IGNORECASE,
 )
+_CELL_TITLES = re.compile(r"(cell|[eg]nb)([ _]?id)?|pci", re.IGNORECASE)
 _RARE = 0.01  # a sender with less than this share of the packets is a passer-by, or garbled
 _SHARED = 0.9  # with more times per row than this, equal ones are chance
 
@@ -53,49 +54,54 @@ def find_gaps(table: Table, is_over_time: bool) -> tuple[np.ndarray, list[str], 
 
 
 def sender_columns(table: Table, sender: str | None) -> list[int]:
-    """The column that `sender` names, or else those whose titles say that they name senders."""
+    """The columns that `sender` names, or else those whose titles say that they name senders."""
     if sender is None or sender.lower() == "no":
         return [i for i, title in enumerate(table.titles) if _SENDER_TITLES.fullmatch(title)]
-    named = chosen_columns(table, sender, "--sender")
-    if len(named) > 1:
-        raise ValueError("--sender must name one column")
-    return named
+    return chosen_columns(table, sender, "--sender")
 
 
-def _sender_column(table: Table, sender: str | None) -> int | None:
+def _naming_columns(table: Table, sender: str | None) -> list[int]:
+    """The columns that together tell the senders apart."""
     titled = sender_columns(table, sender)
     if sender is not None:
-        return None if sender.lower() == "no" else titled[0]
+        return [] if sender.lower() == "no" else titled
     addresses = [
         i
         for i in range(table.width)
         if any(_ADDRESS.fullmatch(row.fields[i]) for row in table.rows[:5])
     ]
-    return next((i for i in titled or addresses if len(set(table.column(i))) > 1), None)
+    cells = [i for i, title in enumerate(table.titles) if _CELL_TITLES.fullmatch(title)]
+    for column in titled or addresses:
+        is_rnti = bool(titled) and table.titles[column].lower().endswith("rnti")
+        columns = [*(cells if is_rnti else ()), column]  # an RNTI is unique only within its cell
+        if any(len(set(table.column(i))) > 1 for i in columns):
+            return columns
+    return []
 
 
 def senders(table: Table, sender: str | None) -> tuple[np.ndarray | None, list[str]]:
     """Each row's user, or −1 for none, and warnings. It is None if no column names senders.
 
-    `sender` names the column, or is "no". By default it is a column of MAC addresses, or one with
+    `sender` names the columns, or is "no". By default it is a column of MAC addresses, or one with
     a title such as "ue".
     """
-    column = _sender_column(table, sender)
-    if column is None:
+    columns = _naming_columns(table, sender)
+    if not columns:
         return None, []
-    names = [name.lower() for name in table.column(column)]
+    titles = " and ".join(map(table.name, columns))
+    names = ["/".join(row.fields[i] for i in columns).lower() for row in table.rows]
     counts = collections.Counter(names)
     kept = [name for name, count in counts.items() if count >= _RARE * len(names)]
     if not kept:
         raise ValueError(
-            f"no sender in {table.name(column)} has {_RARE:.0%} of the packets: "
+            f"no sender in {titles} has {_RARE:.0%} of the packets: "
             "give --sender another column, or no"
         )
     found = ", ".join(f"user {m} is {name} ({counts[name]:,})" for m, name in enumerate(kept))
     rare = len(names) - sum(counts[name] for name in kept)
     found += f"; {rare:,} of rarer senders count as missing" * bool(rare)
     advice = "; give --sender no to merge them" * (sender is None)
-    warning = f"the packets were split by their sender in {table.name(column)}: {found}{advice}"
+    warning = f"the packets were split by their sender in {titles}: {found}{advice}"
     user = {name: m for m, name in enumerate(kept)}
     return np.array([user.get(name, -1) for name in names]), [warning]
 

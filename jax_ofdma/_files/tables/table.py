@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from ..._support.text import EncodingError, read_text
+from ..._support.text import read_text
 from ..request import Question, Request
 from .bad_lines import check_bad_lines, split_off_ragged, used_width
 from .fields import Row, all_text, counts_up, has_pairs, list_items, number, split_rows
@@ -120,12 +120,19 @@ def _table(text: str, rows: list[Row], delimiter: str, header: bool | None) -> T
     return Table(titles, rows, delimiter, in_pairs, [f"line {x.line} skipped" for x in heading])
 
 
+def _is_mostly_words(text: str) -> bool:
+    fields = re.findall(r"[^\s,;|]+", text[:10_000])
+    return 2 * sum(number(field) is None for field in fields) > len(fields)
+
+
 def _without_ragged_lines(text: str, request: Request, error: ValueError) -> Table:
     """The table in a log that could not be read whole, because of `error`."""
     rows, delimiter = split_rows(text, by_line=True)
     rows, ragged = split_off_ragged(rows)
     if not ragged:
         raise error
+    if len(ragged) > len(rows) / 2 and _is_mostly_words(text):
+        raise ValueError("this is no table: its lines are mostly words, and of different forms")
     data = sum(not all_text(row.fields) for row in rows)
     check_bad_lines(len(ragged), data + len(ragged), request, error)
     table = _table(text, rows, delimiter, request.header)
@@ -138,14 +145,8 @@ def _without_ragged_lines(text: str, request: Request, error: ValueError) -> Tab
 
 def read_table(path: Path, request: Request) -> Table:
     """The titles and fields, before any column is chosen."""
-    notes = []
-    try:
-        text = read_text(path, _MAX_BYTES, request.encoding)
-    except EncodingError:
-        if request.encoding:
-            raise
-        text = read_text(path, _MAX_BYTES, "cp1252", "replace")  # digits are ASCII in any code page
-        notes.append("names taken as Windows-1252 (see --encoding)")
+    text, is_guessed = read_text(path, _MAX_BYTES, request.encoding)
+    notes = ["names taken as Windows-1252 (see --encoding)"] * is_guessed
     try:
         table = _table(text, *split_rows(text), request.header)
     except Question:

@@ -17,6 +17,14 @@ _METADATA = re.compile(
 _SHORT_METADATA = re.compile(
     r"[txyz]|ts|m?s|lat|lon|len|rate|si?nr|channel|bandwidth|freq(uency)?|mean|average|total|sum"
 )
+_KINDS = {
+    "sinr": re.compile(r"si?nr|ci?nr"),
+    "cqi": re.compile(r"cqi"),
+    "other": re.compile(
+        r"speed|[kmg]?bps|(bit)?rate|throughput|(tb)?size|tbs|bytes|bler|rv|rank|layers|samples"
+        r"|count|mode|state|(bwp|cell|cc)(id)?|rnti|pci"
+    ),
+}
 _PARTS = {"real": 0, "re": 0, "i": 0, "imag": 1, "imaginary": 1, "im": 1, "q": 1}
 
 
@@ -32,6 +40,12 @@ def stem(title: str) -> str:
 def is_time(title: str) -> bool:
     """Whether the column seems to say when a row was measured."""
     return title.lower() in ("t", "ts") or any(map(_TIME.fullmatch, _words(title)))
+
+
+def kind(title: str) -> str | None:
+    """ "sinr", "cqi" or "other" if the title plainly names what its column measures, else None."""
+    words = _words(title)
+    return next((name for name, x in _KINDS.items() if any(map(x.fullmatch, words))), None)
 
 
 def _names_metadata(title: str) -> bool:
