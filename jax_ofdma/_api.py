@@ -2,7 +2,9 @@
 
 from ._allocation.baselines import fading_inversion, water_filling
 from ._allocation.coded.allocate import allocate_coded
+from ._allocation.coded.scoring import GrantScore
 from ._allocation.coded.soft import soft_allocate_coded
+from ._allocation.constrained.allocate import allocate_uplink, maximise_efficiency, minimise_power
 from ._allocation.continuous.allocate import allocate_continuous
 from ._allocation.discrete.allocate import allocate_discrete
 from ._allocation.discrete.table import RateTable
@@ -14,12 +16,17 @@ from ._allocation.formulas import (
     required_power,
 )
 from ._allocation.mimo.allocate import ArrayGrant, allocate_mimo
+from ._allocation.network.allocate import allocate_network
+from ._allocation.network.scoring import NetworkScore, score_network
 from ._allocation.options import allocate_options
 from ._allocation.priced import allocate_at_price
 from ._allocation.result import (
     Allocation,
+    ConstrainedAllocation,
+    ConstrainedDiscreteAllocation,
     DiscreteAllocation,
     Grant,
+    NetworkAllocation,
     OptionAllocation,
     SoftAllocation,
     SoftGrant,
@@ -35,10 +42,15 @@ from ._channel.array_forecast import ArrayForecast
 from ._channel.array_trace import ArrayTrace
 from ._channel.csi import CSI
 from ._channel.forecast import Forecast
-from ._channel.model import Channel, Draw
+from ._channel.layout import Layout
+from ._channel.model import Channel
+from ._channel.network import NetworkChannel
+from ._channel.network_drop import NetworkDrop
+from ._channel.observation import Draw, Observation
 from ._channel.ofdm import PROFILES, Numerology, Pilots, Profile
 from ._channel.sionna import array_from_sionna
 from ._channel.site import Drop, Site
+from ._channel.source import ChannelSource
 from ._channel.tdl import tdl
 from ._channel.trace import Trace
 from ._coding.link import CodedLink
@@ -48,6 +60,7 @@ from ._files.array_recording import read_array_recording
 from ._files.channel import ChannelFile, read_channel
 from ._files.plots.allocation import plot_allocation
 from ._files.plots.beams import plot_beams
+from ._files.plots.layout import plot_layout
 from ._files.plots.log import plot_log
 from ._files.plots.study import plot_study
 from ._files.recording import Recording, read_recording
@@ -61,13 +74,21 @@ from ._reports.channel import ReportedChannel
 from ._reports.cqi import CQI
 from ._scheduling.blocks.harq import HARQ
 from ._scheduling.blocks.receiver import Receiver
+from ._scheduling.classes import UserClass
 from ._scheduling.coded import CodedScheduler
+from ._scheduling.features import state_features
 from ._scheduling.log import SlotLog
 from ._scheduling.long_run import plan_long_run
 from ._scheduling.measurements import CodedReport, Measurements, ScheduleReport
+from ._scheduling.network.interface import NetworkPlan, NetworkRule, NetworkView
+from ._scheduling.network.prices import InterferencePricing
+from ._scheduling.network.reuse import SoftReuse
+from ._scheduling.network.wmmse import WMMSE
 from ._scheduling.plan import LongRunPlan
 from ._scheduling.policies import (
     best_cnr,
+    exp_pf,
+    m_lwdf,
     max_weight,
     proportional_fair,
     queue_over_rate,
@@ -77,6 +98,7 @@ from ._scheduling.rules.forecast import ForecastRule
 from ._scheduling.rules.grouping import Grouping
 from ._scheduling.rules.interface import Decision, Feedback, Rule
 from ._scheduling.rules.olla import OLLA
+from ._scheduling.rules.robust_mmse import RobustMMSE
 from ._scheduling.rules.salad import SALAD
 from ._scheduling.rules.view import SlotView
 from ._scheduling.scheduler import Scheduler
@@ -97,6 +119,7 @@ __all__ = [
     "OLLA",
     "PROFILES",
     "SALAD",
+    "WMMSE",
     "Allocation",
     "ArrayChannel",
     "ArrayForecast",
@@ -106,9 +129,12 @@ __all__ = [
     "CellStudy",
     "Channel",
     "ChannelFile",
+    "ChannelSource",
     "CodedLink",
     "CodedReport",
     "CodedScheduler",
+    "ConstrainedAllocation",
+    "ConstrainedDiscreteAllocation",
     "Decision",
     "DiscreteAllocation",
     "Draw",
@@ -118,12 +144,23 @@ __all__ = [
     "ForecastRule",
     "Forecaster",
     "Grant",
+    "GrantScore",
     "Grouping",
+    "InterferencePricing",
+    "Layout",
     "LinkAdapter",
     "LinkState",
     "LongRunPlan",
     "Measurements",
+    "NetworkAllocation",
+    "NetworkChannel",
+    "NetworkDrop",
+    "NetworkPlan",
+    "NetworkRule",
+    "NetworkScore",
+    "NetworkView",
     "Numerology",
+    "Observation",
     "OptionAllocation",
     "Pilots",
     "Profile",
@@ -131,6 +168,7 @@ __all__ = [
     "Receiver",
     "Recording",
     "ReportedChannel",
+    "RobustMMSE",
     "Rule",
     "Scenario",
     "ScheduleReport",
@@ -144,17 +182,21 @@ __all__ = [
     "SoftAllocation",
     "SoftDiscreteAllocation",
     "SoftGrant",
+    "SoftReuse",
     "Status",
     "Study",
     "Trace",
     "Traffic",
     "Training",
+    "UserClass",
     "allocate_at_price",
     "allocate_coded",
     "allocate_continuous",
     "allocate_discrete",
     "allocate_mimo",
+    "allocate_network",
     "allocate_options",
+    "allocate_uplink",
     "array_forecast_from_pilots",
     "array_from_sionna",
     "array_trace_from_pilots",
@@ -162,6 +204,7 @@ __all__ = [
     "average_rate",
     "best_cnr",
     "bisect",
+    "exp_pf",
     "expected_rate",
     "fading_inversion",
     "forecast_from_pilots",
@@ -171,11 +214,15 @@ __all__ = [
     "gymnax_env",
     "load_allocation",
     "load_study",
+    "m_lwdf",
     "max_weight",
+    "maximise_efficiency",
+    "minimise_power",
     "optimal_power",
     "plan_long_run",
     "plot_allocation",
     "plot_beams",
+    "plot_layout",
     "plot_log",
     "plot_study",
     "proportional_fair",
@@ -190,10 +237,12 @@ __all__ = [
     "save_allocation",
     "save_study",
     "score",
+    "score_network",
     "simulate",
     "soft_allocate_coded",
     "soft_allocate_continuous",
     "soft_allocate_discrete",
+    "state_features",
     "straight_through",
     "tdl",
     "trace_from_pilots",

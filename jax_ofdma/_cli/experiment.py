@@ -77,6 +77,8 @@ def prepare(recording: Recording, arguments: argparse.Namespace, tone_power: flo
     if is_measured and not (arguments.keep_glitches or is_reported):
         truth, glitches = _without_glitches(truth)
         notes += glitches
+    elif arguments.keep_glitches and (is_reported or not is_measured):
+        notes.append("--keep-glitches changes nothing: only measured gains can have glitches")
     seen = np.isfinite(truth)
     power = np.where(seen, abs(truth) ** 2, 0).sum((0, 2)) / np.maximum(seen.sum((0, 2)), 1)
     power = np.where(power > 0, power, 1)[:, None]

@@ -44,7 +44,7 @@ def add_capture(add: Callable[..., Any]) -> None:
     )
     add(
         "--sender",
-        metavar="COLUMN",
+        metavar="COLUMNS",
         help="makes a user of each sender in a table; or no (default: a column of MAC addresses)",
     )
 

@@ -58,17 +58,35 @@ def add_allocate(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help=".npz, .npy, .mat, .h5, a CSV table or raw complex64; see jax-ofdma inspect",
     )
-    add(
+    power = parser.add_mutually_exclusive_group(required=True).add_argument
+    power(
         "--budget",
-        type=units.power,
-        required=True,
+        type=units.common_budget,
         metavar="POWER",
         help="total power: 1, 200mW, 1W, 30dBm",
     )
+    power("--budgets", type=units.powers, metavar="P,P,...", help="the uplink: each user's power")
+    power("--minimise-power", action="store_true", help="the least power that gives --min-rates")
     _add_weights(add)
     add("--out", type=Path, metavar="FILE", help="write the result as .npz, .mat or .csv")
     _add_plot(add, "owners and power", "allocation.png")
     _add_cache(add)
+
+    add = parser.add_argument_group("more limits", "One value stands for all.").add_argument
+    add(
+        "--min-rates",
+        type=units.numbers,
+        metavar="R,R,...",
+        help="of each user, in bit/s/Hz summed over its subcarriers",
+    )
+    add("--ratios", type=units.numbers, metavar="X,X,...", help="rates in these proportions")
+    add("--max-power", type=units.powers, metavar="P,P,...", help="of each subcarrier")
+    add(
+        "--circuit-power",
+        type=units.power,
+        metavar="POWER",
+        help="maximise the bits per joule, with this much used whatever is sent",
+    )
 
     add = parser.add_argument_group("rates").add_argument
     add(

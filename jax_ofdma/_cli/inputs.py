@@ -59,6 +59,14 @@ def _check_weights(arguments: argparse.Namespace, users: int) -> None:
         raise ValueError(f"--weights must give {users} numbers, one per user")
 
 
+def _check_lengths(arguments: argparse.Namespace, users: int, subcarriers: int) -> None:
+    sizes = dict.fromkeys(("min_rates", "ratios", "budgets"), (users, "user"))
+    for name, (size, unit) in (sizes | {"max_power": (subcarriers, "subcarrier")}).items():
+        if len(getattr(arguments, name) or [0]) not in (1, size):
+            flag = name.replace("_", "-")
+            raise ValueError(f"--{flag} must give one number, or {size}: one per {unit}")
+
+
 def _warn(arguments: argparse.Namespace, warnings: list[str]) -> None:
     for warning in warnings:
         print(f"jax-ofdma: warning: {arguments.file}: {warning}", file=sys.stderr)
@@ -75,11 +83,13 @@ def for_allocate(arguments: argparse.Namespace) -> Measurement:
         if arguments.method == "exact":
             raise ValueError("--method exact needs --rates discrete")
     _check_shared_flags(arguments)
+    _check_least(arguments, min_rates=0, ratios=0)
     if arguments.out:
         check_destination(arguments.out, ALLOCATION_SUFFIXES)
     measurement = read_measurement(arguments.file, request_from(arguments))
     _warn(arguments, measurement.warnings)
     _check_weights(arguments, measurement.data.shape[-2])
+    _check_lengths(arguments, *measurement.data.shape[-2:])
     return measurement
 
 

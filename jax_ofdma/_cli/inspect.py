@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from .._files.containers.entry import Entry
 from .._files.containers.nested import flatten
-from .._files.containers.stored import Stored
 from .._files.request import Question, Request
 from .._files.source import is_table, open_source
 from .._files.tables.fields import list_items, number
@@ -42,7 +42,7 @@ def _describe(values: np.ndarray) -> tuple[str, str]:
     return kind, ", ".join(words + [f"{missing:,} not finite"] * bool(missing))
 
 
-def _array_row(entry: Stored) -> list[str]:
+def _array_row(entry: Entry) -> list[str]:
     row = [entry.name, str(entry.shape) if entry.shape or entry.load else ""]
     try:
         if entry.load:

@@ -1,5 +1,6 @@
 """The commands that `jax-ofdma inspect` suggests. Each is tried on the file before it is shown."""
 
+import contextlib
 import dataclasses
 import math
 import re
@@ -11,13 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._files.axes import default_roles, fit_roles, likely_roles, unusual_axes_warning
+from .._files.containers.entry import Entry
 from .._files.containers.nested import own_name
-from .._files.containers.stored import Stored
 from .._files.measurement import read_measurement
 from .._files.recording import PILOT_NAMES, load_recording
 from .._files.reports import REPORTS
 from .._files.request import Request
 from .._files.source import Source, choose_variable, is_grid
+from .._files.tables.grid import Grid
+from .._files.tables.titles import kind
 from .._files.values import STANDARD_NAMES, sample
 from .inputs import LEAST_PILOTS
 
@@ -35,11 +38,11 @@ class _Reading(NamedTuple):
     noise_power: float | None  # to stand in if the file has none; None for CNRs
 
 
-def _likely_channel(source: Source, arrays: dict[str, Stored], request: Request) -> Stored | None:
+def _likely_channel(source: Source, arrays: dict[str, Entry], request: Request) -> Entry | None:
     if request.variable:
         return choose_variable(source, request, ())
 
-    def rank(entry: Stored) -> tuple[bool, bool, bool, int]:
+    def rank(entry: Entry) -> tuple[bool, bool, bool, int]:
         name = own_name(entry.name)
         is_standard = name in (*STANDARD_NAMES, *PILOT_NAMES)
         return (
@@ -53,7 +56,7 @@ def _likely_channel(source: Source, arrays: dict[str, Stored], request: Request)
     return max(numbers, key=rank, default=None)
 
 
-def _likely_axes(source: Source, entry: Stored) -> str | None:
+def _likely_axes(source: Source, entry: Entry) -> str | None:
     """A guess at `--axes`, or None where the reader's own default will do."""
     rows = source.grid.rows if source.grid else None
     if rows:
@@ -96,7 +99,7 @@ def _readings(name: str, data: np.ndarray) -> list[_Reading]:
     return [in_decibels, *linear] if size < 250 else linear
 
 
-def _named_like(pattern: re.Pattern[str], arrays: dict[str, Stored]) -> str | None:
+def _named_like(pattern: re.Pattern[str], arrays: dict[str, Entry]) -> str | None:
     found = [name for name, x in arrays.items() if x.load and pattern.fullmatch(own_name(name))]
     return found[0] if len(found) == 1 else None
 
@@ -113,7 +116,7 @@ def _command(name: str, path: Path, request: Request, *more: str) -> str:
     return f"  {shlex.join([*words, *more])}"
 
 
-def _replay(path: Path, entry: Stored, request: Request, is_matlab: bool) -> list[str]:
+def _replay(path: Path, entry: Entry, request: Request, is_matlab: bool) -> list[str]:
     """The command, if the channel has one long batch axis that could be time."""
     axes = request.axes or default_roles(entry.shape, True) or ()
     roles, shape = fit_roles(axes, entry.shape, is_matlab)
@@ -133,8 +136,29 @@ def _replay(path: Path, entry: Stored, request: Request, is_matlab: bool) -> lis
     return [f"If the axis of {shape[long[0]]:,} is time{holds}:", _command("replay", path, request)]
 
 
+def _replay_log(path: Path, grid: Grid, request: Request) -> tuple[list[str], bool]:
+    """The commands for one long column of reports, and whether its title says that it is one."""
+    data, title = grid.values, (grid.table.titles or [""] * grid.table.width)[grid.columns[0]]
+    if data.shape[1] > 1 or len(data) < LEAST_PILOTS or np.iscomplexobj(data):
+        return [], False
+    units = {"cqi": "CQIs"} if np.isin(sample(data), range(-1, 16)).all() else {}
+    units |= {"db": "SINRs in dB"}
+    if is_titled := kind(title) in ("sinr", "cqi"):
+        unit = "cqi" if kind(title) == "cqi" else "linear" if "lin" in title.lower() else "db"
+        units = {unit: REPORTS[unit]}
+    columns = request.columns or (title if grid.table.width > 1 and title else None)
+    request = dataclasses.replace(request, axes="time,subcarriers", columns=columns)
+    lines = []
+    for values, meaning in units.items():
+        tried = dataclasses.replace(request, values=values)
+        with contextlib.suppress(ValueError):
+            load_recording(path, tried)
+            lines += [f"If the rows are time, and hold {meaning}:", _command("replay", path, tried)]
+    return lines, is_titled and bool(lines)
+
+
 def _with_powers(
-    source: Source, arrays: dict[str, Stored], entry: Stored, request: Request, noise: float | None
+    source: Source, arrays: dict[str, Entry], entry: Entry, request: Request, noise: float | None
 ) -> Request:
     """Name the file's own noise power and error, and stand in for those that it lacks."""
     error: float | str | None = None
@@ -148,13 +172,16 @@ def _with_powers(
 
 
 def suggestions(
-    path: Path, source: Source, arrays: dict[str, Stored], request: Request, guessed: list[str]
+    path: Path, source: Source, arrays: dict[str, Entry], request: Request, guessed: list[str]
 ) -> str:
     """Commands for the likeliest channel among `arrays`. `guessed` names options not given."""
     entry = _likely_channel(source, arrays, request)
     if entry is None:
         return "No array here could be a channel."
     data, guessed = entry.read(), list(guessed)
+    log, is_titled = _replay_log(path, source.grid, request) if source.grid else ([], False)
+    if is_titled:
+        return "\n".join(log + ["Check what was guessed: --columns."] * ("columns" in guessed))
     is_only = len(arrays) == 1 and entry.name in source.arrays
     is_plain = [name for name in STANDARD_NAMES if name in source.arrays] == [entry.name]
     if not (request.variable or is_only or is_plain):
@@ -163,8 +190,8 @@ def suggestions(
     if request.axes is None and (axes := _likely_axes(source, entry)):
         request = dataclasses.replace(request, axes=axes)
         guessed.append("axes")
-    lines, warnings, placeholders = list[str](), list[str](), ["--budget"]
-    if not np.iscomplexobj(data) and np.isin(sample(data), range(-1, 16)).all():
+    lines, warnings, placeholders = list(log), list[str](), ["--budget"]
+    if not (log or np.iscomplexobj(data)) and np.isin(sample(data), range(-1, 16)).all():
         lines += _replay(path, entry, dataclasses.replace(request, values="cqi"), source.is_matlab)
     for meaning, values, noise in _readings(own_name(entry.name), data):
         tried = _with_powers(
@@ -179,7 +206,7 @@ def suggestions(
         budget = "1W" if in_watts else str(found.data.shape[-1])
         lines.append(f"If it holds {meaning}:" if meaning else "To allocate:")
         lines.append(_command("allocate", path, tried, "--budget", budget))
-        if np.iscomplexobj(data) or (values in REPORTS and noise is None):
+        if np.iscomplexobj(data) or (values in REPORTS and noise is None and not log):
             lines += _replay(path, entry, tried, source.is_matlab)
         warnings += found.warnings
         placeholders += ["--noise-power"] * isinstance(tried.noise_power, int | float)

@@ -145,23 +145,22 @@ def summarise(
     channel: ChannelFile,
     result: Allocation,
     budget: float,
-    rates: str,
+    problem: dict[str, str],
     written: list[str],
     skipped: Sequence[int],
 ) -> str:
     """What was read and how, what came out, and one line per user.
 
-    `skipped` are the tones of `--skip-subcarriers`, which any advice must keep.
+    `problem` has the lines that describe it. `skipped` are the tones of `--skip-subcarriers`,
+    which any advice must keep.
     """
     solved = np.asarray(result.status) == 0
     *batch, users, subcarriers = channel.cnr.shape
     problems = counted(solved.size, "problem") + (f" {tuple(batch)}" if len(batch) > 1 else "")
-    in_dbm = f" ({decibels(budget * 1e3)} dBm, if the file's powers are in watts)" if budget else ""
     lines = {
         "Read": channel.description,
         "Shape": f"{problems} of {counted(users, 'user')} x {counted(subcarriers, 'subcarrier')}",
-        "Budget": f"{budget:.6g}{in_dbm}",
-        "Rates": rates,
+        **problem,
         "Solved": f"{solved.sum():,} of {solved.size:,}",
     }
     if solved.any():

@@ -36,6 +36,18 @@ def power(text: str) -> float:
     return value
 
 
+def powers(text: str) -> list[float]:
+    """A list such as "1W,23dBm"."""
+    return [power(part) for part in text.split(",")]
+
+
+def common_budget(text: str) -> float:
+    """One `power`."""
+    if text.count(",") > 1 or re.search(r"[A-Za-z] *,", text):  # 1,5 may be a decimal comma
+        raise argparse.ArgumentTypeError(f"{text!r} is a list: for the uplink, use --budgets")
+    return power(text)
+
+
 def _is_name(text: str) -> bool:
     """Whether it starts like an array's name or path, such as s.noise or /group/noise."""
     return text[:1].isidentifier() or text.startswith("/")

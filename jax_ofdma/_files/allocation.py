@@ -10,7 +10,12 @@ from typing import IO, Any
 import numpy as np
 import scipy
 
-from .._allocation.result import Allocation, DiscreteAllocation
+from .._allocation.result import (
+    Allocation,
+    ConstrainedAllocation,
+    ConstrainedDiscreteAllocation,
+    DiscreteAllocation,
+)
 from .._support.host import PathLike, atomic_write, check_destination, naming
 from .._support.text import as_csv_text, check_version
 from .containers.archives import open_arrays
@@ -19,14 +24,32 @@ from .suffixes import ALLOCATION_SUFFIXES
 _VERSION = 1
 _MATLAB_BYTES = 2**31 - 1024  # the variable's header counts too
 _PER_SUBCARRIER = ("user", "power", "rate", "level", "bits")
+# By whether a file has the fields `level` and `reachable`.
+_KINDS: dict[tuple[bool, bool], type[Allocation]] = {
+    (False, False): Allocation,
+    (True, False): DiscreteAllocation,
+    (False, True): ConstrainedAllocation,
+    (True, True): ConstrainedDiscreteAllocation,
+}
+
+
+def _per_user(fields: dict[str, np.ndarray]) -> list[str]:
+    """The multipliers that each user has of its own."""
+    names = ("multiplier", "rate_multiplier")
+    return [x for x in names if x in fields and fields[x].ndim > fields["status"].ndim]
 
 
 def _write_csv(file: IO[str], fields: dict[str, np.ndarray], labels: Sequence[str] | None) -> None:
-    """One row per subcarrier; a problem's own figures are repeated on each of its rows."""
-    count, subcarriers = fields["status"].size, fields["user"].shape[-1]
-    names = [name for name in fields if name != "user_rate"]
+    """One row per subcarrier, with the figures of its owner and of its problem."""
+    user, names = fields["user"], [name for name in fields if name != "user_rate"]
+    count, subcarriers = fields["status"].size, user.shape[-1]
+    owned = {
+        name: np.where(user >= 0, np.take_along_axis(fields[name], user, -1), np.nan)
+        for name in _per_user(fields)
+    }
+    wide = (*_PER_SUBCARRIER, *owned)
     flat = [
-        fields[name].reshape(count, subcarriers if name in _PER_SUBCARRIER else 1) for name in names
+        (fields | owned)[name].reshape(count, subcarriers if name in wide else 1) for name in names
     ]
     owners = [*map(as_csv_text, labels or ()), ""]  # the last is for user -1
     writer = csv.writer(file)
@@ -49,7 +72,7 @@ def save_allocation(
 
     Args:
         path: a name that ends in .npz, .mat or .csv.
-        allocation: an `Allocation` or a `DiscreteAllocation`.
+        allocation: an `Allocation` of any kind.
         labels: the users' names, for a CSV file.
     """
     suffix = check_destination(path, ALLOCATION_SUFFIXES).suffix.lower()
@@ -72,8 +95,10 @@ def save_allocation(
         elif suffix == ".npz":
             np.savez(file, **fields, format_version=_VERSION)
         else:  # MATLAB has no arrays of under two axes, so the shapes are kept too
-            shape = np.array(fields["user"].shape, np.int64)
-            scipy.io.savemat(file, fields | {"user_shape": shape, "format_version": _VERSION})
+            shapes = {"user_shape": np.array(fields["user"].shape, np.int64)}
+            if "multiplier" in _per_user(fields):
+                shapes["is_uplink"] = np.ones(1, np.int64)
+            scipy.io.savemat(file, fields | shapes | {"format_version": _VERSION})
 
 
 def load_allocation(path: PathLike) -> Allocation:
@@ -83,14 +108,14 @@ def load_allocation(path: PathLike) -> Allocation:
         path: a .npz or .mat file.
 
     Returns:
-        An `Allocation` or a `DiscreteAllocation`, whose fields are NumPy arrays.
+        An `Allocation` of the kind that was saved, whose fields are NumPy arrays.
     """
     path = Path(path)
     with naming(path):
         if path.suffix.lower() not in (".npz", ".mat"):
             raise ValueError("only .npz and .mat files load as an Allocation")
         with open_arrays(path) as (_, arrays):
-            kind = DiscreteAllocation if "level" in arrays else Allocation
+            kind = _KINDS["level" in arrays, "reachable" in arrays]
             names = [field.name for field in dataclasses.fields(kind)]
             if "format_version" in arrays:
                 check_version(arrays["format_version"].read().item(), _VERSION)
@@ -104,7 +129,13 @@ def load_allocation(path: PathLike) -> Allocation:
                     if all(batch)
                     else fields["user_rate"].shape[-1]
                 )
-                last = dict.fromkeys(_PER_SUBCARRIER, (subcarriers,)) | {"user_rate": (users,)}
+                by_user = [
+                    "user_rate",
+                    "rate_multiplier",
+                    *["multiplier"] * ("is_uplink" in arrays),
+                ]
+                last = dict.fromkeys(_PER_SUBCARRIER, (subcarriers,))
+                last |= dict.fromkeys(by_user, (users,))
                 fields = {
                     name: x.reshape((*batch, *last.get(name, ()))) for name, x in fields.items()
                 }

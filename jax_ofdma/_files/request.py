@@ -31,6 +31,7 @@ class Request:
     encoding: str | None = None
     sender: str | None = None
     cqi_table: int | None = None
+    zeros: str | None = None
 
 
 class Question(ValueError):

@@ -15,7 +15,7 @@ from jax_ofdma._cli.main import main
 from jax_ofdma._cli.tones import junk_warning
 from jax_ofdma._support.host import atomic_write
 
-from .commands import output_of, start
+from ..commands import output_of, start
 
 pytestmark = pytest.mark.logic
 

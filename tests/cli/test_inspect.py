@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from jax_ofdma._cli import inputs
 from jax_ofdma._cli.main import _parse, main
 
-from .commands import output_of, start
-from .test_containers import cell_array
+from ..commands import output_of, start
+from ..files.test_containers import cell_array
 
 pytestmark = pytest.mark.logic
 
