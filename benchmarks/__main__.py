@@ -8,7 +8,19 @@ import sys
 
 import jax
 
-from . import adapter, cell, engine, mimo, optimality, scaling, speed, startup
+from . import (
+    adapter,
+    cell,
+    constraints,
+    engine,
+    mimo,
+    network,
+    optimality,
+    scaling,
+    speed,
+    startup,
+    training,
+)
 
 SECTIONS = {
     "speed": speed.run,
@@ -19,15 +31,20 @@ SECTIONS = {
     "first": scaling.first_calls,
     "gradients": scaling.gradients,
     "goodput": speed.goodput,
+    "limits": constraints.continuous,
+    "limits-discrete": constraints.discrete,
     "cell": cell.run,
     "adapter": adapter.run,
+    "training": training.run,
     "mimo": mimo.run,
     "mimo-large": mimo.large,
+    "network": network.run,
     "engine": engine.run,
     "startup": startup.run,
     "massive": engine.massive,
 }
-_WITH_A_DEVICE_PER_CORE = ("cell", "mimo", "mimo-large")  # XLA runs a loop's small steps on one
+# XLA runs the small steps of a loop on one core.
+_WITH_A_DEVICE_PER_CORE = ("cell", "mimo", "mimo-large", "network")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -106,12 +106,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu", description=__doc__)
     parser.add_argument("plugin", type=Path, help="the folder that holds JAX's CUDA plug-in")
     parser.add_argument("--all", action="store_true", help="also other sizes and combinations")
-    parser.add_argument("--only", help="of all cases, those whose name matches this pattern")
+    parser.add_argument("--only", help="the cases whose name matches this pattern")
     parser.add_argument("--processes", type=int, default=2, help="default: 2")
     options = parser.parse_args()
     if not (options.plugin / "jax_plugins").is_dir():
         parser.error(f"{options.plugin} holds no plug-in: see docs/gpu.md")
-    cases = CASES | MORE_CASES if options.all or options.only else CASES
+    cases = CASES | MORE_CASES if options.all else CASES
     names = [name for name in cases if re.search(options.only or "", name)]
     if not names:
         parser.error(f"no case matches {options.only!r}")

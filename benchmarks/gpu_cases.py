@@ -93,6 +93,18 @@ def _mapped(csi: jo.CSI, budget: Any, weights: Any) -> Any:
     return jax.vmap(solve)(csi.cnr, weights)
 
 
+def _uplink(csi: jo.CSI, budget: Any, weights: Any, rates: str) -> Any:
+    return jo.allocate_uplink(csi, budget, weights, rates, min_rates=1.0, max_power=1.0)
+
+
+def _network(cells: int, users: int, subcarriers: int) -> Case:
+    def solve(cnr: Any, error: Any, budget: Any) -> Any:
+        return jo.allocate_network(jo.CSI(cnr, error), np.arange(users) % cells, budget)
+
+    cnr = _array(_CELLS // (4 * cells * users * subcarriers), cells, users, subcarriers)
+    return lambda _: (solve, cnr, _array(cells, users, 1), _array())
+
+
 def _baseline(allocate: Any) -> Case:
     return _uncoded(lambda csi, *others: allocate(csi.cnr, *others), 2, 33)
 
@@ -220,8 +232,8 @@ class CellStudy(NamedTuple):
         names = dict.fromkeys([self.scheme, *self.scenario.schemes])
         settings = [set_up(self.scenario, name) for name in names]
         (size,) = chunk_sizes([Parts()] * len(names), settings, [2**30], None, "gpu")
-        layout, values = settings[0]
-        run = partial(batches._drops, mesh, layout)
+        structure, values = settings[0]
+        run = partial(batches._drops, mesh, structure)
         return run, _array(size, dtype=jnp.uint32), jax.device_put(batches.stack_values([values]))
 
     def faults(self, drops: int, launches: int, waits: int) -> list[str]:
@@ -271,6 +283,7 @@ CASES: dict[str, Case] = {
     "paths, eva, 2×12": _paths,
     "draws of a forecast, 8×51": _forecast_draws,
     "forecasts from pilots, 4×51": _forecasts(align=False),
+    "uplink with minimum rates and a mask, 16×300": _uncoded(_uplink, 16, 300, rates="continuous"),
     "scheduler, 4×33": _scheduler(),
     "long-run plan, discrete, 8×8": _plan("expected"),
     "slot study, correlated draws, eva, 2×12": _slot_stage(
@@ -280,6 +293,9 @@ CASES: dict[str, Case] = {
     "coded loop, quick, HARQ and deadlines, 8×51": _coded_loop,
     "cell example": CellStudy(_example("cell"), least_drops=4000, most_launches=141),
     "array example": CellStudy(_example("mimo"), least_drops=1000),
+    "network loop, 57 cells and 570 users": CellStudy(
+        _example("network", users=570, layout=jo.Layout(), schemes=["pricing"]), "pricing"
+    ),
 }
 
 MORE_CASES: dict[str, Case] = {
@@ -296,6 +312,11 @@ MORE_CASES: dict[str, Case] = {
     "at a price, goodput, 2×33": _uncoded(
         jo.allocate_at_price, 2, 33, rates="discrete", objective="goodput"
     ),
+    "uplink, discrete, 4×64": _uncoded(_uplink, 4, 64, rates="discrete"),
+    "uplink, gradient, 4×64": _gradient(_uncoded(_uplink, 4, 64, rates="continuous")),
+    "network, 21×210×51": _network(21, 210, 51),
+    "network, gradient, 3×12×8": _gradient(_network(3, 12, 8)),
+    "efficiency, 2×33": _uncoded(lambda csi, x, w: jo.maximise_efficiency(csi, x, 1.0, w), 2, 33),
     "water-filling, 2×33": _baseline(jo.water_filling),
     "fading inversion, 2×33": _baseline(jo.fading_inversion),
     "soft goodput, gradient, 2×33": _gradient(_soft_discrete(2, 33, objective="goodput")),
@@ -314,6 +335,7 @@ MORE_CASES: dict[str, Case] = {
     "cell example, on CQIs": CellStudy(_example("cell", reports="differential_cqi")),
     "cell example, OLLA with traffic": CellStudy(_example("cell", load_mbit_per_s=5), "olla_pilot"),
     "array example, zero-forcing": CellStudy(_example("mimo"), "olla_pilot"),
+    "array example, robust MMSE": CellStudy(_example("mimo"), "mmse_pilot"),
     "array example, first fit": CellStudy(_example("mimo", rival_correlation=0.7), "olla_pilot"),
     "array example, 64 antennas, 32×273": CellStudy(
         _example("mimo", antennas=64, users=32, bandwidth_mhz=100)

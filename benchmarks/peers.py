@@ -100,3 +100,39 @@ def cvxpy(cnr: np.ndarray, budget: float) -> Callable[[], Decision]:
         return power.value
 
     return lambda: Decision(cnr.argmax(1), np.array([solve(best) for best in cnr.max(1)]))
+
+
+def cvxpy_with_limits(name: str, cnr: np.ndarray, limits: dict[str, Any]) -> Callable[[], float]:
+    """The first problem's optimum if users may share a subcarrier, which makes it convex.
+
+    It is parametrised, and so compiled once. Efficiency is one problem too, by Charnes and Cooper's
+    change of variables.
+    """
+    import cvxpy as cp
+
+    gain = cp.Parameter(cnr.shape[1:], nonneg=True)
+    share, power = (cp.Variable(gain.shape, nonneg=True) for _ in range(2))
+    scale: Any = cp.Variable(nonneg=True) if "circuit_power" in limits else 1
+    rate = -cp.sum(cp.rel_entr(share, share + cp.multiply(gain, power)), axis=1) / np.log(2)
+    value, factor = cp.sum(rate) / len(cnr[0]), cp.Variable()
+    kept = {
+        "budget": lambda x: cp.sum(power) <= scale * x,
+        "budgets": lambda x: cp.sum(power, axis=1) <= x,
+        "min_rates": lambda x: rate >= x,
+        "ratios": lambda x: rate >= factor * x,
+        "max_power": lambda x: power <= cp.multiply(share, x + 0 * cnr[0]),
+        "circuit_power": lambda x: scale * x + cp.sum(power) == x,
+    }
+    if "ratios" in limits:
+        value = factor * limits["ratios"].mean()
+    problem = cp.Problem(
+        cp.Minimize(cp.sum(power)) if name == "minimise_power" else cp.Maximize(value),
+        [cp.sum(share, axis=0) <= scale, *(kept[key](x) for key, x in limits.items())],
+    )
+
+    def solve() -> float:
+        gain.value = cnr[0].astype(float)
+        problem.solve(cp.CLARABEL, max_step_fraction=0.9)
+        return problem.value / limits.get("circuit_power", 1)
+
+    return solve
