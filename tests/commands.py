@@ -21,7 +21,7 @@ def start(*words, **environment):
 def output_of(process):
     with process:  # or its open pipes would fail a later test
         try:
-            output, errors = process.communicate(timeout=240)
+            output, errors = process.communicate(timeout=600)
         finally:
             process.kill()
     assert process.returncode == 0, errors

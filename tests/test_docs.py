@@ -47,8 +47,8 @@ def with_marks(page):
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")
-    if "from sionna import" in "".join(blocks(page, "python")):
-        pytest.importorskip("sionna")
+    for library in re.findall(r"(?:from|import) (sionna|equinox)", "".join(blocks(page, "python"))):
+        pytest.importorskip(library)
     with jax.numpy_dtype_promotion("standard"):  # Optax needs it
         renewed = redraw.run(text)
     if page.parent.name == "tutorials":
@@ -74,9 +74,10 @@ def public_callables():
     for name in jo.__all__:
         thing = getattr(jo, name)
         # The signature of an enum or a protocol is Python's own.
-        if callable(thing) and thing not in (jo.Status, jo.Rule):
+        if callable(thing) and thing not in (jo.Status, jo.Rule, jo.NetworkRule, jo.ChannelSource):
             yield name, thing
-        for member in vars(thing) if inspect.isclass(thing) else ():
+        owners = [x for x in getattr(thing, "__mro__", ()) if x.__module__.startswith("jax_ofdma")]
+        for member in {name for owner in owners for name in vars(owner)}:
             if not member.startswith(("_", "tree_")) and inspect.isroutine(getattr(thing, member)):
                 yield f"{name}.{member}", getattr(thing, member)
 
@@ -93,6 +94,15 @@ def test_the_reference_describes_every_argument():
         missing += [f"{name}({x})" for x in arguments if x not in described]
         assert thing.__doc__, name
     assert missing == []
+
+
+def test_the_table_of_equations_names_real_functions_in_files_that_cite_the_paper():
+    page = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8")
+    rows = re.findall(r"\| `([\w/]+\.py)` \| `(\w+)` \|$", page, re.M)
+    assert len(rows) >= 20
+    for path, function in rows:
+        source = (ROOT / "jax_ofdma" / path).read_text(encoding="utf-8")
+        assert re.search(rf"(def|class) {function}\b", source) and "equation" in source, path
 
 
 def test_imports_go_one_way():

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jax_ofdma._check import cases
+from jax_ofdma._check import cases, runner
 from jax_ofdma._check.agreement import in_the_mean, one_by_one
 from jax_ofdma._cli import device
 from jax_ofdma._cli.main import main
@@ -56,14 +56,22 @@ def test_a_sound_device_passes_and_a_planted_error_fails(check, monkeypatch):
 @pytest.mark.logic(optimise=True)
 @pytest.mark.slow
 def test_a_loop_that_loses_a_decibel_fails(check, monkeypatch):
-    def step(settings, key, is_on, snr, leak, sound=receiver.step):
+    def hear(settings, key, is_on, snr, leak, sound=receiver.hear):
         offset_db = only_on_the_device(jnp.ones((), snr.dtype), 0) - 1
         return sound(dataclasses.replace(settings, offset_db=offset_db), key, is_on, snr, leak)
 
-    monkeypatch.setattr(receiver, "step", step)
+    monkeypatch.setattr(receiver, "hear", hear)
     code, output, errors = check("--json", "--only", "coded-loop")
     assert code == 1 and "disagrees" in errors, errors
     assert json.loads(output)["cases"]["coded-loop"]["figure"] == "goodput"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", cases.CASES)
+def test_every_case_gives_figures_for_each_problem(name):
+    case = cases.CASES[name]
+    figures = jax.eval_shape(case.solve, *runner._problems(case, copies=1, is_wide=False))
+    assert {len(x) for x in figures.values()} == {case.problems}
 
 
 def test_an_unknown_case_is_named(check):

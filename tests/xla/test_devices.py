@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jax_ofdma as jo
 
-from .commands import output_of, start
+from ..commands import output_of, start
 
 pytestmark = pytest.mark.logic
 
@@ -103,7 +103,7 @@ def check_that_a_run_traces_with_split_keys():
 
 
 def on_two_devices(call):
-    code = f"from tests.test_devices import *; {call}"
+    code = f"from tests.xla.test_devices import *; {call}"
     output_of(start("-c", code, JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu"))
 
 
@@ -151,7 +151,7 @@ def many_channels():
 
 @pytest.mark.slow
 def test_channels_are_built_on_as_many_devices_as_cores():
-    code = "from tests.test_devices import many_channels; many_channels()"
+    code = "from tests.xla.test_devices import many_channels; many_channels()"
     output_of(start("-c", code, JAX_NUM_CPU_DEVICES="2", NPROC="2", JAX_PLATFORMS="cpu"))
 
 
@@ -191,5 +191,5 @@ def reports_on_two_devices():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["forecasts", "gradients_of_forecasts", "reports"])
 def test_forecasts_are_made_on_as_many_devices_as_cores(name):
-    code = f"from tests import test_devices; test_devices.{name}_on_two_devices()"
+    code = f"from tests.xla import test_devices; test_devices.{name}_on_two_devices()"
     output_of(start("-c", code, JAX_NUM_CPU_DEVICES="2", NPROC="2", JAX_PLATFORMS="cpu"))

@@ -16,7 +16,7 @@ from jax_ofdma._support import memory
 from jax_ofdma._xla.complexes import normal_parts
 from jax_ofdma._xla.tiling import map_in_tiles, tiled_under_vmap
 
-from .problems import wild_problems
+from ..problems import wild_problems
 
 pytestmark = pytest.mark.logic
 
