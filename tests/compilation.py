@@ -1,7 +1,7 @@
 """A pytest plug-in that saves compile time, which is most of the tests' time.
 
 Workers and their subprocesses share compiled programs through JAX's cache. Tests that are marked
-`logic` compile without optimisation. All others compile as users do.
+`logic` compile with little or no optimisation. All others compile as users do.
 """
 
 import functools
@@ -16,21 +16,23 @@ import pytest
 
 # A worker inherits XLA_FLAGS with ours in it, so the user's own are passed on apart.
 _GIVEN_FLAGS = os.environ.setdefault("XLA_FLAGS_OF_THE_USER", os.environ.get("XLA_FLAGS", ""))
-_is_optimising = True
+_FULL, _LIGHT, _NONE = 3, 1, 0  # XLA's levels of optimisation
+_level = _FULL
 _compile_seconds = 0.0  # since the memory maps were last counted
 
 
-def _set_flags(optimise):
+def _set_flags(level):
     # With the first flag XLA reads the variable anew for each program. It forgets no flag, so
     # its defaults must be spelled out.
-    flags = ["--xla_flags_reset=true", f"--xla_backend_optimization_level={3 if optimise else 0}"]
+    flags = ["--xla_flags_reset=true", f"--xla_backend_optimization_level={level}"]
+    flags.append("--xla_cpu_parallel_codegen_split_count=1")  # each worker has only one core
     if jax.__version_info__ < (0, 11):  # the older emitters take a third of the time
-        flags.append(f"--xla_cpu_use_fusion_emitters={str(optimise).lower()}")
+        flags.append(f"--xla_cpu_use_fusion_emitters={str(level == _FULL).lower()}")
     os.environ["XLA_FLAGS"] = " ".join([*flags, _GIVEN_FLAGS])
 
 
 def pytest_configure(config):
-    _set_flags(optimise=True)
+    _set_flags(_FULL)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which have a core each
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # a worker finds its controller's
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="programs-")
@@ -40,19 +42,19 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
-def _is_unoptimised(item):
+def _level_of(item):
     if mark := item.get_closest_marker("logic"):
-        return not mark.kwargs.get("optimise")
-    return isinstance(item, pytest.DoctestItem)
+        return _LIGHT if mark.kwargs.get("optimise") else _NONE
+    return _NONE if isinstance(item, pytest.DoctestItem) else _FULL
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
-    """Tests of logic go last, since each change between the two kinds forgets all programs."""
-    kinds = {}
+    """Sort files and tests from the highest level down, since each change forgets all programs."""
+    levels = {}
     for item in items:
-        kinds.setdefault(item.path, set()).add(_is_unoptimised(item))
-    items.sort(key=lambda x: (sorted(kinds[x.path]), x.path, _is_unoptimised(x)))
+        levels.setdefault(item.path, set()).add(-_level_of(item))
+    items.sort(key=lambda x: (sorted(levels[x.path]), x.path, -_level_of(x)))
 
 
 @jax.monitoring.register_event_duration_secs_listener
@@ -73,11 +75,11 @@ def _is_out_of_maps():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
-    global _is_optimising
-    optimise = not _is_unoptimised(item)
-    # `jit` does not know with which flags it compiled, and would reuse the other kind's programs.
-    if optimise != _is_optimising or _is_out_of_maps():
+    global _level
+    level = _level_of(item)
+    # `jit` does not know with which flags it compiled, and would reuse another level's programs.
+    if level != _level or _is_out_of_maps():
         jax.clear_caches()
         gc.collect()
-    _is_optimising = optimise
-    _set_flags(optimise)
+    _level = level
+    _set_flags(level)
