@@ -10,30 +10,36 @@ import numpy as np
 from jax import Array
 
 from .._allocation.coded.allocate import allocate_coded
+from .._allocation.constrained.allocate import allocate_uplink
 from .._allocation.continuous.allocate import allocate_continuous
 from .._allocation.discrete.allocate import allocate_discrete
 from .._allocation.mimo.allocate import allocate_mimo
+from .._allocation.network.allocate import allocate_network
 from .._allocation.soft.allocate import soft_allocate_discrete
 from .._channel.array import ArrayChannel
 from .._channel.array_forecast import ArrayForecast
 from .._channel.csi import CSI
 from .._channel.forecast import Forecast
 from .._channel.model import Channel
+from .._channel.network import NetworkChannel
 from .._channel.ofdm import Numerology, Pilots
 from .._channel.tdl import tdl
 from .._coding.link import CodedLink
 from .._forecasting.forecaster import forecast_from_pilots
 from .._scheduling.blocks.harq import HARQ
 from .._scheduling.coded import CodedScheduler
+from .._scheduling.network.prices import InterferencePricing
 from .._scheduling.policies import proportional_fair
 from .._scheduling.rules.forecast import ForecastRule
 from .agreement import Agreement, in_the_mean, one_by_one
 
 Figures = dict[str, Array]
 
-_USERS, _SUBCARRIERS, _PRBS, _ANTENNAS = 8, 301, 51, 8
-_PILOT_SLOTS, _CODED_SLOTS, _ARRAY_SLOTS = 50, 250, 70
+_USERS, _SUBCARRIERS, _PRBS, _ANTENNAS, _CELLS = 8, 301, 51, 8, 4
+_PILOT_SLOTS, _CODED_SLOTS, _ARRAY_SLOTS, _NETWORK_SLOTS = 50, 250, 70, 100
 _PATHS, _PILOT_NOISE = 40, 0.1
+_CELL_OF_USER = np.arange(_USERS) % _CELLS
+_IS_OWN_LINK = np.arange(_CELLS)[:, None] == _CELL_OF_USER
 
 
 class Case(NamedTuple):
@@ -69,6 +75,11 @@ def _allocation(allocate: Any, cnr: Array, error: Array, weights: Array) -> Figu
     return {"objective": result.objective, "bound": result.bound, "power": result.power.sum(-1)}
 
 
+def _uplink(cnr: Array, error: Array, weights: Array) -> Figures:
+    result = allocate_uplink(CSI(cnr, error), np.full(_USERS, _SUBCARRIERS / _USERS), weights)
+    return {"objective": result.objective, "bound": result.bound}
+
+
 def _gradients(allocate: Any, cnr: Array, error: Array, weights: Array) -> Figures:
     """Those of a fair utility, which also depends on how the optimum moves."""
 
@@ -98,6 +109,22 @@ def _beams(h_hat: Array, factor: Array, weights: Array) -> Figures:
     return {"objective": allocate_mimo(forecast, float(_PRBS), weights).objective}
 
 
+def _links_db(rng: np.random.Generator, count: int) -> np.ndarray:
+    """`[count, C, M]` mean SNRs, of which a user's own link has the highest."""
+    return rng.uniform(0, 15, (count, _CELLS, _USERS)) + 15 * _IS_OWN_LINK
+
+
+def _network_problems(rng: np.random.Generator, count: int) -> tuple[np.ndarray, ...]:
+    """Of the links from other cells, only the means are known."""
+    mean, is_own = 10 ** (_links_db(rng, count)[..., None] / 10), _IS_OWN_LINK[..., None]
+    cnr = is_own * mean * rng.exponential(size=(count, _CELLS, _USERS, _PRBS))
+    return cnr, mean * np.where(is_own, 0.05, 1)
+
+
+def _network(cnr: Array, error: Array) -> Figures:
+    return {"objective": allocate_network(CSI(cnr, error), _CELL_OF_USER, float(_PRBS)).objective}
+
+
 def _pilots(rng: np.random.Generator, count: int) -> tuple[np.ndarray]:
     """`[count, T, 4, K]` gains at 10 dB, of paths with their own delays and Doppler shifts."""
     shape = (count, 1, 4, 1, _PATHS)
@@ -119,21 +146,38 @@ def _cells(rng: np.random.Generator, count: int) -> tuple[np.ndarray, ...]:
     return np.arange(count, dtype=np.uint32), *users
 
 
-def _loop(antennas: int, slots: int, *cells: Array) -> Figures:
-    """Proportional fairness with HARQ and our quick rule. The fading is made on the way."""
-    link, rule = CodedLink(_PRBS), ForecastRule(method="quick")
-    carrier, pilots = Numerology.nr(20, 30), Pilots(14, feedback_delay=56, period=10)
-    fading: Any = {"profile": tdl("C", 250), "numerology": carrier, "pilots": pilots}
+def _networks(rng: np.random.Generator, count: int) -> tuple[np.ndarray, ...]:
+    """Each network's seed, its links' SNRs in dB, and its users' speeds in km/h."""
+    seeds, _, speeds, _ = _cells(rng, count)
+    return seeds, _links_db(rng, count), speeds
 
+
+def _fading() -> dict[str, Any]:
+    carrier, pilots = Numerology.nr(20, 30), Pilots(14, feedback_delay=56, period=10)
+    return {"profile": tdl("C", 250), "numerology": carrier, "pilots": pilots}
+
+
+def _run(channel: Any, rule: Any, seed: Array, slots: int) -> Figures:
+    """Proportional fairness with HARQ. The fading is made on the way."""
+    cell = CodedScheduler(channel, float(_PRBS), CodedLink(_PRBS), rule=rule, harq=HARQ())
+    found = cell.run(jax.random.key(seed), proportional_fair, slots)
+    goodput = jnp.where(found.failed > 0, jnp.nan, found.throughput.sum())
+    return {"goodput": goodput, "BLER": found.bler}
+
+
+def _loop(antennas: int, slots: int, *cells: Array) -> Figures:
     def run(seed: Array, snr_db: Array, speed_kmh: Array, azimuth_deg: Array) -> Figures:
-        users = {"snr_db": snr_db, "speed_kmh": speed_kmh, **fading}
+        users = {"snr_db": snr_db, "speed_kmh": speed_kmh, **_fading()}
         channel = ArrayChannel(antennas, azimuth_deg, **users) if antennas > 1 else Channel(**users)
-        cell = CodedScheduler(channel, float(_PRBS), link, rule=rule, harq=HARQ())
-        found = cell.run(jax.random.key(seed), proportional_fair, slots)
-        goodput = jnp.where(found.failed > 0, jnp.nan, found.throughput.sum())
-        return {"goodput": goodput, "BLER": found.bler}
+        return _run(channel, ForecastRule(method="quick"), seed, slots)
 
     return jax.vmap(run)(*cells)
+
+
+@jax.vmap
+def _network_loop(seed: Array, snr_db: Array, speed_kmh: Array) -> Figures:
+    channel = NetworkChannel(snr_db, _CELL_OF_USER, speed_kmh=speed_kmh, **_fading())
+    return _run(channel, InterferencePricing(ForecastRule(method="quick")), seed, _NETWORK_SLOTS)
 
 
 partial = functools.partial
@@ -156,6 +200,21 @@ CASES = {
         partial(one_by_one, median=1e-4, worst=1e-2),
         problems=128,
         copies=(8, 128),
+    ),
+    "uplink": Case(
+        *_UNCODED,
+        _uplink,
+        partial(one_by_one, median=1e-4, worst=1e-2),
+        problems=32,
+        copies=(2, 128),
+    ),
+    "network": Case(
+        f"{_USERS}×{_PRBS}, {_CELLS} cells",
+        _network_problems,
+        _network,
+        partial(one_by_one, median=1e-4, worst=1e-2),
+        problems=32,
+        copies=(2, 128),
     ),
     "coded": Case(
         f"{_USERS}×{_PRBS}",
@@ -214,5 +273,15 @@ CASES = {
         copies=(1, 32),
         slots=_ARRAY_SLOTS,
     ),
+    "network-loop": Case(
+        f"{_USERS}×{_PRBS}, {_CELLS} cells",
+        _networks,
+        _network_loop,
+        in_the_mean,
+        problems=32,
+        copies=(1, 64),
+        slots=_NETWORK_SLOTS,
+    ),
 }
-SLOW_ON_A_CPU = ("mimo", "soft-discrete-gradient")  # to compile; there they run only on request
+# These take long to compile, so on a CPU they run only on request.
+SLOW_ON_A_CPU = ("uplink", "network", "mimo", "soft-discrete-gradient", "network-loop")
