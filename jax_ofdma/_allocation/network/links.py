@@ -100,7 +100,7 @@ def best_of_cell(values: Array, cell: Array, cells: int) -> Array:
     return jnp.maximum(jax.ops.segment_max(values, cell, cells), 0)
 
 
-def best_owners(values: Array, cell: Array, cells: int) -> Array:
+def best_user_of_cell(values: Array, cell: Array, cells: int) -> Array:
     """`[C, K]` each cell's first user with the largest of `values` `[M, K]`; -1 if that is 0."""
     is_best = (values == best_of_cell(values, cell, cells)[cell]) & (values > 0)
     users = len(values)

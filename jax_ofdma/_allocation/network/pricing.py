@@ -12,7 +12,7 @@ from jax import Array
 
 from ..._xla.loops import repeat_while
 from .budgets import bracket_demand
-from .links import Links, best_owners
+from .links import Links, best_user_of_cell
 
 _STEP_LENGTHS = (1.0, 0.6, 0.3, 0.1, 0.03, 0.01)
 _PROBE = 1e-6  # the power at which users are ranked on an idle subcarrier
@@ -64,7 +64,7 @@ def ranking_values(links: Links, cell: Array, power: Array) -> Array:
 
 def choose_owners(links: Links, cell: Array, power: Array) -> Array:
     """`[C, K]` the user with the best weighted rate."""
-    return best_owners(ranking_values(links, cell, power), cell, len(power))
+    return best_user_of_cell(ranking_values(links, cell, power), cell, len(power))
 
 
 def climb(links: Links, cell: Array, power: Array) -> tuple[Array, Array]:

@@ -51,6 +51,10 @@ class Block(NamedTuple):
     chance: Array  # it is lost as long as its BLER is above this, so no transmission undoes another
     received: combining.Received
 
+    def groups_to_repeat(self) -> Array:
+        """The groups of PRBs that a retransmission takes; 0 where there is no block."""
+        return jnp.where(self.transmissions > 0, self.groups, 0)
+
 
 class Processes(NamedTuple):
     """The state of HARQ."""

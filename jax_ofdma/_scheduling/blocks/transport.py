@@ -131,14 +131,14 @@ class BlockTransport:
 
     def lost_groups(self, transport_state: _State) -> Array:
         """`[M]` the groups of each user's block that is due to be sent again, or 0."""
-        lost = transport_state.processes.block(transport_state.processes.turn())
-        return jnp.where(lost.transmissions > 0, lost.groups, 0)
+        processes = transport_state.processes
+        return processes.block(processes.turn()).groups_to_repeat()
 
     def _view(self, key: Array, state: SlotState, demand: Demand, processes: Processes) -> SlotView:
         seen, deadlines = state.hidden.observation, state.hidden.deadline_slots
         turn = processes.turn()
         lost, weights = processes.block(turn), jnp.where(turn.any(0), demand.weights, 0)
-        groups = jnp.where(lost.transmissions > 0, lost.groups, 0)
+        groups = lost.groups_to_repeat()
         waiting = None if demand.queue is None else state.queue
         if demand.queue is not None and state.hidden.is_full is not None:
             waiting = demand.queue.sum(-1)
