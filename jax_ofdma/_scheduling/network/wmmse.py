@@ -52,14 +52,14 @@ class WMMSE:
 
     Attributes:
         rule: each cell's `Rule`; by default `ForecastRule()`.
-        steps: its steps in each slot.
+        steps: its steps in each slot. It moves more slowly than pricing, and so takes more.
         memory: a slot's steps start from this part of the last slot's powers, and otherwise from
             even power. It must be under 1, since a power of 0 would stay 0.
         gap_db: how far the code is taken to be from Shannon's rate.
     """
 
     rule: Rule | None = None
-    steps: int = 8
+    steps: int = 16
     memory: Any = 0.99
     gap_db: Any = 2.0
 
