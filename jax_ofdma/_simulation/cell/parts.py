@@ -97,7 +97,8 @@ def with_swept_parameters(
         else:
             options.append((path, tuple(value) if isinstance(value, list) else value))
     # Our own rules cannot check their numbers once those are arguments of the program.
-    getattr(concrete, "_check_settings", lambda: None)()
+    for checked in (concrete, getattr(concrete, "rule", None)):  # a network rule holds its cells'
+        getattr(checked, "_check_settings", lambda: None)()
     return structure._replace(rule_options=tuple(options)), values._replace(rule_numbers=numbers)
 
 
