@@ -91,7 +91,7 @@ def _plot_user_rates(path: PathLike, study: CellStudy) -> None:
     for result, style in zip(study.results, itertools.cycle(_LINES)):
         for index, (scheme, figures) in enumerate(result["schemes"].items()):
             fractions, rates = np.array(list(figures["user_mbit_per_s_quantiles"].items()), float).T
-            name = who(cell_label(scheme), result["point"])
+            name = who(cell_label(study.scenario, scheme), result["point"])
             axes.plot(rates, fractions, style, color=f"C{index}", label=name)
     is_network = study.scenario.layout is not None
     axes.set(

@@ -1,5 +1,6 @@
 """A cell's study as text for people to read."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -65,14 +66,20 @@ _CAUTIONS = {  # what each count of drops means, and what to do about it
 }
 
 
-def label(scheme: str) -> str:
-    """A scheme's name in plain words."""
+def label(scenario: CellScenario, scheme: str) -> str:
+    """A scheme's name in plain words. A user's own keeps its name, even that of a built-in one."""
+    if scheme not in scenario.schemes:
+        return scheme
+    if scheme == OURS:
+        return "ours, no coordination" if _has_layout(scenario) else "ours"
     if scheme in _NAMES:
         return _NAMES[scheme]
-    if scheme in RIVALS:
-        rule, knows = RIVALS[scheme]
-        return f"{rule.__name__} on {_KNOWLEDGE[knows]}"
-    return "ours" if scheme == OURS else scheme
+    rule, knows = RIVALS[scheme]
+    return f"{rule.__name__} on {_KNOWLEDGE[knows]}"
+
+
+def _our_schemes(scenario: CellScenario) -> list[str]:
+    return [name for name in (PRICING, OURS) if name in scenario.schemes]
 
 
 def _values(scenario: CellScenario, name: str) -> list[Any]:
@@ -155,11 +162,11 @@ def _gain(result: Result, first: str, second: str, name: str) -> str:
     return tables.format_gain(result, first, second, name, 1 if name.endswith("mbit_per_s") else -1)
 
 
-def _cautions(results: list[dict[str, Any]]) -> list[str]:
+def _cautions(scenario: CellScenario, results: list[dict[str, Any]]) -> list[str]:
     lines, advice = [], {}
     for result in results:
         for scheme, own in result["schemes"].items():
-            who = tables.who(label(scheme), result["point"])
+            who = tables.who(label(scenario, scheme), result["point"])
             if own.get("unsettled"):
                 lines.append(f"{who}: not settled after the warm-up. Raise warm_up.")
             if target := own.get("missed_target"):
@@ -181,16 +188,15 @@ def _tunings(scenario: CellScenario, results: list[dict[str, Any]]) -> list[str]
         for scheme, own in result["schemes"].items():
             keys = [name for name in own if name.startswith("tuned_")]
             typed = ", ".join(f"{x.removeprefix('tuned_')} = {own[x]['mean']:g}" for x in keys)
-            lines += [f"{tables.who(label(scheme), result['point'])}: {typed}."] * bool(keys)
+            who = tables.who(label(scenario, scheme), result["point"])
+            lines += [f"{who}: {typed}."] * bool(keys)
     return lines and [f"The rivals were tuned on {count_drops(scenario)} other drops.", *lines]
 
 
 def _reminders(scenario: CellScenario, results: list[dict[str, Any]]) -> list[str]:
     lines, schemes = _tunings(scenario, results), [result["schemes"] for result in results]
-    untuned = (
-        (RIVALS.keys() | NETWORK_RIVALS.keys()) & schemes[-1].keys()
-    ) - scenario.rivals.keys()
-    if {OURS, PRICING} & schemes[-1].keys() and untuned and not lines:
+    untuned = {*RIVALS, *NETWORK_RIVALS}.intersection(scenario.schemes) - scenario.rivals.keys()
+    if _our_schemes(scenario) and untuned and not lines:
         lines.append("The rivals are not tuned. With tune_rivals = true, they would be.")
     losses = (x[OURS]["bler"]["mean"] or 0 for x in schemes if "residual_bler" in x.get(OURS, ()))
     if max(losses, default=0) > _SURPRISING_BLER:
@@ -198,55 +204,52 @@ def _reminders(scenario: CellScenario, results: list[dict[str, Any]]) -> list[st
     return lines
 
 
-def _leader(results: list[Result], gains_of: str | None) -> str:
+def _leader(scenario: CellScenario, results: list[Result], gains_of: str | None) -> str:
     """The scheme that is compared with the others."""
-    schemes = results[0]["schemes"]
-    return gains_of or next(x for x in (PRICING, OURS, *schemes) if x in schemes)
+    return gains_of or [*_our_schemes(scenario), *results[0]["schemes"]][0]
 
 
 def format_answer(
     scenario: CellScenario, results: list[Result], gains_of: str | None, own_channel: str | None
 ) -> str:
     """The set-up, and one table with one scheme's gain in the figure that the study is about."""
-    first = _leader(results, gains_of)
+    first, name_of = _leader(scenario, results, gains_of), functools.partial(label, scenario)
     main = next(x for x in reversed(_MEANINGS) if all(x in y["schemes"][first] for y in results))
     others = ["edge_mbit_per_s" if _has_layout(scenario) else "mbit_per_s", "bler"]
     if main != "geometric_mean_mbit_per_s":
         others = ["delay_p99_ms" if main == "delay_ms" else "delay_ms", "mbit_per_s"]
     others += ["layers"] * any("layers" in x["schemes"][first] for x in results)
-    gain = "our gain" if first in (OURS, PRICING) else f"gain of {first}"
+    gain = "our gain" if first in _our_schemes(scenario) else f"gain of {first}"
     header = [FIGURES[main], gain, *(FIGURES[name] for name in others)]
 
     def rows(result: Result) -> Iterator[list[str]]:
         for scheme, own in result["schemes"].items():
             lead = _gain(result, first, scheme, main)
-            yield [label(scheme), _entry(own, main), lead, *(_entry(own, x) for x in others)]
+            yield [name_of(scheme), _entry(own, main), lead, *(_entry(own, x) for x in others)]
 
     set_up = (
         f"{describe(scenario, own_channel)} Each scheme ran on the same"
         f" {tables.count_draws(results)} drops of users, for {_span(scenario, 'slots')} slots."
     )
     legend = f"{_MEANINGS[main]}. ± is a 95% interval."
-    if PRICING in results[0]["schemes"] and OURS in results[0]["schemes"]:
-        legend += ' In the row "ours", cells send at full power and do not coordinate.'
-    notes = [legend, *_reminders(scenario, results), *_cautions(results)]
+    notes = [legend, *_reminders(scenario, results), *_cautions(scenario, results)]
     if not scenario.classes:
         return tables.answer(set_up, header, results, rows, notes)
     text = tables.answer(
-        set_up, header, results, rows, notes + missed_needs(scenario, results, label)
+        set_up, header, results, rows, notes + missed_needs(scenario, results, name_of)
     )
-    return f"{text}\n\n{format_classes(scenario, results, label, _entry)}"
+    return f"{text}\n\n{format_classes(scenario, results, name_of, _entry)}"
 
 
-def format_details(results: list[Result], gains_of: str | None) -> str:
+def format_details(scenario: CellScenario, results: list[Result], gains_of: str | None) -> str:
     """Every figure of every scheme, and its paired difference from one scheme."""
-    first = _leader(results, gains_of)
+    first = _leader(scenario, results, gains_of)
 
     def rows(result: Result) -> Iterator[list[str]]:
         base = result["schemes"][first]
-        yield ["", "", f"lead of {label(first)}"]
+        yield ["", "", f"lead of {label(scenario, first)}"]
         for scheme, own in result["schemes"].items():
-            yield [label(scheme)]
+            yield [label(scenario, scheme)]
             for name in [*(x for x in FIGURES if x in own), *(x for x in own if "." in x)]:
                 is_compared = scheme != first and not _is_withheld(name, base, own)
                 difference = paired_difference(result, first, scheme, name) if is_compared else None

@@ -88,7 +88,7 @@ class CellStudy(Study):
 
     def details(self) -> str:
         """Tables of all figures and their paired differences."""
-        return format_details(self.results, self.gains_of)
+        return format_details(self.scenario, self.results, self.gains_of)
 
     def _kept_drops(self) -> Drops:
         if not any(figures for point in self.drops for figures in point.values()):
