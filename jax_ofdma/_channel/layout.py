@@ -43,7 +43,8 @@ class Layout:
     Attributes:
         model: "uma" (urban macro, masts of 25 m) or "umi" (urban street, 10 m).
         sites: 1, 7 or 19 on a hexagonal grid that wraps around, so that it has no edge. Or their
-            own x and y `[S, 2]` in metres, which do not wrap around.
+            own x and y `[S, 2]` in metres, which do not wrap around. A user hears the nearest copy
+            of each site, so with one site only its own sectors interfere.
         site_distance_m: between neighbours; by default 500 for "uma" and 200 for "umi". Users are
             spread over a hexagon of that width around each site.
         power_dbm: each sector's power over the whole band; by default 49 for "uma", 44 for "umi".
@@ -74,6 +75,8 @@ class Layout:
         check_option("model", self.model, tuple(MODELS))
         sites = check_finite("sites", self.sites)
         if sites.ndim == 2 and sites.shape[1] == 2 and len(sites):
+            if len(sites) > 1:
+                _check_metres("sites", sites, sites[:1], MODELS[self.model].nearest_m)
             vars(self)["sites"] = tuple(map(tuple, sites.tolist()))
         elif sites.ndim == 0 and float(sites) in hexagons.RINGS:
             vars(self)["sites"] = int(sites)
@@ -126,7 +129,7 @@ class Layout:
         if np.ndim(users):
             if balanced:
                 raise ValueError("users with their own positions cannot be balanced over the cells")
-            return _drop_at(self, numerology, key, _as_positions(users))
+            return _drop_at(self, numerology, key, _as_positions(self, users))
         check_count("users", users)
         if not balanced:
             return _drop_evenly(self, numerology, int(users), key)
@@ -147,24 +150,47 @@ class Layout:
         loss_db = as_argument("loss_db", loss_db)
         if loss_db.ndim != 2 or not loss_db.size:
             raise ValueError(f"loss_db must have shape [cells, users], not {loss_db.shape}")
-        if not (is_traced(loss_db) or (np.asarray(loss_db) >= 0).all()):
-            raise ValueError("loss_db must not be negative or NaN: it is a loss, not a gain")
+        if not is_traced(loss_db):
+            _check_losses(np.asarray(loss_db))
         power_dbm = MODELS[self.model].power_dbm if self.power_dbm is None else self.power_dbm
         noise_dbm = propagation.noise_dbm(numerology.bandwidth_hz, self.noise_figure_db)
         loss_db = jnp.asarray(loss_db)
-        cell = loss_db.argmin(0).astype(jnp.int32)
+        cell = jnp.where(jnp.isinf(loss_db).all(0), -1, loss_db.argmin(0).astype(jnp.int32))
         drop = NetworkDrop(loss_db, power_dbm - noise_dbm - loss_db, cell)
         if self.min_sinr_db is None:
             return drop
         return dataclasses.replace(drop, cell=jnp.where(drop.sinr_db < self.min_sinr_db, -1, cell))
 
 
-def _as_positions(users: Any) -> Array:
+def _check_losses(loss_db: np.ndarray) -> None:
+    if not (loss_db >= 0).all():
+        raise ValueError("loss_db must not be negative or NaN: it is a loss, not a gain")
+    finite = loss_db[np.isfinite(loss_db)]
+    if finite.size and (finite.max() <= 1 or finite.min() > 1000):
+        raise ValueError(
+            f"loss_db is from {finite.min():g} to {finite.max():g}, which looks linear: give "
+            "losses in dB, which are -10·log10 of the gains"
+        )
+
+
+def _check_metres(name: str, places: np.ndarray, sites: np.ndarray, nearest_m: float) -> None:
+    """Raise if all `places` are too near to a site for the model, as they are if given in km."""
+    if np.linalg.norm(places[:, None] - sites, axis=2).min(1).max() < nearest_m:
+        raise ValueError(
+            f"all {name} are within {nearest_m:g} m of a site, where the model does not hold: "
+            "give positions in metres"
+        )
+
+
+def _as_positions(layout: Layout, users: Any) -> Array:
     if not is_traced(users):
         check_finite("users", users)
     positions = as_real("users", users, jnp.result_type(float))
     if positions.ndim != 2 or positions.shape[1] != 2 or not positions.size:
         raise ValueError(f"users must be a number or positions [users, 2], not {positions.shape}")
+    if len(positions) > 1 and not is_traced(users):
+        nearest_m = MODELS[layout.model].nearest_m
+        _check_metres("users", np.asarray(users), layout.site_positions_m, nearest_m)
     return positions
 
 

@@ -74,6 +74,7 @@ def test_own_losses_give_snrs_and_cells():
     assert_array_equal(drop.cell, [0, 0])
     expected = [snr_db[0] - 10 * np.log10(1 + 10 ** (snr_db[1] / 10)), snr_db[2]]
     assert_allclose(drop.sinr_db, expected, atol=1e-3)
+    assert_array_equal(layout.from_losses([[90, np.inf], [80, np.inf]], CARRIER).cell, [1, -1])
 
 
 @pytest.mark.parametrize(
@@ -90,6 +91,10 @@ def test_own_losses_give_snrs_and_cells():
         (lambda: jo.Layout().drop(KEY, np.ones((4, 3)), CARRIER), r"positions \[users, 2\]"),
         (lambda: jo.Layout().drop(KEY, 5, jo.Numerology(carrier_hz=3.5)), "carrier_hz"),
         (lambda: jo.Layout().from_losses([[-100.0]], CARRIER), "a loss, not a gain"),
+        (lambda: jo.Layout().from_losses([[1e-9, np.inf]], CARRIER), "looks linear"),
+        (lambda: jo.Layout().from_losses([[1e9, 1e12]], CARRIER), "looks linear"),
+        (lambda: jo.Layout(sites=[[13.4, 52.5], [13.41, 52.5]]), "sites .* in metres"),
+        (lambda: jo.Layout().drop(KEY, [[0.1, 0.2], [0.5, 0]], CARRIER), "users .* in metres"),
     ],
 )
 def test_bad_settings_name_their_cause(call, cause):
