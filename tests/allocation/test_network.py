@@ -147,6 +147,9 @@ def test_a_score_is_that_of_the_formula_and_has_its_gradient():
     expected = [(reference(power + x) - reference(power - x)).sum() / 2e-6 for x in moves]
     assert_allclose(slope.ravel(), expected, rtol=1e-3, atol=1e-4)
     assert np.isnan(jo.score_network(user + USERS + 1, np.ones((3, 2)), cnr, 20).rate).all()
+    for owner in (USERS, -2):
+        with_bad_owner = jo.score_network(np.where(user == 5, owner, user), power, cnr, 20)
+        assert np.isnan(with_bad_owner.user_rate).all()
 
 
 @pytest.mark.parametrize(

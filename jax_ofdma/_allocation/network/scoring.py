@@ -44,7 +44,9 @@ def _score_one(arguments: tuple[Array, ...]) -> NetworkScore:
     sinr = ratio(jnp.where(is_own, heard, 0).sum(0), 1 + jnp.where(is_own, 0, heard).sum(0))
     sinr = jnp.where(user == -1, 0, sinr)
     rate = jnp.log1p(jnp.minimum(sinr, jnp.where(max_snr > 0, max_snr, jnp.nan))) * BITS_PER_NAT
-    return NetworkScore(sinr, rate, per_user(rate.ravel(), user.ravel(), users))
+    has_bad_owner = ((user < -1) | (user >= users)).any()  # its NaN is in no user's sum
+    user_rate = jnp.where(has_bad_owner, jnp.nan, per_user(rate.ravel(), user.ravel(), users))
+    return NetworkScore(sinr, rate, user_rate)
 
 
 @jax.jit
