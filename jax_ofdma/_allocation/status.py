@@ -58,8 +58,9 @@ _MESSAGES = {
     Status.BAD_PACKET_BITS: "packet_bits must be finite and at least 1",
     Status.BAD_OPTION: "an option's power is negative or NaN, or its value is NaN or +inf",
     Status.BAD_LIMIT: "a BLER cap must be above 0 and at most 1, and max_bits not negative",
-    Status.BAD_DECISION: "a rule must give each group of PRBs to one user or to -1, and choose "
-    "MCSs of the link's table or -1: look for a NaN or a negative SNR in it",
+    Status.BAD_DECISION: "a rule must give each group of PRBs to one user or to -1, choose "
+    "MCSs of the link's table or -1, and keep any powers within the budget: look for a NaN or a "
+    "negative SNR in it",
     Status.BAD_RATES: "min_rates and ratios must be finite and not negative, and a ratio above 0",
     Status.BAD_POWER: "max_power must not be negative or NaN, and circuit_power must be positive",
     Status.UNREACHABLE: "the rates were not reached: `reachable` is the share of them that was",

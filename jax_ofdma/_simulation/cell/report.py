@@ -60,8 +60,8 @@ _CAUTIONS = {  # what each count of drops means, and what to do about it
     ),
     "failed": (
         "{} had a failed slot, and are left out",
-        "A slot fails if a weight is negative or NaN, an owner or MCS is out of range, or a group "
-        "of PRBs has two owners. SlotView.assign gives whole groups.",
+        "A slot fails if a weight is negative or NaN, an owner or MCS is out of range, powers are "
+        "over the budget, or a group of PRBs has two owners. SlotView.assign gives whole groups.",
     ),
 }
 
