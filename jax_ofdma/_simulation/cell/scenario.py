@@ -325,7 +325,8 @@ class CellScenario:
 
         Args:
             drop: its number, from 0.
-            scheme: the built-in scheme to run; by default "coded".
+            scheme: the built-in scheme to run; by default "coded". With `tune_rivals`, a rival is
+                tuned again. To save that time, put the settings that the study printed in `rivals`.
             rule: a `Rule` of your own, in place of a scheme.
             point: the point's index in `points()`. It is needed if the sweep has several.
             channel: as in `simulate`.
