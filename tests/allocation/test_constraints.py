@@ -67,6 +67,14 @@ def test_discrete_rates_are_feasible_and_near_the_optimum_of_highs(name):
         solve_and_check(draw(name, "nominal", channel))
 
 
+@pytest.mark.slow
+def test_the_least_discrete_power_wastes_little_on_spare_bits():
+    problem = constraints.draw("least power", 8, 4, 64, 0.02, "expected")
+    hard = 7  # a search with four rounds leaves this problem 6.7% above the optimum
+    power = problem.objectives(problem.solve())[hard]
+    assert 1 - 1e-4 < power / problem.by_highs(hard, seconds=120) < 1.03
+
+
 def test_the_least_power_is_near_that_of_brute_force():
     problem = draw("least power", channel=(50 * FADING * (np.arange(SUBCARRIERS) < 7), 0.0))
     result, best = (

@@ -21,6 +21,9 @@ from .merit import Merit
 from .offers import Offers, surplus_of
 
 _LENIENCIES = (0.6, 0.3, 0.1, 1e-3)  # of the rounds in which each user has a turn
+# Without a budget, every spare bit wastes power. Twice the rounds cut the discrete least power's
+# distance from HiGHS by a third, for a third more time (`benchmarks.constraints`).
+_LENIENCIES_WITHOUT_BUDGET = (0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.03, 1e-3)
 _MORE_ROUNDS = 12  # at the last leniency, while a constraint is missed
 _MOVES = {"continuous": 3, "discrete": 6}  # each way; more come nearer the optimum, but cost time
 _LARGEST_SET = 3
@@ -157,12 +160,13 @@ def exchange(offers: Offers, row: Array, merit: Merit, is_strict: Array, is_far:
     If the start `is_far` from the best, or takes long to mend, the rounds go on while they help.
     """
     options, min_rates = _Options.of(offers, surplus_of(offers, *merit.dual)), merit.goal.min_rates
-    users, last = len(min_rates), len(_LENIENCIES) - 1
+    leniencies = _LENIENCIES if merit.goal.budgets else _LENIENCIES_WITHOUT_BUDGET
+    users, last = len(min_rates), len(leniencies) - 1
     count = min(_MOVES["continuous" if merit.is_continuous else "discrete"], len(row))
 
     def one_round(state: _Rounds) -> _Rounds:
         choice, number, _, was_still = state
-        leniency = jnp.array(_LENIENCIES, min_rates.dtype)[jnp.minimum(number, last)]
+        leniency = jnp.array(leniencies, min_rates.dtype)[jnp.minimum(number, last)]
         # A miss that is only passed on between users stays, so every other late round forbids that.
         protected = jnp.where((number > last) & ((number - last) % 2 == 1), min_rates, -jnp.inf)
 
@@ -178,6 +182,5 @@ def exchange(offers: Offers, row: Array, merit: Merit, is_strict: Array, is_far:
 
     number = jnp.where(is_strict, last, 0).astype(jnp.int32)
     start = _Rounds(options.chosen(row, users), number, number >= 0, number < 0)
-    return repeat_while(lambda x: x.goes_on, one_round, start, last + 1 + _MORE_ROUNDS)[
-        0
-    ].choice.row
+    end = repeat_while(lambda x: x.goes_on, one_round, start, last + 1 + _MORE_ROUNDS)[0]
+    return end.choice.row
