@@ -16,14 +16,14 @@ from . import peers
 
 SIZES = [(512, 4, 64), (48, 16, 300)]
 UNKNOWN = (0.3, 0.02)  # the share of the channel's power that is error
-_CHECKED = {4: 16, 16: 2}  # problems of each batch, by the users; HiGHS gets half as many
-_HIGHS_SECONDS = 2.0
+_CHECKED = {4: 32, 16: 2}  # problems of each batch, by the users
+_HIGHS_SECONDS = 5.0  # with less, it would finish only the easy problems
 _COLUMNS = [f"{m}×{k}, {x:.0%} error" for (_, m, k), x in itertools.product(SIZES, UNKNOWN)]
 
 
 def _distance(problem: constraints.Problem) -> str:
     """The mean distance from the reference, and for HiGHS on how many problems it finished."""
-    count = _CHECKED[problem.cnr.shape[1]] // (2 if problem.objective else 1)
+    count = _CHECKED[problem.cnr.shape[1]]
     result = jax.tree.map(lambda x: x[:count], jax.device_get(problem.solve()))
     few = problem._replace(cnr=problem.cnr[:count], error=problem.error[:count])
     solved, found = result.status == 0, few.objectives(result)
