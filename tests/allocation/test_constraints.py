@@ -71,7 +71,7 @@ def test_discrete_rates_are_feasible_and_near_the_optimum_of_highs(name):
 def test_the_least_discrete_power_wastes_little_on_spare_bits():
     problem = constraints.draw("least power", 8, 4, 64, 0.02, "expected")
     hard = 7  # a search with four rounds leaves this problem 6.7% above the optimum
-    power = problem.objectives(problem.solve())[hard]
+    power = problem.objectives(solve_and_check(problem))[hard]
     assert 1 - 1e-4 < power / problem.by_highs(hard, seconds=120) < 1.03
 
 
